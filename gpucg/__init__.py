@@ -1,0 +1,41 @@
+"""Batched conjugate gradients, linear and nonlinear, on CPUs and NVIDIA GPUs."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gpucg import preconditioners
+from gpucg.backends.choice import get_backend
+from gpucg.linear.result import SolveResult
+from gpucg.linear.solver import Solver, solve
+from gpucg.status import ConvergenceError, ConvergenceWarning, Status
+
+if TYPE_CHECKING:
+    from gpucg import compat, distributed, gallery, io
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "MinimizeResult",
+    "SolveResult",
+    "Solver",
+    "Status",
+    "compat",
+    "conjugate_basis",
+    "conjugate_directions",
+    "distributed",
+    "gallery",
+    "get_backend",
+    "io",
+    "line_search",
+    "minimize",
+    "preconditioners",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These import SciPy, which takes longer than all the rest.
+    if name in ("compat", "distributed", "gallery", "io"):
+        return importlib.import_module(f"gpucg.{name}")
+    raise AttributeError(f"module 'gpucg' has no attribute {name!r}")

@@ -1,0 +1,162 @@
+"""A backend is one array library on one device."""
+
+import sys
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray
+
+_FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+
+
+def is_scipy_sparse(value: object) -> bool:
+    # Importing scipy.sparse is slow, and nobody holds one of its matrices unless it is imported.
+    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
+
+
+def dtype_of(array: Array, name: str) -> DType:
+    """The precision in which `array` is used: its own, or float64 for integers."""
+    dtype = array.dtype
+    label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    if label in _FLOATING:
+        return _FLOATING[label]
+    if label.startswith(("int", "uint", "bool")):
+        return FLOAT64
+    raise TypeError(f"{name} has dtype {label}; cast it to float32, float64, complex64 or complex128.")
+
+
+class Backend:
+    """An array library on one device. `get_backend` returns one.
+
+    Attributes
+    ----------
+    name : str
+        ``"cpu"`` for NumPy, ``"cuda"`` for CuPy, and otherwise the library's name.
+    xp : module
+        The array-API namespace.
+    """
+
+    setup_penalty = 1.0  # How much faster than the host this device iterates; it weighs host set-up time.
+
+    def __init__(self, name: str, xp: Any, device: Any, on_host: bool) -> None:
+        self.name, self.xp, self.device, self.on_host = name, xp, device, on_host
+        floating = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
+        self.sum_dtype = FLOAT64 if "float64" in floating else FLOAT32
+
+    def __repr__(self) -> str:
+        return f"<gpucg backend {self.place}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Backend) and self.place == other.place
+
+    def __hash__(self) -> int:
+        return hash(self.place)
+
+    @property
+    def place(self) -> str:
+        return f"{self.name}:{self.device}"
+
+    def asarray(self, value: Any) -> Any:
+        """Bring a dense array, a list or a sparse matrix to this backend, copying only if needed."""
+        from gpucg.backends.choice import backend_of
+
+        source = backend_of(value)
+        if source is not None and source != self:
+            value = source.to_numpy(value)
+        elif source is None:
+            value = np.asarray(value)
+        return self._adopt(value)
+
+    def to_numpy(self, array: Any) -> Any:
+        """Bring a dense array to NumPy, or a sparse matrix to SciPy."""
+        if isinstance(array, np.ndarray):
+            return array
+        if not self.on_host and hasattr(array, "to_device") and self.name == "array_api_strict":
+            array = array.to_device(self.xp.Device("CPU_DEVICE"))  # Its other devices refuse conversion.
+        return np.asarray(array)
+
+    def _adopt(self, value: Any) -> Any:
+        """`value` is this backend's own, or NumPy's or SciPy's."""
+        if is_scipy_sparse(value):
+            raise TypeError(f"{self.name} has no sparse matrices that gpucg can build; pass a dense array.")
+        return self.xp.asarray(value, device=self.device)
+
+    def native(self, dtype: DType) -> Any:
+        return getattr(self.xp, dtype.name)
+
+    def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
+        """`value`, which is this backend's array or a NumPy array, as `dtype` on this device."""
+        if isinstance(value, np.ndarray):
+            return self._adopt(np.array(value, dtype=dtype, order="C"))
+        return self.xp.astype(value, self.native(dtype), copy=copy)
+
+    def take(self, array: Array, positions: HostArray, axis: int) -> Array:
+        return self.xp.take(array, self._adopt(np.ascontiguousarray(positions)), axis=axis)
+
+    def is_sparse(self, value: object) -> bool:
+        return False
+
+    def csr_of(self, matrix: Any) -> Csr:
+        """View a sparse matrix of this library as CSR, without trusting its indices."""
+        raise TypeError(f"{self.name} has no sparse matrices that gpucg can read.")
+
+    def csr_from_host(self, matrix: Any) -> Csr:
+        matrix = matrix.tocsr()
+        arrays = (self._adopt(part) for part in (matrix.indptr, matrix.indices, matrix.data))
+        return Csr(*arrays, shape=matrix.shape)  # type: ignore[misc]
+
+    def csr_to_host(self, csr: Csr) -> Any:
+        import scipy.sparse
+
+        arrays = tuple(self.to_numpy(part) for part in (csr.data, csr.indices, csr.indptr))
+        return scipy.sparse.csr_array(arrays, shape=csr.shape)
+
+    def canonical(self, csr: Csr) -> Csr:
+        """A copy with sorted indices and no duplicates."""
+        matrix = self.csr_to_host(csr).copy()
+        matrix.sum_duplicates()
+        return self.csr_from_host(matrix)
+
+    def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
+        """Something whose ``@`` multiplies by `csr`, for the portable kernels."""
+        return PaddedRows(self, csr, dtype)
+
+    def reserve(self, name: str, size: int) -> None:
+        """Raise MemoryError if `size` more bytes for the argument `name` surely do not fit."""
+
+    def synchronize(self) -> None:
+        """Wait until the device has done the work given to it."""
+
+    def activate(self) -> AbstractContextManager[Any]:
+        """The context in which to compute. Overflow and 0/0 become statuses, so NumPy stays quiet."""
+        return np.errstate(all="ignore")
+
+    def kernels(self, mode: str, size: int) -> Kernels:
+        """A fresh kernel set for one call that touches about `size` numbers in each iteration."""
+        if mode == "tuned":
+            raise ValueError(
+                f"kernels is 'tuned', but {self.place} has only the portable kernels; use kernels='auto'."
+            )
+        return Kernels(self)
+
+
+class PaddedRows:
+    """A sparse product for libraries that have none: rows padded to equal length, then gathered."""
+
+    def __init__(self, backend: Backend, csr: Csr, dtype: DType) -> None:
+        host = backend.csr_to_host(csr)
+        lengths = np.diff(host.indptr)
+        stored = np.arange(max(lengths.max(initial=0), 1)) < lengths[:, None]
+        values, columns = np.zeros(stored.shape, dtype), np.zeros(stored.shape, np.int32)
+        values[stored], columns[stored] = host.data, host.indices
+        self.xp = backend.xp
+        self.values = backend.cast(values[:, None, :], dtype)
+        self.columns = backend.asarray(columns.ravel())
+
+    def __matmul__(self, block: Array) -> Array:
+        rows, _, width = self.values.shape
+        gathered = self.xp.reshape(self.xp.take(block, self.columns, axis=0), (rows, width, block.shape[1]))
+        return (self.values @ gathered)[:, 0, :]

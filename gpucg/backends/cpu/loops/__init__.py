@@ -1,0 +1,1 @@
+"""The Numba source. It is imported only when something must be compiled."""

@@ -1,0 +1,149 @@
+"""Loops that run once per matrix: inspection, repacking and FSAI's small solves."""
+
+import math
+from typing import Any
+
+from gpucg.backends.cpu.layout import Fault
+from gpucg.backends.cpu.loops.simd import open_tile
+
+_TRANSPOSE_BLOCK = 32
+
+
+def find_diagonal(
+    where: Any, indptr: Any, indices: Any, data: Any, n: int, diagonal: Any, faults: Any
+) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        previous = -1
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry]
+            if column < 0 or column >= n:
+                faults[Fault.OUT_OF_BOUNDS.value] = 1
+            elif column <= previous:
+                faults[Fault.NOT_CANONICAL.value] = 1
+            elif column == row:
+                diagonal[row] = data[entry].real
+            previous = column
+
+
+def compare_sparse(
+    where: Any, indptr: Any, indices: Any, data: Any, root: Any, tolerance: Any, faults: Any
+) -> None:
+    """Compare each entry with its mirror image, as `inspection` does; `root` is √|diagonal|."""
+    tile = open_tile(where)
+    exact = True
+    for row in range(tile.start, tile.stop):
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry]
+            low, count = indptr[column], indptr[column + 1] - indptr[column]
+            difference = data[entry]
+            if count > 0:
+                while count > 1:  # A search without branches, which would be mispredicted.
+                    half = count >> 1
+                    low += half * (indices[low + half] <= row)
+                    count -= half
+                if indices[low] == row:
+                    difference -= data[low].conjugate()
+            if difference != 0:
+                exact = False
+                if abs(difference) > tolerance[0] * max(root[row] * root[column], abs(data[entry])):
+                    faults[Fault.NOT_HERMITIAN.value] = 1
+    if not exact:
+        faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
+
+
+def compare_dense(where: Any, stack: Any, n: int, root: Any, tolerance: Any, faults: Any) -> None:
+    """The tile's rows count through all the matrices of the stack."""
+    tile = open_tile(where)
+    differs = False
+    for block in range(0, n, _TRANSPOSE_BLOCK):  # Keeps the mirror images in cache.
+        for stacked_row in range(tile.start, tile.stop):
+            row = stacked_row % n
+            first = stacked_row - row
+            for column in range(block, min(block + _TRANSPOSE_BLOCK, row + 1)):
+                entry = stack[stacked_row * n + column]
+                difference = entry - stack[(first + column) * n + row].conjugate()
+                scale = max(root[stacked_row] * root[first + column], abs(entry))
+                differs |= abs(difference) > tolerance[0] * scale
+    if differs:
+        faults[Fault.NOT_HERMITIAN.value] = 1
+
+
+def mark_diagonals(where: Any, indptr: Any, indices: Any, n: int, used: Any) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if not used[n + indices[entry] - row]:  # Writing every time would bounce the cache line.
+                used[n + indices[entry] - row] = 1
+
+
+def fill_diagonals(
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    offsets: Any,
+    starts: Any,
+    lowest: int,
+    values: Any,
+) -> None:
+    """Copy the entries on diagonals from `lowest` up. Indices and offsets are both ascending."""
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        diagonal = 0
+        for entry in range(indptr[row], indptr[row + 1]):
+            offset = indices[entry] - row
+            while offsets[diagonal] < offset:
+                diagonal += 1
+            if offset >= lowest:
+                values[starts[diagonal] + row] = data[entry]
+
+
+def fill_slices(
+    where: Any, indptr: Any, indices: Any, data: Any, starts: Any, height: int, columns: Any, values: Any
+) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        slot = starts[row // height] + row % height
+        for entry in range(indptr[row], indptr[row + 1]):
+            columns[slot], values[slot] = indices[entry], data[entry]
+            slot += height
+
+
+def inverse_factor_rows(
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    starts: Any,
+    pattern: Any,
+    factor: Any,
+    work: Any,
+    most: int,
+) -> None:
+    """FSAI. With L Lᴴ the part of A on a row's pattern, whose last index is the row's own, gᴴ solves Lᴴ gᴴ = e_last."""
+    tile = open_tile(where)
+    lower = tile.part * most * most
+    for row in range(tile.start, tile.stop):
+        first, size = starts[row], starts[row + 1] - starts[row]
+        definite = True
+        for i in range(size):
+            entry, end = indptr[pattern[first + i]], indptr[pattern[first + i] + 1]
+            for j in range(i + 1):
+                while entry < end - 1 and indices[entry] < pattern[first + j]:
+                    entry += 1
+                value = data[entry] if indices[entry] == pattern[first + j] else 0.0
+                for m in range(j):
+                    value -= work[lower + i * most + m] * work[lower + j * most + m].conjugate()
+                if j < i:
+                    work[lower + i * most + j] = value * (1 / work[lower + j * most + j].real)
+                else:
+                    definite &= value.real > 0
+                    work[lower + i * most + i] = math.sqrt(abs(value.real))
+        for i in range(size - 1, -1, -1):
+            total = factor[first + i] + (i == size - 1)
+            for j in range(i + 1, size):
+                total -= work[lower + j * most + i] * factor[first + j]
+            factor[first + i] = total * (1 / work[lower + i * most + i].real)
+        if not definite:
+            factor[first + size - 1] = math.nan

@@ -1,0 +1,109 @@
+"""Recorded kernel calls, and running them on the thread team without returning to Python."""
+
+import ctypes
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.cpu.layout import LAUNCH_WORDS, Signal, TileShape
+from gpucg.backends.cpu.library import address_of
+from gpucg.backends.cpu.threads import run_together
+from gpucg.backends.storage import DType, HostArray
+
+SERIAL_LOOP = TileShape("float64", 1, False)  # For loops that use no lanes.
+
+# Work is counted in numbers touched.
+_WORK_PER_THREAD = 200_000  # Repays waking a thread.
+_WORK_PER_MEETING = 4000  # Repays a thread's wait at one barrier.
+_WORK_PER_CALL = 2e8  # A fraction of a second, after which Python can see Ctrl-C.
+_TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
+
+_RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")
+_DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "BHiIlLqQfdFD"}
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> HostArray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+@functools.cache
+def _runner() -> tuple[Any, int]:
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(_RUN_SIGNATURE))
+    if sys.platform == "win32":
+        give_way = ctypes.windll.kernel32.SwitchToThread
+    else:
+        give_way = ctypes.CDLL(None).sched_yield
+    return prototype(address_of("runner.run", _RUN_SIGNATURE)), ctypes.cast(
+        give_way, ctypes.c_void_p
+    ).value or 0
+
+
+class Program:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self.group = 0  # When set, threads take groups of this many columns instead of sharing the rows.
+        self.work = 0
+        self._columns = 0
+        self._words: list[int] = []
+        self._arrays: list[HostArray] = []  # The words are bare addresses, so keep their owners alive.
+
+    def add(
+        self,
+        name: str,
+        shape: TileShape,
+        extent: tuple[int, int],
+        *arguments: HostArray | int | None,
+        work: int = 0,
+    ) -> "Program":
+        """Record a call of the loop `name` over a block of `extent` rows and columns."""
+        rows, columns = extent
+        signature: list[Any] = [shape]
+        values = []
+        for argument in arguments:
+            if isinstance(argument, np.ndarray):
+                if not argument.flags.c_contiguous:
+                    raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
+                signature.append(_DTYPE_NAMES[argument.dtype])
+                values.append(argument.ctypes.data)
+                self._arrays.append(argument)
+            else:
+                signature.append(None if argument is None else int)
+                values.append(argument or 0)
+        tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
+        record = [address_of(name, tuple(signature)), rows, columns, shape.width, shape.along_rows, tile_rows]
+        self._words += (record + values + [0] * LAUNCH_WORDS)[:LAUNCH_WORDS]
+        self._columns = columns
+        self.work += work + 3 * rows * columns
+        return self
+
+    def run(self, most: int = 1, live: HostArray | None = None) -> None:
+        """Run up to `most` rounds, ending early once `live` is all zero."""
+        launches, work = len(self._words) // LAUNCH_WORDS, max(self.work, 1)
+        rounds = max(1, min(most, int(_WORK_PER_CALL * self.threads / work)))
+        parts = min(self.threads, work * rounds // _WORK_PER_THREAD)
+        if self.group:
+            parts = min(parts, -(-self._columns // self.group))
+        else:
+            parts = min(parts, work // (launches * _WORK_PER_MEETING))
+        parts = max(parts, 1)
+        words = np.array(self._words, np.int64)
+        signals = np.zeros(Signal.WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
+        run, give_way = _runner()
+        base = signals.ctypes.data
+        head = words.ctypes.data, launches, rounds, 0 if live is None else live.ctypes.data, self._columns
+
+        # After Ctrl-C a helper may outlive this call, so the task holds every array that it uses.
+        def task(part: int, owners: object = (self._arrays, words, signals, live)) -> None:
+            run(*head, self.group, part, parts, base, give_way, base + 8 * Signal.WORDS * (1 + part))
+
+        try:
+            run_together(task, parts)
+        except BaseException:
+            signals[Signal.ABORT] = 1
+            raise

@@ -1,0 +1,66 @@
+"""Helper threads for the compiled loops.
+
+Numba's threading layers are avoided: one aborts on concurrent calls and another after a fork. Each calling
+thread has helpers of its own, made again after a fork, and they sleep between calls so that BLAS has the cores.
+"""
+
+import os
+import queue
+import threading
+import weakref
+from collections.abc import Callable
+from typing import TypeAlias
+
+_Job: TypeAlias = tuple[Callable[[int], None], int, "queue.SimpleQueue[None]"]
+_VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+_local = threading.local()
+
+
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for variable in _VARIABLES:
+        if text := os.environ.get(variable, "").partition(",")[0].strip():
+            if not text.isdecimal() or int(text) < 1:
+                raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
+            return int(text)
+    return cores
+
+
+def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
+    while job := jobs.get():
+        task, part, done = job
+        try:
+            task(part)
+        finally:
+            done.put(None)
+            del job, task  # An idle helper must not keep a solve's arrays alive.
+
+
+class _Team:
+    def __init__(self) -> None:
+        self.process = os.getpid()
+        self.queues: list[queue.SimpleQueue[_Job | None]] = []
+
+    def grow(self, helpers: int) -> None:
+        while len(self.queues) < helpers:
+            jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+            threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True).start()
+            weakref.finalize(self, jobs.put, None).atexit = False
+            self.queues.append(jobs)
+
+
+def run_together(task: Callable[[int], None], parts: int) -> None:
+    """Run ``task(0) … task(parts − 1)`` at the same time, the first on this thread."""
+    if parts == 1:
+        task(0)
+        return
+    team = getattr(_local, "team", None)
+    if team is None or team.process != os.getpid():
+        team = _local.team = _Team()
+    team.grow(parts - 1)
+    done: queue.SimpleQueue[None] = queue.SimpleQueue()
+    for part in range(1, parts):
+        team.queues[part - 1].put((task, part, done))
+    task(0)
+    for _ in range(1, parts):
+        done.get()

@@ -1,0 +1,72 @@
+"""Examining a stored matrix on its own device, with the array API alone."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Csr, DType
+
+if TYPE_CHECKING:
+    from gpucg.backends.base import Backend
+
+_ENTRIES_AT_ONCE = 1 << 22  # Bounds the temporaries.
+
+
+class Findings(NamedTuple):
+    """Each finding means something only if those before it are true."""
+
+    in_bounds: bool
+    canonical: bool = False  # Sorted indices, no duplicates.
+    hermitian: bool = False
+    diagonal: Array = None  # Real parts.
+    exactly_hermitian: bool = False  # Only the kernels that can exploit it look for it.
+
+
+def pointers_are_valid(backend: "Backend", matrix: Csr) -> bool:
+    xp, indptr = backend.xp, matrix.indptr
+    if indptr.shape != (matrix.shape[0] + 1,) or matrix.indices.shape != matrix.data.shape:
+        return False
+    return bool((indptr[0] == 0) & (indptr[-1] == matrix.entries) & xp.all(indptr[1:] >= indptr[:-1]))
+
+
+def inspect_sparse(backend: "Backend", matrix: Csr, tolerance: float) -> Findings:
+    """Inspect a square matrix whose row pointers are valid."""
+    xp, n, data = backend.xp, matrix.shape[0], matrix.data
+    if matrix.entries == 0:
+        return Findings(True, True, True, backend.asarray(np.zeros(n)))
+    columns = xp.astype(matrix.indices, xp.int64)
+    if not bool(xp.all((columns >= 0) & (columns < n))):
+        return Findings(False)
+    positions = xp.arange(matrix.entries, dtype=xp.int64, device=backend.device)
+    rows = xp.searchsorted(xp.astype(matrix.indptr, xp.int64), positions, side="right") - 1
+    keys = rows * n + columns
+    if not bool(xp.all(keys[1:] > keys[:-1])):
+        return Findings(True)
+
+    def entries_at(wanted: Array) -> Array:
+        found = xp.clip(xp.searchsorted(keys, wanted), 0, matrix.entries - 1)
+        return xp.where(xp.take(keys, found) == wanted, xp.take(data, found), 0.0)
+
+    diagonal = xp.real(entries_at(xp.arange(n, dtype=xp.int64, device=backend.device) * (n + 1)))
+    root = xp.sqrt(xp.abs(diagonal))
+    scale = xp.take(root, rows) * xp.take(root, columns)
+    differs = _differs(backend, data, entries_at(columns * n + rows), scale, tolerance)
+    return Findings(True, True, not bool(differs), diagonal)
+
+
+def dense_is_hermitian(backend: "Backend", stack: Array, dtype: DType, tolerance: float) -> bool:
+    xp, (count, n, _) = backend.xp, stack.shape
+    root = xp.sqrt(xp.abs(backend.cast(xp.linalg.diagonal(stack), dtype)))
+    step = max(1, _ENTRIES_AT_ONCE // max(1, count * n))
+    for start in range(0, n, step):
+        rows = slice(start, min(start + step, n))
+        scale = root[:, rows, None] * root[:, None, :]
+        if bool(_differs(backend, stack[:, rows, :], stack[:, :, rows].mT, scale, tolerance)):
+            return False
+    return True
+
+
+def _differs(backend: "Backend", entry: Array, mirror: Array, scale: Array, tolerance: float) -> Array:
+    """√(aᵢᵢ aⱼⱼ) bounds |aᵢⱼ| in a definite matrix, so it is the scale of rounding errors there."""
+    xp = backend.xp
+    return xp.any(xp.abs(entry - xp.conj(mirror)) > tolerance * xp.maximum(scale, xp.abs(entry)))

@@ -1,0 +1,43 @@
+"""PyTorch tensors, dense and sparse, on any of its devices."""
+
+import warnings
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+
+from gpucg.backends.base import Backend, is_scipy_sparse
+from gpucg.backends.storage import Csr, DType
+
+
+class TorchBackend(Backend):
+    def __init__(self, device: Any) -> None:
+        super().__init__("torch", array_api_compat.torch, device, on_host=device.type == "cpu")
+
+    def to_numpy(self, array: Any) -> Any:
+        if self.is_sparse(array):
+            return self.csr_to_host(self.csr_of(array))
+        return array.numpy(force=True) if isinstance(array, torch.Tensor) else np.asarray(array)
+
+    def _adopt(self, value: Any) -> Any:
+        if is_scipy_sparse(value):
+            csr = self.csr_from_host(value)
+            return self.sparse_operand(csr, value.dtype)
+        if isinstance(value, np.ndarray):
+            value = torch.from_numpy(np.require(value, requirements="CW"))
+        return value.to(self.device)
+
+    def is_sparse(self, value: object) -> bool:
+        return isinstance(value, torch.Tensor) and value.layout != torch.strided
+
+    def csr_of(self, matrix: Any) -> Csr:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # "CSR support is in beta".
+            matrix = matrix.to_sparse_csr()
+        return Csr(matrix.crow_indices(), matrix.col_indices(), matrix.values(), tuple(matrix.shape))
+
+    def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            return torch.sparse_csr_tensor(
+                csr.indptr, csr.indices, self.cast(csr.data, dtype), csr.shape, check_invariants=False
+            )

@@ -1,0 +1,63 @@
+"""The two containers that kernels work on."""
+
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # An array of any array-API library.
+HostArray: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+DType: TypeAlias = np.dtype[Any]  # NumPy dtypes name the precision for every library.
+
+FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
+
+
+def real_dtype(dtype: DType) -> DType:
+    return np.dtype(np.finfo(dtype).dtype)
+
+
+def double_dtype(dtype: DType) -> DType:
+    return np.promote_types(dtype, FLOAT64)
+
+
+def single_dtype(dtype: DType) -> DType:
+    return np.dtype("complex64") if dtype.kind == "c" else FLOAT32
+
+
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+@dataclass(eq=False, slots=True)
+class Block:
+    """An (n, k) C-order array with one system in each column.
+
+    Tuned kernels overwrite ``array``; portable ones rebind it, since JAX arrays are immutable.
+    """
+
+    array: Array
+    dtype: DType
+
+    @property
+    def rows(self) -> int:
+        return int(self.array.shape[0])
+
+    @property
+    def columns(self) -> int:
+        return int(self.array.shape[1])
+
+
+@dataclass(eq=False)
+class Csr:
+    """Compressed sparse rows on some device. The arrays may be the user's, so nothing writes to them."""
+
+    indptr: Array
+    indices: Array
+    data: Array
+    shape: tuple[int, int]
+    hermitian: bool = False  # Known to equal its conjugate transpose bit for bit.
+    packed: dict[object, Any] = field(default_factory=dict)  # Copies in the formats that kernels want.
+
+    @property
+    def entries(self) -> int:
+        return int(self.data.shape[0])

@@ -1,0 +1,130 @@
+"""How results show themselves: text, HTML, plots and progress bars."""
+
+import html
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.storage import HostArray
+from gpucg.status import Status
+
+_MOST_CURVES = 8  # Beyond this, a plot shows the median and the range.
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{int(count)} {noun}{'s' * (int(count) != 1)}"
+
+
+def span(values: Any, spec: str) -> str:
+    values = np.asarray(values)
+    if not values.size:
+        return "none"
+    low, high = format(values.min(), spec), format(values.max(), spec)
+    return low if low == high else f"{low} to {high}"
+
+
+def describe_failures(status: HostArray, noun: str, explain: Callable[[tuple[int, ...]], str]) -> str:
+    """One sentence for each kind of failure, about its first instance."""
+    if status.ndim == 0:
+        return f"{Status(int(status)).name}: {explain(())}"
+    parts = [f"{np.count_nonzero(status)} of {counted(status.size, noun)} did not converge."]
+    for code in np.unique(status[status != Status.CONVERGED]):
+        where = np.argwhere(status == code)
+        index = tuple(where[0].tolist())
+        others = f" and {len(where) - 1} more" if len(where) > 1 else ""
+        parts.append(
+            f"{Status(code).name} in {noun} {index[0] if len(index) == 1 else index}{others}: {explain(index)}"
+        )
+    return " ".join(parts)
+
+
+def progress_bar(title: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # It warns in a notebook that has no widgets.
+        from tqdm.auto import tqdm
+
+    return tqdm(desc=title, unit=" iterations")
+
+
+class Presentable:
+    """The summaries of a result, whose length does not grow with the number of systems."""
+
+    x: Any
+    status: Any
+    iterations: Any
+    message: str
+
+    def _facts(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _curves(self) -> tuple[HostArray | None, str]:
+        """The history, and what it measures."""
+        raise NotImplementedError
+
+    def _summary(self) -> dict[str, Any]:
+        codes, counts = np.unique(self.status, return_counts=True)
+        names = [
+            Status(code).name if np.size(self.status) == 1 else f"{count} {Status(code).name}"
+            for code, count in zip(codes, counts, strict=True)
+        ]
+        dtype = str(self.x.dtype).rpartition(".")[2]
+        return {"status": " + ".join(names) or "none", "x": f"{tuple(self.x.shape)} {dtype}", **self._facts()}
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({', '.join(f'{key}={value}' for key, value in self._summary().items())})"
+        )
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{key}</th><td {left}>{html.escape(str(value))}</td></tr>"
+            for key, value in {**self._summary(), "message": self.message}.items()
+        )
+        return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>"
+
+    def plot(self, ax: Any = None, label: str | None = None) -> Any:
+        """Plot convergence on a logarithmic axis. The run must have had ``history=True``.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default in a new figure.
+        label : str, optional
+            A name for the legend. All systems then share one colour, for comparing results on one `ax`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        history, quantity = self._curves()
+        if history is None:
+            raise ValueError("This result has no history to plot; run again with history=True.")
+        if ax is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise ImportError("Plotting needs Matplotlib: pip install 'gpucg[plot]'.") from error
+            ax = pyplot.subplots(layout="constrained")[1]
+        curves = history.reshape(len(history), np.size(self.status))
+        steps = np.arange(len(curves))
+        drawable = np.isfinite(curves) & (curves > 0)
+        if curves.shape[1] > _MOST_CURVES or (label and curves.shape[1] > 1):
+            shown = np.ma.masked_array(curves, ~drawable)
+            name = label or f"median and range of {curves.shape[1]}"
+            (line,) = ax.plot(steps, np.ma.median(shown, axis=1), label=name)
+            ax.fill_between(
+                steps, shown.min(axis=1), shown.max(axis=1), color=line.get_color(), alpha=0.2, lw=0
+            )
+        else:
+            running = steps[:, None] <= np.ravel(self.iterations)
+            names = [label] if curves.shape[1] == 1 else [f"#{index}" for index in range(curves.shape[1])]
+            for curve, name in zip(np.where(drawable & running, curves, np.nan).T, names, strict=True):
+                ax.plot(steps, curve, label=name, marker="." if len(steps) < 30 else None)
+        ax.set(xlabel="iteration", ylabel=quantity, yscale="log" if drawable.any() else "linear")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.grid(visible=True, alpha=0.3)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend()
+        return ax

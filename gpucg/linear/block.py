@@ -1,0 +1,52 @@
+"""Block CG: every system searches the directions of all.
+
+Householder QR returns orthonormal directions even from dependent residuals (Dubrulle's remedy), so Pᴴ A P
+is definite whenever A is, and no rank has to be decided.
+"""
+
+from gpucg.backends.scalars import Row
+from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.linear.recurrence import Recurrence, System
+
+
+class BlockConjugateGradients(Recurrence):
+    separable = definitive = False
+    vectors = 8
+
+    def __init__(self, system: System, r: Block, table: HostArray) -> None:
+        super().__init__(system, r, table)
+        self.z = self.kernels.zeros_like(r)
+        self.p, self.q = (self.kernels.zeros(r.rows, min(r.rows, r.columns), r.dtype) for _ in "pq")
+        self._turn_to(self._measure())
+
+    def step(self) -> None:
+        kernels, xp = self.kernels, self.kernels.xp
+        self.system.A.multiply(kernels, self.p, self.q)
+        p, q, adjoint = self.p.array, self.q.array, self._adjoint
+        inverse = self._invert(adjoint(p) @ q)
+        # α = (Pᴴ Q)⁻¹ Pᴴ R;  X += P α;  R −= Q α. Finished systems keep their x but still lend directions.
+        alpha = inverse @ (adjoint(p) @ self.r.array)
+        kernels.combine(self.x, 1.0, self.x, self.scalars[Row.LIVE], kernels.load(p @ alpha, self.x.dtype))
+        kernels.assign(self.r, self.r.array - q @ alpha)
+        # Z = M R;  P = orth(Z − P (Pᴴ Q)⁻¹ Qᴴ Z)
+        z = self._measure()
+        self._turn_to(z - p @ (inverse @ (adjoint(q) @ xp.where(xp.isfinite(z), z, 0.0))))
+
+    def _measure(self) -> Array:
+        z = self.system.precondition(self.r, self.z)
+        self.scalars.take_residual(self.kernels.dots(self.r, self.r), self.kernels.dots(self.r, z))
+        return z.array
+
+    def _turn_to(self, directions: Array) -> None:
+        xp = self.kernels.xp
+        self.kernels.assign(self.p, xp.linalg.qr(xp.where(xp.isfinite(directions), directions, 0.0))[0])
+
+    def _invert(self, gram: Array) -> Array:
+        """The inverse of Pᴴ A P. If that is not definite, every system ends."""
+        xp = self.kernels.xp
+        values, vectors = xp.linalg.eigh(xp.where(xp.all(xp.isfinite(gram)), gram, 0.0))
+        self.scalars.take_curvature(xp.zeros_like(self.scalars[Row.RHO]) + values[0])
+        return (vectors / values) @ self._adjoint(vectors)
+
+    def _adjoint(self, array: Array) -> Array:
+        return (self.kernels.xp.conj(array) if self.r.dtype.kind == "c" else array).mT

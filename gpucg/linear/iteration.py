@@ -1,0 +1,74 @@
+"""Running a recurrence until all its systems have ended, dropping the finished ones on the way."""
+
+from typing import Protocol
+
+import numpy as np
+
+from gpucg.backends.columns import join
+from gpucg.backends.scalars import LOG_SLOTS, Row, initial_table
+from gpucg.backends.storage import Block, HostArray
+from gpucg.linear.recurrence import Recurrence, System
+from gpucg.status import Status
+
+_INTERVAL = LOG_SLOTS - 1
+
+
+class Observer(Protocol):
+    every_step: bool  # It must see each iterate, with all its columns.
+    logging: bool  # It reads the log in the table.
+
+    def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
+        """See the scalars of `columns`, and say whether to stop."""
+
+
+def iterate(
+    method: type[Recurrence],
+    system: System,
+    r: Block,
+    target: HostArray,
+    limit: HostArray,
+    observer: Observer | None = None,
+) -> tuple[Block, HostArray]:
+    """Solve A x = r, destroying `r`, until the recurrence's ‖r‖ ≤ `target`. Returns x and the scalars."""
+    kernels = system.kernels
+    every_step, logging = (observer.every_step, observer.logging) if observer else (False, False)
+    table = initial_table(target**2, limit, method.momentum, logging)
+    final, columns = table.copy(), np.arange(r.columns)
+    finished: list[tuple[HostArray, Block]] = []
+    recurrence = method(system, r, table)
+    repeat, steps = None, 0
+    # Column-iterations spent on finished systems. Columns are dropped once that equals what dropping costs.
+    waste = 0.0 if (limit > 0).all() else np.inf
+    while True:
+        table = final[:, columns] = recurrence.scalars.read()
+        live = table[Row.LIVE] > 0
+        if observer and observer.observe(table, columns, recurrence.x):
+            final[Row.STATUS, columns[live]] = Status.STOPPED
+            break
+        if not live.any():
+            break
+        before, steps = steps, int(table[Row.STEPS].max())
+        waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
+        if method.separable and not every_step and waste >= kernels.narrowing_cost * len(columns):
+            kept, repeat, waste = np.flatnonzero(live), None, 0.0
+            carried = recurrence.detach()
+            finished.append((columns[~live], kernels.select(recurrence.x, np.flatnonzero(~live))))
+            for block in (recurrence.x, *carried):
+                block.array = kernels.select(block, kept).array
+            columns, system = columns[kept], system.for_columns(kept)
+            recurrence.attach(system, table[:, kept])
+        if every_step:
+            recurrence.step()
+            continue
+        repeat = repeat or kernels.repeater(recurrence.step, recurrence.scalars, recurrence.replayable)
+        most = _INTERVAL if observer else max(_INTERVAL, steps // 4 if len(columns) > 1 else 4 * steps)
+        repeat(min(most, int((table[Row.LIMIT] - table[Row.STEPS])[live].max())))
+    x = recurrence.x
+    del recurrence, repeat
+    r.array = None
+    if finished:
+        order = np.concatenate([columns, *(dropped for dropped, _ in finished)])
+        x.array = join(kernels.backend, [x.array, *(piece.array for _, piece in finished)])
+        finished.clear()
+        x = kernels.select(x, np.argsort(order))
+    return x, final

@@ -1,0 +1,51 @@
+"""What CG's coefficients say about the spectrum and the error: they are the Lanczos process in disguise."""
+
+import numpy as np
+
+from gpucg.backends.columns import norms
+from gpucg.backends.scalars import LOG_SLOTS, LOGGED, Row, log_row
+from gpucg.backends.storage import Block, HostArray, epsilon
+from gpucg.linear.cg import ConjugateGradients
+from gpucg.linear.iteration import iterate
+from gpucg.linear.recurrence import System
+from gpucg.preconditioners.base import Spectrum
+from gpucg.status import Status
+
+
+def ritz_extremes(alpha: HostArray, rho: HostArray) -> tuple[float, float]:
+    """The extreme Ritz values of M A, from the steps α₀…αₘ₋₁ and from ρ₀…ρₘ₋₁ or more."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    steps = len(alpha)
+    if steps == 0:
+        return np.nan, np.nan
+    beta, diagonal = rho[1:steps] / rho[: steps - 1], 1 / alpha
+    diagonal[1:] += beta / alpha[:-1]
+    beside = np.sqrt(beta) / alpha[:-1]
+    if not (np.isfinite(diagonal).all() and np.isfinite(beside).all()):
+        return np.nan, np.nan
+    low, high = (eigvalsh_tridiagonal(diagonal, beside, "i", (i, i))[0] for i in (0, steps - 1))
+    return float(low), float(high)
+
+
+def squared_error(rho: HostArray, smallest: float) -> float:
+    """Meurant and Tichý's bound on the last ‖x − x*‖² in the A-norm, given the smallest eigenvalue."""
+    return float(1 / (smallest * (1 / rho).sum()))
+
+
+class _WholeLog:
+    every_step, logging = False, True
+
+    def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
+        return False
+
+
+def pilot(system: System, b: Block, steps: int) -> Spectrum:
+    """Take a few steps on one right-hand side, which is destroyed."""
+    target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.team, b)
+    limit = np.array([min(steps, LOG_SLOTS - 1)])
+    table = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())[1][:, 0]
+    if table[Row.STATUS] not in (Status.CONVERGED, Status.MAX_ITERATIONS):
+        return Spectrum(np.nan, np.nan, False)
+    _, alpha, rho = table[log_row(0) :].reshape(-1, len(LOGGED))[: int(table[Row.STEPS]) + 1].T
+    return Spectrum(*ritz_extremes(alpha[1:], rho), bool(table[Row.STATUS] == Status.CONVERGED))

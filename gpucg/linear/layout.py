@@ -1,0 +1,77 @@
+"""Folding the user's shapes into one block with a column for each system, and back."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.choice import backend_of
+from gpucg.backends.columns import join
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import Array, HostArray
+from gpucg.operators.base import Operator
+
+
+class Layout:
+    """Shapes broadcast as in the array API's ``linalg.solve``. `home` is where x goes."""
+
+    def __init__(
+        self, rows: int, batch_shape: tuple[int, ...], b_shape: tuple[int, ...], home: Backend
+    ) -> None:
+        self.home, self.rows, self.is_vector = home, rows, len(b_shape) == 1
+        if not b_shape or b_shape[0 if self.is_vector else -2] != rows:
+            hint = " Each right-hand side is a column: try b.T, or b[..., None] for a stack of vectors."
+            raise ValueError(
+                f"b has shape {b_shape}, but A has {rows} rows; pass ({rows},), ({rows}, k) or (..., {rows}, k)."
+                + hint * (b_shape[-1:] == (rows,))
+            )
+        try:
+            self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2])
+        except ValueError:
+            raise ValueError(
+                f"b has shape {b_shape}, whose leading axes do not broadcast with A's, {batch_shape}."
+            ) from None
+        self.width = 1 if self.is_vector else b_shape[-1]
+        last = () if self.is_vector else (self.width,)
+        self.x_shape, self.systems_shape = (*self.batch_shape, rows, *last), (*self.batch_shape, *last)
+        self.columns = math.prod(self.systems_shape)
+
+    def fold(self, name: str, array: Array) -> Array:
+        """An (n, columns) array in `array`'s own library; a view where that is possible."""
+        xp, shape = (backend_of(array) or HOST).xp, tuple(array.shape)
+        if len(shape) == 1 or (self.is_vector and shape == self.x_shape):
+            array = xp.expand_dims(array, axis=-1)
+        whole = (*self.batch_shape, self.rows, self.width)
+        if not _broadcasts(tuple(array.shape), whole) or tuple(array.shape[-2:-1]) != (self.rows,):
+            raise ValueError(f"{name} has shape {shape}, but x has shape {self.x_shape}.")
+        if tuple(array.shape) != whole:
+            array = xp.broadcast_to(array, whole)
+        if not self.batch_shape:
+            return array
+        return xp.reshape(xp.moveaxis(array, -2, 0), (self.rows, self.columns))
+
+    def unfold(self, pieces: list[Array]) -> Array:
+        xp = self.home.xp
+        block = xp.reshape(join(self.home, pieces), (self.rows, *self.batch_shape, self.width))
+        return xp.reshape(xp.moveaxis(block, 0, -2), self.x_shape)
+
+    def per_system(self, values: HostArray) -> HostArray:
+        """Give the last axis the shape of the systems."""
+        return values.reshape((*values.shape[:-1], *self.systems_shape))
+
+    def spread(self, name: str, operator: Operator, chunk: HostArray) -> Operator:
+        """The operator for the columns `chunk`."""
+        shape = operator.batch_shape
+        if not shape:
+            return operator
+        if not _broadcasts(shape, self.batch_shape):
+            raise ValueError(f"{name} is a stack of shape {shape}, but the systems form {self.batch_shape}.")
+        owners = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.batch_shape)
+        return operator.for_columns(owners.ravel()[chunk // self.width])
+
+
+def _broadcasts(shape: tuple[int, ...], to: tuple[Any, ...]) -> bool:
+    return len(shape) <= len(to) and all(
+        size in (1, full) for size, full in zip(shape[::-1], to[::-1], strict=False)
+    )

@@ -1,0 +1,90 @@
+"""Semidefinite systems: keeping the iteration clear of a known nullspace."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends import columns
+from gpucg.backends.base import dtype_of
+from gpucg.backends.choice import backend_of
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Block, HostArray, epsilon
+from gpucg.operators.base import Casts, Operator
+from gpucg.operators.placement import Placement, as_array
+
+
+class Projected(Operator):
+    """Π M Π, where Π removes the nullspace. It also projects its input, the residual, in place.
+
+    Rounding would otherwise leave in the residual a part that no step can reduce.
+    """
+
+    def __init__(self, A: Operator, M: Operator | None, basis: Array) -> None:
+        super().__init__(A.backend, A.rows, dtype_of(basis, "nullspace"))
+        self.M, self.team = M, A.team
+        self.basis, self.adjoint = Casts(A.backend, basis), Casts(A.backend, A.backend.xp.conj(basis).mT)
+        if M is not None:
+            self.exponent = M.exponent
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        self._project(kernels, v, v)
+        if self.M is None:
+            kernels.combine(out, 1.0, v)
+        else:
+            self.M.multiply(kernels, v, out)
+            self._project(kernels, out, out)
+
+    def inconsistency(self, kernels: Kernels, b: Block) -> HostArray:
+        """The norm of each column's part in the nullspace, which no x can match."""
+        return np.hypot.reduce(np.abs(self.backend.to_numpy(self._coordinates(b))), axis=0, initial=0.0)
+
+    def _coordinates(self, v: Block) -> Array:
+        return self.team.sum(self.adjoint(v.dtype) @ v.array)
+
+    def _project(self, kernels: Kernels, v: Block, out: Block) -> None:
+        kernels.assign(out, v.array - self.basis(v.dtype) @ self._coordinates(v))
+
+
+def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels: Kernels) -> Array:
+    backend, xp, team = A.backend, A.backend.xp, A.team
+    with team.together():
+        placement.admit("nullspace", backend_of(value))
+        vectors = backend.asarray(as_array("nullspace", value))
+        if A.batch_shape:
+            raise ValueError("nullspace cannot be used with a stack of matrices; solve them one by one.")
+        if vectors.ndim not in (1, 2) or vectors.shape[0] != A.rows or 0 in vectors.shape[1:]:
+            raise ValueError(
+                f"nullspace has shape {tuple(vectors.shape)}; pass ({A.rows},) or ({A.rows}, m)."
+            )
+    team.require_same(
+        nullspace_columns=tuple(vectors.shape[1:]), nullspace_dtype=dtype_of(vectors, "nullspace")
+    )
+    dtype = np.promote_types(dtype_of(vectors, "nullspace"), backend.sum_dtype)
+    block = kernels.load(vectors if vectors.ndim == 2 else vectors[:, None], dtype)
+    lengths = columns.norms(kernels, team, block)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError("nullspace has a column that is zero or not finite.")
+    kernels.combine(block, 1 / lengths, block)
+    basis = block.array
+    for _ in range(2):  # Orthonormalising through the Gram matrix is accurate the second time.
+        values, rotation = np.linalg.eigh(backend.to_numpy(team.sum(xp.conj(basis).mT @ basis)))
+        if values[0] < 100 * epsilon(dtype) * values[-1]:
+            raise ValueError("nullspace has linearly dependent columns; pass a basis.")
+        basis = basis @ backend.cast(rotation / np.sqrt(values), dtype)
+    _check_annihilated(A, kernels, kernels.load(block.array, np.promote_types(dtype, A.dtype)), vectors)
+    return basis
+
+
+def _check_annihilated(A: Operator, kernels: Kernels, unit: Block, given: Array) -> None:
+    noise = columns.random_block(kernels, A.rows, 1, unit.dtype)
+    gains = []
+    for block in (unit, noise):
+        image = kernels.zeros_like(block)
+        A.multiply(kernels, block, image)
+        gains.append(columns.norms(kernels, A.team, image) / columns.norms(kernels, A.team, block))
+    ratio = gains[0] / gains[1]
+    if (ratio > max(epsilon(A.dtype), epsilon(dtype_of(given, "nullspace"))) ** 0.4).any():
+        raise ValueError(
+            f"Column {ratio.argmax()} of nullspace is not in the nullspace of A: A shrinks it to only "
+            f"{ratio.max():.1e} of a typical vector. For near-nullspace vectors, use M=AMG(near_nullspace=...)."
+        )

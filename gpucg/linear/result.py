@@ -1,0 +1,113 @@
+"""The result of a linear solve, and its message."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucg import display
+from gpucg.backends.storage import Array, HostArray
+from gpucg.status import Status
+
+_ADVICE = {
+    Status.MAX_ITERATIONS: "Raise maxiter, or use a stronger preconditioner M.",
+    Status.STAGNATED: "Rounding errors bar a smaller residual: loosen rtol, or use double precision.",
+    Status.NOT_POSITIVE_DEFINITE: (
+        "A direction had p·Ap ≤ 0, so A is indefinite or singular. If it is singular, pass nullspace=; "
+        "if indefinite, use MINRES."
+    ),
+    Status.INDEFINITE_PRECONDITIONER: "A residual had r·Mr ≤ 0: pass a positive definite M, or M=None.",
+    Status.NON_FINITE: "Look for NaN or infinity in A, b, x0 and M, or for a solution too large for the dtype.",
+    Status.STOPPED: "The callback raised StopIteration.",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SolveResult(display.Presentable):
+    """What `solve` returns. Every array but `x` is a NumPy array with one entry for each system.
+
+    Attributes
+    ----------
+    x : array
+        The solution, in the library and on the device of `b`.
+    converged : bool
+        Whether every system met its tolerance.
+    status : ndarray of int
+        Values of `Status`.
+    iterations : ndarray of int
+    residual_norm : ndarray of float
+        ‖b − A x‖₂, recomputed from `x`.
+    message : str
+    backend : str
+        The device and the kernels that ran, such as ``"cuda/tuned"``.
+    preconditioner : str
+        The one that was used, which is how ``M="auto"`` tells its choice.
+    history : ndarray or None
+        With ``history=True``, ``history[i]`` holds the residual norms after i iterations.
+    eigenvalue_estimates : ndarray or None
+        With ``history=True`` and plain CG: the smallest and the largest eigenvalue of M A that each system
+        has seen, along the first axis. NaN for a system that took no step.
+    condition_estimate : ndarray or None
+        Their ratio, a lower bound on the condition number of M A.
+    error_estimate : ndarray or None
+        An estimate, usually from above, of the A-norm of the error in `x`.
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> result = gpucg.solve([[1.0, 0], [0, 4]], [1, 1], M=None, history=True)
+    >>> result.x, float(result.condition_estimate.round(6))
+    (array([1.  , 0.25]), 4.0)
+    """
+
+    x: Array
+    converged: bool
+    status: HostArray
+    iterations: HostArray
+    residual_norm: HostArray
+    message: str
+    backend: str
+    preconditioner: str = "none"
+    history: HostArray | None = None
+    eigenvalue_estimates: HostArray | None = None
+    condition_estimate: HostArray | None = None
+    error_estimate: HostArray | None = None
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "iterations": display.span(self.iterations, "d"),
+            "residual_norm": display.span(self.residual_norm, ".1e"),
+            "preconditioner": self.preconditioner,
+            "backend": self.backend,
+        }
+
+    def _curves(self) -> tuple[HostArray | None, str]:
+        return self.history, "residual norm ‖b − Ax‖"
+
+
+def describe(
+    status: HostArray,
+    iterations: HostArray,
+    norm: HostArray,
+    tolerance: HostArray,
+    inconsistency: HostArray | None = None,
+) -> str:
+    """The arrays have the shape of the systems."""
+
+    def explain(index: tuple[int, ...]) -> str:
+        advice = _ADVICE[Status(status[index])]
+        if inconsistency is not None and inconsistency[index] > tolerance[index]:
+            advice = (
+                f"b is inconsistent: its part in the nullspace has norm {inconsistency[index]:.2e}, and no x "
+                "can match it. Remove that part from b."
+            )
+        return (
+            f"after {display.counted(iterations[index], 'iteration')} the residual norm is {norm[index]:.2e} "
+            f"against a tolerance of {tolerance[index]:.2e}. {advice}"
+        )
+
+    if (status == Status.CONVERGED).all():
+        count = display.counted(iterations.max(initial=0), "iteration")
+        subject = "Converged in" if status.size == 1 else f"All {status.size} systems converged within"
+        return f"{subject} {count}; the residual norm is at most {np.max(norm, initial=0):.2e}."
+    return display.describe_failures(status, "system", explain)

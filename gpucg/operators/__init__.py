@@ -1,0 +1,1 @@
+"""Whatever a user passes as A or M, behind one interface."""

@@ -1,0 +1,71 @@
+"""The operator interface. Operators hold no work space, so threads can share them."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
+from gpucg.backends.team import ALONE, Team
+
+
+class Operator:
+    """A Hermitian n×n map of blocks. In every method, `out` is a different block from `v` and `x`."""
+
+    replayable = False  # It only launches kernels, so that a backend may record and replay it.
+    cache_bound = False  # Narrow blocks are faster per column than wide ones.
+    batch_shape: tuple[int, ...] = ()
+    diagonal: Array = None  # Real, on the device, with one column per matrix.
+    team: Team = ALONE
+    entries = 0  # Numbers read by one product.
+
+    def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
+        self.backend, self.rows, self.dtype = backend, rows, dtype
+        # The user's operator is this one times 2**exponent; for a stack there is one for each column.
+        self.exponent: HostArray = np.zeros((), np.int64)
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        raise NotImplementedError
+
+    def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
+        """out = rhs − A x; if `precise`, in double precision where the operator can."""
+        self.multiply(kernels, x, out)
+        kernels.combine(out, 1.0, rhs, -1.0, out)
+
+    def relax(self, kernels: Kernels, x: Block, rhs: Block, weights: Array, out: Block) -> None:
+        """out = x + weights ∘ (rhs − A x)"""
+        self.residual(kernels, x, rhs, out)
+        kernels.scale_rows(out, weights, out)
+        kernels.combine(out, 1.0, x, 1.0, out)
+
+    def apply(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
+        """q = A p; α = ρ / p·q"""
+        self.multiply(kernels, p, q)
+        kernels.curvature(p, q, scalars, self.team.total)
+
+    def row_weights(self, dtype: DType) -> Array | None:
+        """The (n, 1) diagonal, if that is all there is to this operator; kernels then fuse it."""
+        return None
+
+    def for_columns(self, columns: HostArray) -> "Operator":
+        """The operator for a block made of these columns of the present one. Only stacks care."""
+        return self
+
+    def local_matrix(self) -> Any:
+        """This process's diagonal block as a SciPy CSR array, or None if the entries are not at hand."""
+        return None
+
+
+class Casts:
+    """One array in each precision that is asked for, converted once."""
+
+    def __init__(self, backend: Backend, array: Array, real: bool = False) -> None:
+        self.backend, self.array, self._real = backend, array, real
+        self._copies: dict[DType, Array] = {}
+
+    def __call__(self, dtype: DType) -> Array:
+        dtype = real_dtype(dtype) if self._real else dtype
+        if dtype not in self._copies:
+            self._copies[dtype] = self.backend.cast(self.array, dtype)
+        return self._copies[dtype]

@@ -1,0 +1,68 @@
+"""Dense matrices, alone and in stacks."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.operators.base import Casts, Operator
+
+_ENTRIES_AT_ONCE = 1 << 22  # Bounds the double-precision copy of a single-precision matrix.
+
+
+class Dense(Operator):
+    def __init__(self, backend: Backend, matrix: Array, dtype: DType, diagonal: Array = None) -> None:
+        super().__init__(backend, matrix.shape[0], dtype)
+        self.matrix, self.diagonal, self.entries = Casts(backend, matrix), diagonal, self.rows**2
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        kernels.assign(out, self.matrix(v.dtype) @ v.array)
+
+    def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
+        wide = np.promote_types(x.dtype, self.backend.sum_dtype)
+        if not precise or wide == x.dtype:
+            super().residual(kernels, x, rhs, out)
+            return
+        cast, n, step = self.backend.cast, self.rows, max(1, _ENTRIES_AT_ONCE // self.rows)
+        matrix, wide_x = self.matrix(x.dtype), cast(x.array, wide)
+        strips = [cast(matrix[row : min(row + step, n), :], wide) @ wide_x for row in range(0, n, step)]
+        kernels.assign(out, rhs.array - self.backend.xp.concat(strips))
+
+    def local_matrix(self) -> Any:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array(self.backend.to_numpy(self.matrix(self.dtype)))
+
+
+class Stack(Operator):
+    """Many matrices. Column j of a block belongs to the matrix ``owners[j]``."""
+
+    replayable = True
+
+    def __init__(
+        self, backend: Backend, matrices: Array, dtype: DType, diagonal: Array, batch_shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(backend, matrices.shape[1], dtype)
+        self.matrices, self.diagonal, self.batch_shape = Casts(backend, matrices), diagonal, batch_shape
+        self.owners: HostArray = np.arange(matrices.shape[0])
+        self.entries = len(self.owners) * self.rows**2
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        kernels.multiply_stack(self.matrices(v.dtype), self.owners, v, out)
+
+    def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
+        kernels.multiply_stack(self.matrices(x.dtype), self.owners, x, out, precise)
+        kernels.combine(out, 1.0, rhs, -1.0, out)
+
+    def for_columns(self, columns: HostArray) -> Operator:
+        owners = self.owners[columns]
+        chosen: Operator = copy.copy(self)
+        if len(owners) and (owners == owners[0]).all():
+            chosen = Dense(self.backend, self.matrices.array[int(owners[0]), :, :], self.dtype)
+        else:
+            chosen.owners = owners  # type: ignore[attr-defined]
+        chosen.exponent = self.exponent[columns]
+        return chosen

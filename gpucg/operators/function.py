@@ -1,0 +1,103 @@
+"""Operators that are only known by their action."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends import columns
+from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.choice import backend_of, refuse_gradients
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Block, DType, epsilon
+from gpucg.backends.team import Team
+from gpucg.operators.base import Operator
+
+
+class Function(Operator):
+    """A user's ``V -> A V``, which gets a private copy in its own `library` and is not trusted."""
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[Any], Any],
+        backend: Backend,
+        library: Backend,
+        rows: int,
+        dtype: DType,
+    ) -> None:
+        super().__init__(backend, rows, dtype)
+        self.name, self.function, self.library = name, function, library
+
+    def calibrate(self, kernels: Kernels, team: Team, range_dtype: DType) -> None:
+        """Learn the dtype and the magnitude from one product."""
+        self.team = team
+        product = self._call(columns.random_block(kernels, self.rows, 1, self.dtype).array)
+        self.dtype = np.result_type(*team.gather(np.promote_types(self.dtype, dtype_of(product, self.name))))
+        peak = columns.largest(kernels, team, kernels.load(product, self.dtype))
+        self.exponent = columns.if_extreme(columns.exponent_of(peak[0]), range_dtype)
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        # Mixed precision never shows the function single-precision input that it did not ask for.
+        dtype = np.promote_types(v.dtype, self.dtype)
+        given = Block(self.backend.cast(v.array, dtype, copy=True), dtype)
+        if not self.exponent:
+            kernels.assign(out, self.backend.cast(self._call(given.array), out.dtype, copy=True))
+            return
+        columns.shift(kernels, given, -(self.exponent // 2))
+        product = kernels.load(self._call(given.array), dtype)
+        columns.shift(kernels, product, self.exponent // 2 - self.exponent)
+        kernels.assign(out, product.array)
+
+    def _call(self, block: Array) -> Array:
+        product = self.function(self.library.asarray(block))
+        refuse_gradients(product, f"The result of {self.name}", "solve")
+        with self.team.together():
+            return self._checked(product, tuple(block.shape))
+
+    def _checked(self, product: Any, shape: tuple[int, ...]) -> Array:
+        source = backend_of(product)
+        if source is None or not (source == self.backend or (source.on_host and self.backend.on_host)):
+            found = type(product).__name__ if source is None else f"an array on {source.place}"
+            raise TypeError(f"{self.name} returned {found}; it must return an array on {self.library.place}.")
+        if tuple(product.shape) != shape:
+            raise ValueError(
+                f"{self.name} returned shape {tuple(product.shape)} for a block of shape {shape}. It must "
+                "map (n, k) blocks to (n, k) blocks for any k; a diagonal d is applied as d[:, None] * V."
+            )
+        return self.backend.asarray(product)
+
+
+def is_linear_operator(value: Any) -> bool:
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def block_action(operator: Any, library: Backend, dtype: DType) -> Callable[[Any], Any]:
+    """``V -> A V`` for a LinearOperator, whose `matvec` may well be written for 1-D vectors only."""
+    xp = library.xp
+
+    def by_columns(block: Any) -> Any:
+        vectors = (xp.asarray(block[:, column], copy=True) for column in range(block.shape[1]))
+        # Copy each product at once: matvec may reuse its output buffer.
+        return xp.stack(
+            [xp.asarray(xp.reshape(operator.matvec(v), (-1,)), copy=True) for v in vectors], axis=1
+        )
+
+    def matmat_agrees() -> bool:
+        probe = np.random.default_rng(0).standard_normal((operator.shape[1], 2))
+        expected = library.to_numpy(by_columns(library.cast(probe, dtype, copy=True)))
+        try:
+            found = library.to_numpy(operator.matmat(library.cast(probe, dtype, copy=True)))
+        except (AttributeError, TypeError, ValueError):
+            return False
+        bound = epsilon(dtype) ** 0.5 * np.abs(expected).max(initial=0)
+        return bool(found.shape == expected.shape and (np.abs(found - expected) <= bound).all())
+
+    verdict: list[bool] = []
+
+    def act(block: Any) -> Any:
+        if block.shape[1] > 1 and not verdict:
+            verdict.append(matmat_agrees())
+        return operator.matmat(block) if block.shape[1] > 1 and verdict[0] else by_columns(block)
+
+    return act

@@ -1,0 +1,115 @@
+"""Deciding where a solve runs, and turning the user's A or M into an operator there."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.choice import backend_of, backend_of_operator, get_backend, refuse_gradients
+from gpucg.backends.host import HOST
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import FLOAT32, DType
+from gpucg.backends.team import Team
+from gpucg.operators.base import Operator
+from gpucg.operators.function import Function, block_action, is_linear_operator
+from gpucg.operators.row_block import row_block_operator
+from gpucg.operators.stored import stored_operator
+
+
+def as_array(name: str, value: Any, function: str = "solve") -> Any:
+    """An array or a sparse matrix as it is; a list or the like as a NumPy array."""
+    refuse_gradients(value, name, function)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(f"{name} has masked entries; fill them first, with .filled().")
+    if backend_of(value) is None or isinstance(value, np.ndarray | np.generic):
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from error
+        if array.dtype.kind in "OUS":
+            raise TypeError(f"{name} is {type(value).__name__} {value!r:.60}; pass an array of numbers.")
+        value = array
+    dtype_of(value, name)
+    return value
+
+
+def as_dense(name: str, value: Any, function: str = "solve") -> Any:
+    value = as_array(name, value, function)
+    if (backend_of(value) or HOST).is_sparse(value):
+        raise TypeError(f"{name} is a sparse matrix; pass a dense array, for instance with .toarray().")
+    return value
+
+
+def is_action(value: Any) -> bool:
+    return backend_of(value) is None and (is_linear_operator(value) or callable(value))
+
+
+@dataclass(frozen=True)
+class Placement:
+    backend: Backend  # Where the solve runs.
+    library: Backend  # What the user's functions receive.
+    may_move: bool  # The user named a device, and so asked for copies.
+
+    @classmethod
+    def choose(cls, origin: Backend, device: str | None, kernels: str, pinned: bool = False) -> "Placement":
+        """`pinned` says that an operator can only run at `origin`, which "auto" then respects."""
+        backend = origin if device is None or (pinned and device == "auto") else get_backend(device)
+        if device is None and origin.on_host and kernels != "portable":
+            backend = HOST  # CPU tensors of other libraries are viewed, not copied.
+        library = origin if origin.on_host and backend.on_host else backend
+        return cls(backend, library, device is not None)
+
+    def admit(self, name: str, source: Backend | None, movable: bool = True) -> None:
+        """Refuse data that could only get here by a copy between devices that nobody asked for."""
+        if source is None or source == self.backend or (source.on_host and self.backend.on_host):
+            return
+        if not movable:
+            raise ValueError(
+                f"{name} is a LinearOperator for {source.place}, which cannot move to {self.backend.place}; "
+                "pass a matrix, or an operator written for that device."
+            )
+        if not self.may_move:
+            raise ValueError(
+                f"{name} is on {source.place} but the solve runs on {self.backend.place}; "
+                "move it yourself, or pass device= to have it moved."
+            )
+
+
+def as_operator(
+    name: str,
+    value: Any,
+    placement: Placement,
+    kernels: Kernels,
+    team: Team,
+    like: tuple[int, DType],
+    check: bool,
+    mixed: bool,
+) -> Operator:
+    """`like` gives the size and dtype to assume for a function, which declares neither."""
+    with team.together():
+        placement.admit(name, backend_of_operator(value), movable=not is_action(value))
+        value = value if is_action(value) else as_array(name, value)
+    if not is_action(value):
+        if team.shared:
+            return row_block_operator(name, value, kernels, team, check, mixed)
+        return stored_operator(name, value, kernels, check, mixed)
+    with team.together():
+        (rows, dtype), library = like, placement.library
+        if is_linear_operator(value):
+            if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
+                raise ValueError(f"{name} has shape {tuple(value.shape)}; it must be square.")
+            rows, library = int(value.shape[0]), backend_of_operator(value) or library
+            dtype = declared_dtype(name, value, dtype)
+            value = block_action(value, library, dtype)
+    operator = Function(name, value, placement.backend, library, rows, dtype)
+    operator.calibrate(kernels, team, FLOAT32 if mixed else dtype)
+    return operator
+
+
+def declared_dtype(name: str, operator: Any, default: DType) -> DType:
+    """SciPy infers an integer dtype for many LinearOperators that preserve their input's; ignore that."""
+    declared = getattr(operator, "dtype", None)
+    if declared is None or (isinstance(declared, np.dtype) and declared.kind in "iub"):
+        return default
+    return np.promote_types(default, dtype_of(operator, name))

@@ -1,0 +1,38 @@
+"""Sparse matrices."""
+
+from typing import Any
+
+from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Block, Csr
+from gpucg.operators.base import Operator
+
+
+class Sparse(Operator):
+    replayable = cache_bound = True
+
+    def __init__(self, backend: Backend, matrix: Csr, diagonal: Array = None) -> None:
+        super().__init__(backend, matrix.shape[0], dtype_of(matrix.data, "A"))
+        self.matrix, self.diagonal, self.entries = matrix, diagonal, matrix.entries
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        kernels.multiply(self.matrix, v, out)
+
+    def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
+        kernels.multiply(self.matrix, x, out, rhs, precise=precise)
+
+    def relax(self, kernels: Kernels, x: Block, rhs: Block, weights: Array, out: Block) -> None:
+        kernels.multiply(self.matrix, x, out, rhs, weights)
+
+    def apply(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
+        kernels.apply(self.matrix, p, q, scalars)
+
+    def local_matrix(self) -> Any:
+        return self.backend.csr_to_host(self.matrix)
+
+
+def upload(backend: Backend, matrix: Any) -> Csr:
+    """A SciPy matrix that gpucg built itself, in the canonical form that the kernels need."""
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()
+    return backend.csr_from_host(matrix)

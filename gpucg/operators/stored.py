@@ -1,0 +1,133 @@
+"""Validating a stored matrix, and bringing its magnitude near 1."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends import columns
+from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.choice import backend_of
+from gpucg.backends.inspection import Findings, pointers_are_valid
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon, real_dtype
+from gpucg.backends.team import ALONE, Team
+from gpucg.operators.base import Operator
+from gpucg.operators.dense import Dense, Stack
+from gpucg.operators.sparse import Sparse
+
+
+def symmetry_tolerance(dtype: DType) -> float:
+    """Assembly leaves errors of many roundings; a wrong matrix is wrong by far more."""
+    return float(epsilon(dtype) ** (2 / 3))
+
+
+def stored_operator(name: str, matrix: Any, kernels: Kernels, check: bool, mixed: bool) -> Operator:
+    shape = tuple(matrix.shape)
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"{name} has shape {shape}; pass a square matrix (n, n) or a stack (..., n, n).")
+    source = backend_of(matrix) or kernels.backend
+    if not source.is_sparse(matrix):
+        return _dense_operator(name, kernels.backend.asarray(matrix), kernels, check, mixed)
+    csr, findings = checked_csr(name, read_csr(name, matrix, kernels.backend), kernels, check)
+    exponent = centre_exponent(kernels, ALONE, findings.diagonal[:, None], dtype_of(csr.data, name), mixed)
+    return sparse_operator(kernels.backend, csr, findings.diagonal, exponent[0])
+
+
+def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
+    """A sparse matrix of any library as floating-point CSR on `backend`, with valid row pointers."""
+    source = backend_of(matrix) or backend
+    if len(matrix.shape) != 2:
+        raise ValueError(f"{name} is sparse with shape {tuple(matrix.shape)}; only dense matrices stack.")
+    dtype = dtype_of(matrix, name)
+    try:
+        csr = source.csr_of(matrix)
+    except ValueError as error:
+        raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
+    if not pointers_are_valid(source, csr):
+        raise ValueError(f"{name} is a malformed sparse matrix: its row pointers do not fit its entries.")
+    backend.reserve(name, 0 if source == backend else csr.entries * (dtype.itemsize + 4))
+    indptr, indices, data = (backend.asarray(part) for part in (csr.indptr, csr.indices, csr.data))
+    return Csr(indptr, indices, backend.cast(data, dtype), csr.shape)
+
+
+def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr, Findings]:
+    backend, tolerance = kernels.backend, symmetry_tolerance(dtype_of(csr.data, name))
+    findings = kernels.inspect(csr, tolerance)
+    if not findings.in_bounds:
+        raise ValueError(f"{name} has a column index outside 0…{csr.shape[1] - 1}; rebuild the matrix.")
+    if not findings.canonical:
+        csr = backend.canonical(csr)
+        findings = kernels.inspect(csr, tolerance)
+    if check and not findings.hermitian:
+        raise asymmetry_error(name, backend.csr_to_host(csr))
+    csr.hermitian = findings.exactly_hermitian
+    return csr, findings
+
+
+def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, exponent: HostArray) -> Sparse:
+    if exponent:
+        csr = Csr(csr.indptr, csr.indices, shifted(backend, csr.data, -exponent), csr.shape, csr.hermitian)
+    operator = Sparse(backend, csr, shifted(backend, diagonal[:, None], -exponent))
+    operator.exponent = exponent
+    return operator
+
+
+def centre_exponent(kernels: Kernels, team: Team, diagonal: Array, dtype: DType, mixed: bool) -> HostArray:
+    """For each column of `diagonal`, the power of two midway between its extremes, if that is extreme."""
+    xp = kernels.xp
+    top, bottom = np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], np.inf)
+    if diagonal.shape[0]:
+        size = xp.abs(diagonal)
+        extremes = xp.stack([xp.max(size, axis=0), xp.min(xp.where(size > 0, size, xp.inf), axis=0)])
+        top, bottom = columns.on_host(kernels, extremes)
+    top, bottom = team.max(np.stack([top, -bottom]))
+    centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
+    return columns.if_extreme(centre, FLOAT32 if mixed else dtype)
+
+
+def shifted(backend: Backend, array: Array, exponent: HostArray) -> Array:
+    dtype = real_dtype(dtype_of(array, "A"))
+    for factor in columns.shift_factors(exponent, dtype):
+        array = array * backend.cast(np.asarray(factor), dtype)
+    return array
+
+
+def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixed: bool) -> Operator:
+    backend, xp, dtype = kernels.backend, kernels.xp, dtype_of(array, name)
+    *batch_shape, n, _ = array.shape
+    stack = xp.reshape(backend.cast(array, dtype), (math.prod(batch_shape), n, n))
+    if check and math.prod(stack.shape) and not kernels.is_hermitian(stack, dtype, symmetry_tolerance(dtype)):
+        host = backend.to_numpy(stack)
+        gaps = np.nan_to_num(np.abs(host - host.conj().mT).max(axis=(1, 2)) / np.abs(host).max(axis=(1, 2)))
+        worst = int(gaps.argmax())
+        index = ", ".join(map(str, np.unravel_index(worst, batch_shape))) if batch_shape else ""
+        raise asymmetry_error(f"{name}[{index}]" if index else name, host[worst])
+    diagonal = backend.cast(xp.real(xp.linalg.diagonal(stack)).mT, backend.sum_dtype, copy=True)
+    exponent = centre_exponent(kernels, ALONE, diagonal, dtype, mixed)
+    stack, diagonal = shifted(backend, stack, -exponent[:, None, None]), shifted(backend, diagonal, -exponent)
+    operator: Operator
+    if batch_shape:
+        operator = Stack(backend, stack, dtype, diagonal, tuple(batch_shape))
+    else:
+        operator, exponent = Dense(backend, stack[0, :, :], dtype, diagonal), exponent[0]
+    operator.exponent = exponent
+    return operator
+
+
+def asymmetry_error(name: str, host_matrix: Any) -> ValueError:
+    import scipy.sparse
+
+    matrix = scipy.sparse.csr_array(host_matrix)
+    kind = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
+    gap = abs(matrix - matrix.conj().T).tocoo()
+    worst = np.nan_to_num(gap.data).argmax()
+    row, column = int(gap.row[worst]), int(gap.col[worst])
+    message = (
+        f"{name} is not {kind}: the asymmetry is largest where entry ({row}, {column}) is "
+        f"{matrix[row, column]:.6g} and entry ({column}, {row}) is {matrix[column, row]:.6g}."
+    )
+    above, below = scipy.sparse.triu(matrix, 1).count_nonzero(), scipy.sparse.tril(matrix, -1).count_nonzero()
+    if bool(above) != bool(below):
+        message += " It seems that only one triangle is stored; pass T + T.conj().T - diag(T)."
+    return ValueError(f"{message} CG needs a {kind} matrix; check=False skips this test.")

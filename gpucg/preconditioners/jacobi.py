@@ -1,0 +1,61 @@
+"""Division by the diagonal."""
+
+from dataclasses import dataclass
+
+from gpucg.backends.base import Backend
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import FLOAT32, Array, Block, DType, HostArray
+from gpucg.operators.base import Casts, Operator
+from gpucg.preconditioners.base import Preconditioner, Workshop
+
+
+class Scaling(Operator):
+    """Multiplication by real weights of shape (n, 1), or (n, k) for a stack."""
+
+    replayable = True
+
+    def __init__(self, backend: Backend, weights: Array, batch_shape: tuple[int, ...] = ()) -> None:
+        super().__init__(backend, weights.shape[0], FLOAT32)
+        self.weights, self.batch_shape = Casts(backend, weights, real=True), batch_shape
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        kernels.scale_rows(out, self.weights(v.dtype), v)
+
+    def row_weights(self, dtype: DType) -> Array | None:
+        return None if self.batch_shape else self.weights(dtype)
+
+    def for_columns(self, columns: HostArray) -> Operator:
+        if not self.batch_shape:
+            return self
+        if len(columns) and (columns == columns[0]).all():
+            return Scaling(self.backend, self.backend.take(self.weights.array, columns[:1], axis=1))
+        return Scaling(self.backend, self.backend.take(self.weights.array, columns, axis=1), self.batch_shape)
+
+
+def inverse_diagonal(A: Operator) -> Array:
+    """1 / |diagonal|. It stays positive and finite, so that a bad A is blamed rather than M."""
+    xp = A.backend.xp
+    inverse = 1 / xp.abs(A.diagonal)
+    return xp.where(xp.isfinite(inverse) & (inverse > 0), inverse, 1.0)
+
+
+@dataclass(frozen=True)
+class Jacobi(Preconditioner):
+    """Divide by the diagonal of A. It is fused into the iteration and costs almost nothing.
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> int(gpucg.solve([[1.0, 0], [0, 100]], [1, 1], M=gpucg.preconditioners.Jacobi()).iterations)
+    1
+    """
+
+    name = "jacobi"
+
+    def build(self, A: Operator, workshop: Workshop) -> Operator:
+        if A.diagonal is None:
+            raise ValueError(
+                "M is 'jacobi', but A is an operator with no known diagonal; "
+                "pass M=lambda V: V / diagonal[:, None]."
+            )
+        return Scaling(A.backend, inverse_diagonal(A), A.batch_shape)

@@ -1,0 +1,52 @@
+"""How a solve or a minimisation ended, and what to do when it did not converge."""
+
+import warnings
+from enum import IntEnum
+from typing import Any
+
+FAILURE_POLICIES = ("warn", "raise", "ignore")
+
+
+class Status(IntEnum):
+    """Why one system or one minimisation stopped.
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> gpucg.Status(int(gpucg.solve([[2.0]], [1.0]).status)).name
+    'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    STAGNATED = 2
+    NOT_POSITIVE_DEFINITE = 3
+    INDEFINITE_PRECONDITIONER = 4
+    NON_FINITE = 5
+    LINE_SEARCH_FAILED = 6
+    UNBOUNDED = 7
+    STOPPED = 8
+
+
+RUNNING = -1  # Internal: never part of a result.
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """Issued under ``on_failure="warn"`` when something has not converged."""
+
+
+class ConvergenceError(RuntimeError):
+    """Raised under ``on_failure="raise"``; ``result`` holds everything that was computed."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def report_failure(result: Any, policy: str) -> None:
+    """Apply ``on_failure``. Call it straight from a public function, so the warning names its caller."""
+    if result.converged or policy == "ignore":
+        return
+    if policy == "raise":
+        raise ConvergenceError(result.message, result)
+    warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
