@@ -65,7 +65,8 @@ def backend_of(value: Any) -> Backend | None:
     """Where an array or a sparse matrix lives. Lists, functions and the like live nowhere."""
     if isinstance(value, np.ndarray | np.generic) or is_scipy_sparse(value):
         return HOST
-    if _is_instance(value, "cupy", "ndarray") or _is_instance(value, "cupyx.scipy.sparse", "spmatrix"):
+    cupy_sparse = sys.modules.get("cupyx.scipy.sparse")
+    if _is_instance(value, "cupy", "ndarray") or (cupy_sparse and cupy_sparse.issparse(value)):
         from gpucg.backends.cuda.backend import open_device
 
         return open_device((value if hasattr(value, "device") else value.data).device.id)

@@ -31,6 +31,7 @@ class Kernels:
     def __init__(self, backend: "Backend") -> None:
         self.backend, self.xp = backend, backend.xp
         self.check_interval = 1 if backend.on_host else 8  # Most steps between two reads of the scalars.
+        self.steps_taken = 0
         self._scratch: dict[object, Block] = {}
 
     @property
@@ -211,15 +212,13 @@ class Kernels:
         A `replayable` step only calls these kernels, on the same blocks every time, so that a backend
         may record it once and replay it.
         """
-        taken = 0
 
         def repeat(most: int) -> None:
-            nonlocal taken
             # Start with short intervals: steps past the end of a quick solve are wasted.
-            count = min(most, self.check_interval, max(4, taken))
+            count = min(most, self.check_interval, max(4, self.steps_taken))
             for _ in range(count):
                 step()
-            taken += count
+            self.steps_taken += count
 
         return repeat
 

@@ -31,6 +31,13 @@ class Row(IntEnum):
     LOG = 10  # Optional ring of LOG_SLOTS × LOGGED rows, so that a history needs no extra host read.
 
 
+class Stage(IntEnum):
+    """Which of the two rules a reduction feeds."""
+
+    CURVATURE = 0
+    RESIDUAL = 1
+
+
 LOGGED = (Row.SQUARED_NORM, Row.ALPHA, Row.RHO)
 LOG_SLOTS = 33
 

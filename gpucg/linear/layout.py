@@ -39,7 +39,8 @@ class Layout:
 
     def fold(self, name: str, array: Array) -> Array:
         """An (n, columns) array in `array`'s own library; a view where that is possible."""
-        xp, shape = (backend_of(array) or HOST).xp, tuple(array.shape)
+        source, shape = backend_of(array) or HOST, tuple(array.shape)
+        xp = source.xp
         if len(shape) == 1 or (self.is_vector and shape == self.x_shape):
             array = xp.expand_dims(array, axis=-1)
         whole = (*self.batch_shape, self.rows, self.width)
@@ -49,12 +50,14 @@ class Layout:
             array = xp.broadcast_to(array, whole)
         if not self.batch_shape:
             return array
-        return xp.reshape(xp.moveaxis(array, -2, 0), (self.rows, self.columns))
+        with source.activate():
+            return xp.reshape(xp.moveaxis(array, -2, 0), (self.rows, self.columns))
 
     def unfold(self, pieces: list[Array]) -> Array:
         xp = self.home.xp
-        block = xp.reshape(join(self.home, pieces), (self.rows, *self.batch_shape, self.width))
-        return xp.reshape(xp.moveaxis(block, 0, -2), self.x_shape)
+        with self.home.activate():
+            block = xp.reshape(join(self.home, pieces), (self.rows, *self.batch_shape, self.width))
+            return xp.reshape(xp.moveaxis(block, 0, -2), self.x_shape)
 
     def per_system(self, values: HostArray) -> HostArray:
         """Give the last axis the shape of the systems."""

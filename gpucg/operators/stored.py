@@ -28,6 +28,8 @@ def stored_operator(name: str, matrix: Any, kernels: Kernels, check: bool, mixed
         raise ValueError(f"{name} has shape {shape}; pass a square matrix (n, n) or a stack (..., n, n).")
     source = backend_of(matrix) or kernels.backend
     if not source.is_sparse(matrix):
+        if source != kernels.backend:
+            kernels.backend.reserve(name, math.prod(shape) * dtype_of(matrix, name).itemsize)
         return _dense_operator(name, kernels.backend.asarray(matrix), kernels, check, mixed)
     csr, findings = checked_csr(name, read_csr(name, matrix, kernels.backend), kernels, check)
     exponent = centre_exponent(kernels, ALONE, findings.diagonal[:, None], dtype_of(csr.data, name), mixed)

@@ -8,12 +8,12 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.cpu import analysis, formats
-from gpucg.backends.cpu.layout import SUM_ROWS, Stage, TileShape
+from gpucg.backends.cpu.layout import SUM_ROWS, TileShape
 from gpucg.backends.cpu.program import Program, aligned_zeros
 from gpucg.backends.cpu.threads import thread_count
 from gpucg.backends.inspection import Findings
 from gpucg.backends.portable import Coefficient, Kernels, Step, Total
-from gpucg.backends.scalars import Row, Scalars
+from gpucg.backends.scalars import Row, Scalars, Stage
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
 
 _VECTOR_BYTES = 64

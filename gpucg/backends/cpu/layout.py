@@ -50,11 +50,6 @@ class Signal(IntEnum):
     WORDS = 32
 
 
-class Stage(IntEnum):
-    CURVATURE = 0
-    RESIDUAL = 1
-
-
 class Fault(IntEnum):
     """The flags that inspecting a matrix can raise."""
 

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from gpucg.backends.cpu.layout import SUM_ROWS, Stage
+from gpucg.backends.cpu.layout import SUM_ROWS
 from gpucg.backends.cpu.loops.simd import open_tile
-from gpucg.backends.scalars import LOG_SLOTS, LOGGED, Row
+from gpucg.backends.scalars import LOG_SLOTS, LOGGED, Row, Stage
 from gpucg.status import RUNNING, Status
 
 # Plain integers, which Numba can do arithmetic on.

@@ -1,0 +1,113 @@
+"""The kernels: Jacobi-preconditioned CG against SciPy's, looped over columns."""
+
+import tracemalloc
+from functools import partial
+
+import numpy as np
+import scipy.sparse.linalg
+
+import gpucg
+from benchmarks import problems
+from benchmarks.harness import (
+    bandwidth,
+    geometric_mean,
+    loads,
+    race,
+    report,
+    require,
+    require_solved,
+    scipy_loop,
+    shared_matrices,
+)
+
+STEPS = 100
+SAMPLED_COLUMNS = 4  # SciPy takes the same time for each column, so a few stand for all.
+
+
+def _per_iteration(work, A, columns, target):
+    B, sampled = loads(A, columns), min(columns, SAMPLED_COLUMNS)
+    solver = gpucg.Solver(A, M="jacobi")
+    ours = partial(solver.solve, B, rtol=0, maxiter=STEPS, on_failure="ignore")
+    ours()
+    (seconds, result), (peer, X) = race(ours, partial(scipy_loop, A, B[:, :sampled], rtol=0, maxiter=STEPS))
+    require((result.iterations == STEPS).all(), "an early stop")
+    require(np.linalg.norm(result.x[:, :sampled] - X) < 1e-4 * np.linalg.norm(X), "iterates unlike SciPy's")
+    csr_bytes = 12 * A.nnz + 4 * len(B) + 10 * B.nbytes
+    share = csr_bytes * STEPS / seconds / bandwidth()
+    detail = f"{1e3 * seconds / STEPS:.1f} ms; {share:.0%} of the bandwidth limit for CSR"
+    report(f"{work}, k = {columns}, per iteration", peer * columns / sampled / seconds, target, detail)
+
+
+def grids():
+    report("memory bandwidth", bandwidth() / 1e9, unit="", detail="GB/s")
+    _per_iteration("128³ diffusion", gpucg.gallery.diffusion((128,) * 3), 1, 3)
+    A = gpucg.gallery.diffusion((64,) * 3)
+    for columns in (8, 9, 12, 16, 17, 24, 32, 50, 64):
+        _per_iteration("64³ diffusion", A, columns, 5.5)
+
+
+def unstructured():
+    A = problems.unstructured_poisson()
+    for columns, target in ((1, 2), (16, 4.5)):
+        _per_iteration(f"unstructured, n = {A.shape[0]:,}", A, columns, target)
+
+
+def shared():
+    for columns in (1, 8):
+        ratios = []
+        for A in shared_matrices().values():
+            B = loads(A, columns)
+            ours = partial(gpucg.solve, A, B, M="jacobi")
+            ours()
+            (seconds, result), (peer, _) = race(ours, partial(scipy_loop, A, B, rtol=1e-8))
+            require_solved(A, B, result.x)
+            if peer > 5e-3:
+                ratios.append(peer / seconds)
+        if ratios:
+            detail = f"{len(ratios)} matrices, from {min(ratios):.1f}× to {max(ratios):.1f}×"
+            report(f"shared matrices, k = {columns}, whole call", geometric_mean(ratios), 3.5, detail)
+
+
+def mixed():
+    A = gpucg.gallery.diffusion((64,) * 3)
+    B = np.random.default_rng(0).standard_normal((A.shape[0], 16))
+    runs = [partial(gpucg.solve, A, B, M="jacobi", precision=precision) for precision in ("mixed", "full")]
+    runs[0]()
+    (seconds, result), (full, _), (peer, _) = race(*runs, partial(scipy_loop, A, B, rtol=1e-8), rounds=2)
+    require_solved(A, B, result.x)
+    report("64³ diffusion, k = 16, mixed precision, to 1e-8", peer / seconds, 8, f"full: {peer / full:.1f}×")
+
+
+def stack():
+    A = problems.dense_stack()
+    B = np.random.default_rng(0).standard_normal((*A.shape[:2], 1))
+
+    def loop():
+        return [scipy.sparse.linalg.cg(matrix, b, rtol=1e-8) for matrix, b in zip(A, B, strict=True)]
+
+    gpucg.solve(A[:100], B[:100])
+    (seconds, result), (peer, _), (direct, _) = race(
+        partial(gpucg.solve, A, B), loop, partial(np.linalg.solve, A, B), rounds=2
+    )
+    require_solved(A, B, result.x)
+    detail = f"{seconds:.2f} s; numpy.linalg.solve {direct:.2f} s"
+    report("10,000 dense systems of size 64", peer / seconds, 20, detail)
+
+
+def memory():
+    for side in (64, 138):
+        A = gpucg.gallery.diffusion((side,) * 3)
+        B = loads(A, 16)
+        gpucg.solve(A, B, M="jacobi", maxiter=1, on_failure="ignore")
+        tracemalloc.start()
+        result = gpucg.solve(A, B, M="jacobi", rtol=1e-4)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        require_solved(A, B, result.x, 1e-4)
+        blocks = (peak - A.data.nbytes - A.indices.nbytes) / B.nbytes
+        report(
+            f"peak memory at {side}³, k = 16, less one copy of A", blocks, 5, "blocks", unit="", at_most=True
+        )
+
+
+SECTIONS = [grids, unstructured, shared, mixed, stack, memory]

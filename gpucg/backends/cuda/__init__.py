@@ -1,0 +1,1 @@
+"""CuPy on NVIDIA GPUs. Importing these modules does not import CuPy."""

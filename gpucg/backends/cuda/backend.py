@@ -1,0 +1,175 @@
+"""Opening a GPU through CuPy, and deciding which kernels to trust on it."""
+
+import contextlib
+import functools
+import importlib
+import threading
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend, is_scipy_sparse
+from gpucg.backends.cuda import source
+from gpucg.backends.cuda.kernels import CudaKernels, PortableCudaKernels
+from gpucg.backends.cuda.selftest import compare_with_portable
+from gpucg.backends.portable import Kernels
+from gpucg.backends.storage import Array, Csr, DType
+
+_INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
+
+
+class CudaUnavailableError(RuntimeError):
+    """CuPy, the driver or the device is missing."""
+
+
+def open_device(number: int | None) -> "CudaBackend":
+    """The backend for a device; None is CuPy's current one."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except (ImportError, OSError) as error:
+        cause = (
+            "is not installed" if getattr(error, "name", "") == "cupy" else f"cannot be imported ({error})"
+        )
+        raise CudaUnavailableError(f"A GPU needs CuPy, which {cause}. Install it with {_INSTALL}.") from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+        if count == 0 or (number or 0) >= count:
+            raise CudaUnavailableError(f"cuda:{number or 0} does not exist: the driver reports {count} GPUs.")
+        return _backend(cupy, cupy.cuda.Device().id if number is None else number)
+    except CudaUnavailableError:
+        raise
+    except Exception as error:  # CuPy has many kinds, from the driver, the compiler and the loader.
+        raise CudaUnavailableError(
+            f"CuPy cannot use a GPU ({error}). Check that nvidia-smi finds the NVIDIA driver, and that CuPy "
+            f"matches it: {_INSTALL}."
+        ) from error
+
+
+@functools.cache
+def _backend(cupy: Any, number: int) -> "CudaBackend":
+    return CudaBackend(cupy, number)
+
+
+class CudaBackend(Backend):
+    setup_penalty = 20.0
+
+    def __init__(self, cupy: Any, number: int) -> None:
+        super().__init__(
+            "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False
+        )
+        self.cupy, self._number = cupy, number
+        properties = cupy.cuda.runtime.getDeviceProperties(number)
+        self.processors, self.model = int(properties["multiProcessorCount"]), properties["name"].decode()
+        with self._current():
+            cupy.arange(2).get()  # "auto" must not choose a device on which CuPy cannot compile.
+        self._functions: dict[str, Any] = {}
+        self._lock, self._tested, self._warned = threading.Lock(), False, False
+        self._fault: str | None = None
+
+    @property
+    def place(self) -> str:
+        return f"cuda:{self._number}"
+
+    def to_numpy(self, array: Any) -> Any:
+        if isinstance(array, self.cupy.ndarray):
+            with self.cupy.cuda.Device(array.device.id):
+                return array.get()
+        if self.is_sparse(array):
+            with self._current():
+                return self.csr_to_host(self.csr_of(array))
+        return array if is_scipy_sparse(array) else np.asarray(array)
+
+    def _adopt(self, value: Any) -> Any:
+        with self._current():
+            if is_scipy_sparse(value):
+                dtype = value.dtype if value.dtype.kind in "fc" else np.dtype("float64")
+                return self._sparse.csr_matrix(value.tocsr().astype(dtype, copy=False))
+            if isinstance(value, np.ndarray | np.generic):
+                return self.cupy.asarray(value, order="C", blocking=True)  # The source may be a temporary.
+        return value
+
+    def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
+        if isinstance(value, np.ndarray | np.generic):
+            return self._adopt(np.asarray(value, dtype=dtype))
+        with self._current():
+            return value.astype(dtype, order="C", copy=copy)  # Raw kernels ignore strides.
+
+    def is_sparse(self, value: object) -> bool:
+        return bool(self._sparse.issparse(value))
+
+    def csr_of(self, matrix: Any) -> Csr:
+        if matrix.format != "csr":
+            with self._current():
+                matrix = matrix.copy().tocsr()  # Converting may sort its input in place.
+        return Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+
+    def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
+        indices, indptr = (self.cast(part, part.dtype) for part in (csr.indices, csr.indptr))
+        operand = self._sparse.csr_matrix((self.cast(csr.data, dtype), indices, indptr), shape=csr.shape)
+        operand.has_canonical_format = True  # Otherwise CuPy may sort the user's arrays in place.
+        return operand
+
+    def free_bytes(self) -> int:
+        with self._current():
+            pool = self.cupy.get_default_memory_pool()
+            free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+
+    def reserve(self, name: str, size: int) -> None:
+        if size and size > (free := self.free_bytes()):
+            raise MemoryError(
+                f"{name} needs {size / 2**20:,.1f} MiB on {self.place}, but {free / 2**20:,.1f} MiB are free. "
+                "Use float32, device='cpu', or several GPUs through comm=."
+            )
+
+    def synchronize(self) -> None:
+        with self._current():
+            self.cupy.cuda.get_current_stream().synchronize()
+
+    @contextlib.contextmanager
+    def activate(self) -> Iterator[None]:
+        with self._current(), super().activate():
+            yield
+
+    def kernels(self, mode: str, size: int) -> Kernels:
+        if mode == "portable":
+            return PortableCudaKernels(self)
+        if not (fault := self.self_test()):
+            return CudaKernels(self)
+        problem = f"gpucg's fused kernels failed their self-test on {self.place}: {fault}."
+        if mode == "tuned":
+            raise RuntimeError(f"{problem} Use kernels='auto' to fall back to the portable ones.")
+        if not self._warned:
+            self._warned = True
+            warnings.warn(f"{problem} The slower portable kernels run instead.", RuntimeWarning, stacklevel=2)
+        return PortableCudaKernels(self)
+
+    def self_test(self) -> str | None:
+        """What is wrong with the fused kernels here, if anything. It runs once."""
+        with self._lock, self.activate():
+            if not self._tested:
+                try:
+                    names = source.instances()
+                    module = self.cupy.RawModule(
+                        code=source.code(), options=source.OPTIONS, name_expressions=names
+                    )
+                    self._functions = {name: module.get_function(name) for name in names}
+                    compare_with_portable(CudaKernels(self))
+                except MemoryError:
+                    raise  # That says nothing about the kernels.
+                except Exception as error:
+                    self._fault = f"{type(error).__name__}: {error}"
+                self._tested = True
+        return self._fault
+
+    def function(self, name: str) -> Any:
+        return self._functions[name]
+
+    def _current(self) -> Any:
+        return self.cupy.cuda.Device(self._number)
+
+    @property
+    def _sparse(self) -> Any:
+        return importlib.import_module("cupyx.scipy.sparse")

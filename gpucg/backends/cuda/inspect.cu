@@ -1,0 +1,43 @@
+// The checks of inspection.py, one thread to a row. They need no temporary as large as the matrix.
+
+template <class T, class Index>
+__global__ __launch_bounds__(THREADS) void find_diagonal(
+    Offset n, const Index* indptr, const Index* indices, const T* values, double* diagonal, unsigned* faults) {
+  const Tile tile(1, 1);
+  bool outside = false, disordered = false;
+  FOR_EACH_ROW(row, tile, n) {
+    Offset previous = -1;
+    for (Offset entry = indptr[row]; entry < indptr[row + 1]; ++entry) {
+      const Offset column = indices[entry];
+      if (column < 0 || column >= n) outside = true;
+      else if (column <= previous) disordered = true;
+      else if (column == row) diagonal[row] = real_part(values[entry]);
+      previous = column;
+    }
+  }
+  if (outside) atomicAdd(faults, 1u);
+  if (disordered) atomicAdd(faults + 1, 1u);
+}
+
+template <class T, class Index>
+__global__ __launch_bounds__(THREADS) void compare_mirrors(
+    Offset n, const Index* indptr, const Index* indices, const T* values, const double* diagonal, double tolerance,
+    unsigned* faults) {
+  const Tile tile(1, 1);
+  bool differs = false;
+  FOR_EACH_ROW(row, tile, n) {
+    for (Offset entry = indptr[row]; entry < indptr[row + 1]; ++entry) {
+      const Offset column = indices[entry], end = indptr[column + 1];
+      Offset low = indptr[column], high = end;
+      while (low < high) {
+        const Offset middle = (low + high) / 2;
+        if (indices[middle] < row) low = middle + 1;
+        else high = middle;
+      }
+      const T mirror = low < end && indices[low] == row ? conjugate(values[low]) : T(0);
+      const double scale = sqrt(fabs(diagonal[row])) * sqrt(fabs(diagonal[column]));
+      differs |= modulus(values[entry] - mirror) > tolerance * larger(scale, modulus(values[entry]));
+    }
+  }
+  if (differs) atomicAdd(faults, 1u);
+}
