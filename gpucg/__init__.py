@@ -3,10 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpucg import preconditioners
+from gpucg import line_search, preconditioners
 from gpucg.backends.choice import get_backend
+from gpucg.linear.directions import conjugate_basis, conjugate_directions
 from gpucg.linear.result import SolveResult
 from gpucg.linear.solver import Solver, solve
+from gpucg.nonlinear.minimize import minimize
+from gpucg.nonlinear.result import MinimizeResult
 from gpucg.status import ConvergenceError, ConvergenceWarning, Status
 
 if TYPE_CHECKING:

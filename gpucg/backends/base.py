@@ -1,6 +1,7 @@
 """A backend is one array library on one device."""
 
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -95,6 +96,14 @@ class Backend:
 
     def take(self, array: Array, positions: HostArray, axis: int) -> Array:
         return self.xp.take(array, self._adopt(np.ascontiguousarray(positions)), axis=axis)
+
+    def detached(self, array: Array) -> Array:
+        """`array` without any record for automatic differentiation."""
+        return array
+
+    def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
+        """``x -> (values, gradient of their sum)``, if this library can differentiate."""
+        return None
 
     def is_sparse(self, value: object) -> bool:
         return False

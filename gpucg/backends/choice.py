@@ -109,4 +109,9 @@ def _torch_backend(device: Any) -> Backend:
 def _portable_backend(xp: Any, device: Any) -> Backend:
     # Not cached: JAX can switch double precision on and off at run time.
     on_host = "cpu" in str(getattr(device, "platform", device)).lower()
-    return Backend(xp.__name__.partition(".")[0], xp, device, on_host)
+    name = xp.__name__.partition(".")[0]
+    if name == "jax":
+        from gpucg.backends.jax import JaxBackend
+
+        return JaxBackend(name, xp, device, on_host)
+    return Backend(name, xp, device, on_host)

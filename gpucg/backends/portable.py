@@ -47,6 +47,10 @@ class Kernels:
     def zeros_like(self, block: Block) -> Block:
         return self.zeros(block.rows, block.columns, block.dtype)
 
+    def empty_like(self, block: Block) -> Block:
+        """A block that will be overwritten before it is read."""
+        return self.zeros_like(block)
+
     def load(self, array: Array, dtype: DType) -> Block:
         """A private copy of `array`."""
         return Block(self.backend.cast(array, dtype, copy=True), dtype)

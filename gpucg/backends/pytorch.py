@@ -1,6 +1,7 @@
 """PyTorch tensors, dense and sparse, on any of its devices."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat.torch
@@ -27,6 +28,23 @@ class TorchBackend(Backend):
         if isinstance(value, np.ndarray):
             value = torch.from_numpy(np.require(value, requirements="CW"))
         return value.to(self.device)
+
+    def detached(self, array: Any) -> Any:
+        return array.detach()
+
+    def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
+        def differentiated(x: Any) -> tuple[Any, Any]:
+            with torch.enable_grad():
+                x = x.detach().requires_grad_()
+                values = function(x)
+                if not getattr(values, "requires_grad", False):
+                    raise TypeError(
+                        f"fun returned {values!r:.60}, which PyTorch cannot differentiate; compute one tensor "
+                        "from x with torch functions, or pass jac."
+                    )
+                return values, torch.autograd.grad(values.sum(), x, materialize_grads=True)[0]
+
+        return differentiated
 
     def is_sparse(self, value: object) -> bool:
         return isinstance(value, torch.Tensor) and value.layout != torch.strided

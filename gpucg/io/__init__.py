@@ -1,4 +1,5 @@
-def read_matrix(p):
-    import scipy.io, scipy.sparse
+"""Reading matrices and right-hand sides as people really save them, and writing solutions."""
 
-    return scipy.sparse.csr_array(scipy.io.mmread(p))
+from gpucg.io.reading import read_matrix
+
+__all__ = ["read_matrix"]

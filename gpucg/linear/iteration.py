@@ -36,7 +36,7 @@ def iterate(
     final, columns = table.copy(), np.arange(r.columns)
     finished: list[tuple[HostArray, Block]] = []
     recurrence = method(system, r, table)
-    repeat, steps = None, 0
+    repeat, steps, may_narrow = None, 0, method.separable and system.A.narrowable and not every_step
     # Column-iterations spent on finished systems. Columns are dropped once that equals what dropping costs.
     waste = 0.0 if (limit > 0).all() else np.inf
     while True:
@@ -49,7 +49,7 @@ def iterate(
             break
         before, steps = steps, int(table[Row.STEPS].max())
         waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
-        if method.separable and not every_step and waste >= kernels.narrowing_cost * len(columns):
+        if may_narrow and waste >= kernels.narrowing_cost * len(columns):
             kept, repeat, waste = np.flatnonzero(live), None, 0.0
             carried = recurrence.detach()
             finished.append((columns[~live], kernels.select(recurrence.x, np.flatnonzero(~live))))

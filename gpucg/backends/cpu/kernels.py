@@ -9,7 +9,7 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.cpu import analysis, formats
 from gpucg.backends.cpu.layout import SUM_ROWS, TileShape
-from gpucg.backends.cpu.program import Program, aligned_zeros
+from gpucg.backends.cpu.program import Program, aligned, aligned_zeros
 from gpucg.backends.cpu.threads import thread_count
 from gpucg.backends.inspection import Findings
 from gpucg.backends.portable import Coefficient, Kernels, Step, Total
@@ -52,8 +52,11 @@ class CpuKernels(Kernels):
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
         return Block(aligned_zeros((rows, columns), dtype), dtype)
 
+    def empty_like(self, block: Block) -> Block:
+        return Block(aligned(np.empty, block.array.shape, block.dtype), block.dtype)
+
     def load(self, array: Array, dtype: DType) -> Block:
-        block = self.zeros(*array.shape, dtype)
+        block = Block(aligned(np.empty, array.shape, dtype), dtype)
         self.assign(block, array)
         return block
 

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,12 +26,14 @@ _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int
 _DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "BHiIlLqQfdFD"}
 
 
+def aligned(allocate: Callable[..., HostArray], shape: tuple[int, ...], dtype: DType) -> HostArray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    raw = allocate(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> HostArray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return aligned(np.zeros, shape, dtype)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ import numpy as np
 from gpucg.backends.base import Backend, is_scipy_sparse
 from gpucg.backends.cuda import source
 from gpucg.backends.cuda.kernels import CudaKernels, PortableCudaKernels
-from gpucg.backends.cuda.selftest import compare_with_portable
+from gpucg.backends.selftest import compare_with_portable
 from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Csr, DType
 
@@ -45,6 +45,17 @@ def open_device(number: int | None) -> "CudaBackend":
             f"CuPy cannot use a GPU ({error}). Check that nvidia-smi finds the NVIDIA driver, and that CuPy "
             f"matches it: {_INSTALL}."
         ) from error
+
+
+def select_device(turn: int) -> str:
+    """Make GPU number `turn`, modulo their count, current, without opening any other; "cpu" if none works."""
+    try:
+        cupy = importlib.import_module("cupy")
+        backend = open_device(turn % cupy.cuda.runtime.getDeviceCount())
+    except (ImportError, OSError, RuntimeError, ZeroDivisionError):
+        return "cpu"
+    backend.device.use()
+    return backend.place
 
 
 @functools.cache

@@ -11,7 +11,7 @@ namespace executor {
 namespace {
 
 constexpr int WARP = 32, MOST_THREADS = 1024;
-constexpr size_t STACK_BYTES = 32 << 10;
+constexpr size_t STACK_BYTES = (32 << 10) + 320;  // At a power of two, all stacks would share cache sets.
 
 enum class Waiting { FOR_SHUFFLE, FOR_BARRIER, FOR_NEXT_BLOCK };
 

@@ -1,21 +1,25 @@
 """Comparing a kernel set with the portable one on the host, on tiny systems."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from gpucg.backends.cuda.source import DTYPES
 from gpucg.backends.host import HOST
 from gpucg.backends.portable import Kernels
 from gpucg.backends.scalars import Row, initial_table
 from gpucg.backends.storage import Csr, DType, HostArray, epsilon, real_dtype
 
 _ROWS = 300  # Enough for several thread blocks.
+_COLUMNS = {"float32": 3, "float64": 1, "complex64": 1, "complex128": 2}
 _STEPS = 32  # Enough to reach graph replay.
 
 
-def compare_with_portable(kernels: Kernels) -> None:
+def compare_with_portable(kernels: Kernels, dtypes: Iterable[str] = tuple(_COLUMNS)) -> None:
     """Raise ArithmeticError if they disagree."""
-    for dtype, columns in zip(DTYPES, (3, 1, 1, 2), strict=True):
-        found, expected = _exercise(kernels, dtype, columns), _exercise(Kernels(HOST), dtype, columns)
+    for dtype in map(np.dtype, dtypes):
+        columns = _COLUMNS[dtype.name]
+        with kernels.backend.activate():
+            found, expected = _exercise(kernels, dtype, columns), _exercise(Kernels(HOST), dtype, columns)
         for name, value in expected.items():
             if not np.abs(found[name] - value).max() <= epsilon(dtype) ** 0.5 * np.abs(value).max():
                 raise ArithmeticError(f"{name} differs from the portable result in {dtype}")

@@ -1,0 +1,24 @@
+"""JAX arrays, which follow the array API and can differentiate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from gpucg.backends.base import Backend
+
+
+class JaxBackend(Backend):
+    def _adopt(self, value: Any) -> Any:
+        # JAX would share a NumPy array's memory and read it later, when it may have changed.
+        return super()._adopt(value if isinstance(value, jax.Array) else value.copy())
+
+    def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
+        def summed(x: Any) -> tuple[Any, Any]:
+            values = function(x)
+            if isinstance(values, tuple):
+                raise TypeError("fun returned a tuple; pass jac=True if that is (value, gradient).")
+            return jax.numpy.sum(values), values
+
+        differentiate = jax.grad(summed, has_aux=True)
+        return lambda x: differentiate(x)[::-1]

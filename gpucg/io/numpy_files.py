@@ -1,0 +1,83 @@
+"""NumPy's .npy, and .npz with one array or one SciPy sparse matrix. Nothing is ever unpickled."""
+
+import io
+import math
+import tokenize
+import zipfile
+import zlib
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse
+
+from gpucg.io.content import Malformed, require_fits
+
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    KeyError,
+    TypeError,
+    IndexError,
+    RuntimeError,
+    SyntaxError,
+    tokenize.TokenError,
+)
+
+
+def _claimed_bytes(stream: IO[bytes], available: int) -> int:
+    version = np.lib.format.read_magic(stream)
+    read_header = (
+        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise Malformed("it holds pickled Python objects, which are never loaded; save an array of numbers")
+    size = math.prod(shape) * dtype.itemsize
+    require_fits(size, f"an array of shape {shape}")
+    if size > available - stream.tell():
+        raise Malformed(f"the file is truncated: an array of shape {shape} needs {size} bytes")
+    return size
+
+
+def _numbers(array: Any) -> Any:
+    if array.dtype.kind not in "biufc":
+        raise Malformed(f"it holds {array.dtype}, not numbers")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def parse_npy(data: bytes) -> Any:
+    try:
+        _claimed_bytes(io.BytesIO(data), len(data))
+        return _numbers(np.load(io.BytesIO(data), allow_pickle=False))
+    except Malformed:
+        raise
+    except _DAMAGE as error:
+        raise Malformed(f"the .npy file is truncated or damaged ({error})") from None
+
+
+def parse_npz(data: bytes) -> Any:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+            if not all(member.filename.endswith(".npy") for member in members):
+                raise Malformed("this archive is not an .npz file; from a spreadsheet, export CSV")
+            total = sum(_claimed_bytes(archive.open(member), member.file_size) for member in members)
+        require_fits(total, "its arrays")
+        with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+            if {"format", "shape", "data"} <= set(arrays.files):
+                require_fits(32 * int(arrays["shape"].max()), f"a matrix of shape {arrays['shape'].tolist()}")
+                return _sparse(data)
+            if len(arrays.files) != 1:
+                raise Malformed(f"it is ambiguous, with arrays {arrays.files!r:.80}; save just one")
+            return _numbers(arrays[arrays.files[0]])
+    except Malformed:
+        raise
+    except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
+        raise Malformed(f"the .npz file is truncated or damaged ({error})") from None
+
+
+def _sparse(data: bytes) -> Any:
+    matrix = scipy.sparse.load_npz(io.BytesIO(data))
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # Conversions trust the indices.
+    return _numbers(scipy.sparse.csr_array(matrix))

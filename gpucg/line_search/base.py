@@ -1,0 +1,61 @@
+"""The state that every search keeps, with one entry per problem, and what a search must decide."""
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from gpucg.arguments import check_number
+from gpucg.backends.storage import HostArray
+
+
+class Point(NamedTuple):
+    step: HostArray  # α
+    value: HostArray  # φ(α); infinite if it or the slope is not finite.
+    slope: HostArray  # φ′(α)
+
+    def where(self, mask: HostArray, other: "Point") -> "Point":
+        return Point(*np.where(mask, self, other))
+
+
+class Line:
+    """An acceptable step lies beyond `low`, and before `high`, which is at infinity until one is too long."""
+
+    def __init__(self, count: int, eps: float, curvature: float) -> None:
+        self.eps, self.curvature = eps, curvature  # The rounding unit, and the c₂ that suits the method.
+        self._unbounded = Point(*np.full((3, count), np.inf))
+        self.origin = self.low = self.before = self.high = self._unbounded  # `before` was `low` last.
+        self.trials = np.zeros(count, np.int64)
+        self.widths = np.full((2, count), np.inf)  # Of the bracket, one and two trials ago.
+
+    def begin(self, mask: HostArray, origin: Point) -> None:
+        self.origin, self.low = origin.where(mask, self.origin), origin.where(mask, self.low)
+        self.high = self._unbounded.where(mask, self.high)
+        self.trials[mask], self.widths[:, mask] = 0, np.inf
+
+    def narrow(self, trial: Point, too_long: HostArray) -> None:
+        self.widths = np.stack([self.high.step - self.low.step, self.widths[0]])
+        self.before = self.before.where(too_long, self.low)
+        self.low, self.high = self.low.where(too_long, trial), trial.where(too_long, self.high)
+        self.trials += 1
+
+    def decreases(self, trial: Point, fraction: float) -> HostArray:
+        """Armijo's condition. As a difference, it cannot be met by rounding the right side away."""
+        return np.asarray(trial.value - self.origin.value <= fraction * trial.step * self.origin.slope)
+
+
+class LineSearch:
+    name: ClassVar[str]
+    extends: ClassVar[bool] = True  # It can lengthen a step that is too short.
+
+    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
+        """Whether the trial is acceptable; and if not, whether it is too long rather than too short."""
+        raise NotImplementedError
+
+    def propose(self, line: Line) -> HostArray:
+        """The next step to try."""
+        raise NotImplementedError
+
+
+def check_fraction(name: str, value: object, above: float = 0.0, below: float = 1.0) -> None:
+    if check_number(name, value, above, below) == above:
+        raise ValueError(f"{name} is {value!r}; it must lie strictly between {above:g} and {below:g}.")

@@ -1,0 +1,33 @@
+"""Goldstein's two bounds on the decrease."""
+
+from dataclasses import dataclass
+
+from gpucg.backends.storage import HostArray
+from gpucg.line_search.base import Line, LineSearch, Point, check_fraction
+from gpucg.line_search.interpolation import interpolated
+
+
+@dataclass(frozen=True)
+class Goldstein(LineSearch):
+    """Find a step with φ(0) + (1 − c) α φ′(0) ≤ φ(α) ≤ φ(0) + c α φ′(0), for 0 < c < ½.
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> search = gpucg.line_search.Goldstein(c=0.1)
+    >>> gpucg.minimize(lambda x: (x @ x, 2 * x), [2.0], jac=True, line_search=search).converged
+    True
+    """
+
+    name = "goldstein"
+    c: float = 0.25
+
+    def __post_init__(self) -> None:
+        check_fraction("c", self.c, below=0.5)
+
+    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
+        short_enough = line.decreases(trial, self.c)
+        return short_enough & ~line.decreases(trial, 1 - self.c), ~short_enough
+
+    def propose(self, line: Line) -> HostArray:
+        return interpolated(line)

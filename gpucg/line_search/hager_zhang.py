@@ -1,0 +1,42 @@
+"""Hager and Zhang's approximate Wolfe conditions, which outlast the loss of f's differences to rounding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucg.arguments import check_number
+from gpucg.backends.storage import HostArray
+from gpucg.line_search.base import Line, Point, check_fraction
+from gpucg.line_search.wolfe import StrongWolfe
+
+
+@dataclass(frozen=True)
+class HagerZhang(StrongWolfe):
+    """As `StrongWolfe`, but φ′(α) ≤ (2 c1 − 1) φ′(0) with φ(α) ≤ φ(0) + epsilon |φ(0)| counts as a decrease.
+
+    `epsilon` is the relative error to expect in f; by default the square root of the rounding unit.
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> search = gpucg.line_search.HagerZhang(epsilon=1e-6)
+    >>> gpucg.minimize(lambda x: (1e20 + x @ x, 2 * x), [2.0], jac=True, line_search=search).converged
+    True
+    """
+
+    name = "hager-zhang"
+    epsilon: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_fraction("c1", self.c1, below=0.5)
+        if self.epsilon is not None:
+            check_number("epsilon", self.epsilon)
+
+    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
+        origin, epsilon = line.origin, np.sqrt(line.eps) if self.epsilon is None else self.epsilon
+        level = trial.value - origin.value <= epsilon * np.abs(origin.value)
+        decreases = line.decreases(trial, self.c1) | (
+            level & (trial.slope <= (2 * self.c1 - 1) * origin.slope)
+        )
+        return decreases & self.is_flat(line, trial), ~level | (trial.slope > 0)

@@ -1,0 +1,61 @@
+"""Choosing the next trial from what is known about φ."""
+
+import numpy as np
+
+from gpucg.backends.storage import HostArray
+from gpucg.line_search.base import Line, Point
+
+_GROWTH = 4.0
+
+
+def secant(a: Point, b: Point) -> HostArray:
+    """Where φ′ would vanish if it were linear."""
+    return np.asarray(a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope)))
+
+
+def cubic(a: Point, b: Point, eps: float) -> HostArray:
+    """The minimiser of the cubic through both points; the secant step if the values cannot tell more."""
+    width = b.step - a.step
+    bend = a.slope + b.slope - 2 * (b.value - a.value) / width  # Zero for a parabola.
+    middle = 1.5 * bend - (a.slope + b.slope) / 2
+    scale = np.abs(middle) + np.abs(a.slope) + np.abs(b.slope)
+    root = scale * np.sqrt((middle / scale) ** 2 - a.slope / scale * (b.slope / scale))
+    # Two forms of one root, each free of cancellation on its side.
+    lean = middle + a.slope
+    fraction = np.where(lean > 0, (lean + root) / (3 * bend), a.slope / (lean - root))
+    informative = np.abs(bend * width) > 1000 * eps * np.abs(a.value)
+    return np.where(informative, a.step + width * fraction, secant(a, b))
+
+
+def safeguarded(line: Line, inside: HostArray, beyond: HostArray) -> HostArray:
+    """`inside` where there is a bracket and `beyond` elsewhere, unless they promise too little progress."""
+    low, high = line.low, line.high
+    width = high.step - low.step
+    # Bisect the exponent when the ends are orders of magnitude apart.
+    middle = np.where(
+        (low.step > 0) & (high.step > 10 * low.step),
+        np.sqrt(low.step) * np.sqrt(high.step),
+        low.step + width / 2,
+    )
+    retreat = np.where(low.step > 0, middle, high.step / 10.0**line.trials)
+    useful = (inside > low.step) & (inside < high.step) & ~(width > 0.66 * line.widths[1])
+    inside = np.where(np.isfinite(high.value), np.where(useful, inside, middle), retreat)
+    reach = low.step * _GROWTH**line.trials
+    beyond = np.where(beyond > low.step, np.minimum(beyond, 250 * reach), reach)
+    # After a few timid extrapolations, insist on real growth.
+    beyond = np.where(line.trials > 2, np.maximum(beyond, 2 * low.step), beyond)
+    return np.where(np.isfinite(high.step), inside, beyond)
+
+
+def interpolated(line: Line) -> HostArray:
+    low, high = line.low, line.high
+    inside = cubic(low, high, line.eps)
+    # A cubic overshoots when φ has shot up, so then lean towards the parabola through both values.
+    width, rise = high.step - low.step, high.value - low.value
+    parabola = low.step + width / (2 - 2 * rise / (width * low.slope))
+    steep = (
+        (rise > -3 * width * low.slope) & (parabola < inside) & (rise > 1000 * line.eps * np.abs(low.value))
+    )
+    inside = np.where(steep, np.sqrt((inside - low.step) * (parabola - low.step)) + low.step, inside)
+    beyond = cubic(line.before, low, line.eps)
+    return safeguarded(line, inside, np.where(beyond > low.step, beyond, secant(line.before, low)))

@@ -1,0 +1,1 @@
+"""Line-search minimisers: one driver, and a direction for each method."""

@@ -1,0 +1,59 @@
+"""Limited-memory BFGS."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucg.backends.storage import Block, HostArray
+from gpucg.nonlinear.direction import Move, NewtonType
+from gpucg.nonlinear.objective import Space
+from gpucg.operators.base import Operator
+
+
+@dataclass
+class _Pair:
+    s: Block
+    y: Block
+    weight: HostArray  # 1 / s·y, or 0 for a problem that has no pair this old.
+
+
+class LimitedMemory(NewtonType):
+    def __init__(self, space: Space, x: Block, g: Block, M: Operator | None, memory: int) -> None:
+        super().__init__(space, x, g, M)
+        self.memory = memory
+        self.pairs: list[_Pair] = []  # Newest first.
+        self.scale = self.on_device(np.zeros(space.count))  # γ in H₀ = γ M.
+
+    def learn(self, move: Move, gradient: Block) -> None:
+        for pair in self.pairs if move.fresh.any() else ():
+            pair.weight = np.where(move.fresh, 0.0, pair.weight)
+        sy = move.step * (move.survey.nd - move.survey.od)
+        useful = move.turning & ~move.fresh & (sy > 0)
+        self.scale = self.scale * self.on_device(1.0 * ~move.fresh)
+        if not useful.any():
+            return
+        newest = _Pair(*self.secant_pair(move, gradient), np.where(useful, 1 / sy, 0.0))
+        scale = self.on_device(sy) / self.space.dots(newest.y, self.precondition(newest.y))
+        self.scale = self.xp.where(self.on_device(1.0 * useful) > 0, scale, self.scale)
+        self.pairs.insert(0, newest)
+        if not useful.all():  # The other problems move their pairs back, so that each has its own last few.
+            for newer, older in zip(self.pairs, self.pairs[1:], strict=False):
+                self.space.blend(newer.s, ~useful, older.s)
+                self.space.blend(newer.y, ~useful, older.y)
+                newer.weight = np.where(useful, newer.weight, older.weight)
+            self.pairs[-1].weight = np.where(useful, self.pairs[-1].weight, 0.0)
+        self.pairs = [pair for pair in self.pairs[: self.memory] if pair.weight.any()]
+
+    def solve(self, move: Move) -> Block:
+        """The two-loop recursion."""
+        combine, dots = self.kernels.combine, self.space.dots
+        q = self.kernels.load(self.g.array, self.g.dtype)
+        weights = self.on_device(np.reshape([pair.weight for pair in self.pairs], (-1, self.space.count)))
+        alphas = []
+        for age, pair in enumerate(self.pairs):
+            alphas.append(weights[age, :] * dots(pair.s, q))
+            combine(q, 1.0, q, -alphas[age], pair.y)
+        combine(q, self.scale, self.precondition(q))
+        for age, pair in reversed(list(enumerate(self.pairs))):
+            combine(q, 1.0, q, alphas[age] - weights[age, :] * dots(pair.y, q), pair.s)
+        return q

@@ -1,0 +1,175 @@
+"""`minimize`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
+from gpucg.backends.base import dtype_of
+from gpucg.backends.choice import backend_of, refuse_gradients
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import FLOAT32, Array
+from gpucg.backends.team import team_of
+from gpucg.line_search.base import LineSearch
+from gpucg.nonlinear.driver import Driver, Limits
+from gpucg.nonlinear.methods import Method
+from gpucg.nonlinear.objective import Objective, Space
+from gpucg.nonlinear.result import MinimizeResult, describe
+from gpucg.nonlinear.watcher import MinimizeState, Watcher, snapshot, user_figures
+from gpucg.operators.placement import Placement, as_dense
+from gpucg.status import FAILURE_POLICIES, Status, report_failure
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    method: str = "cg",
+    beta: str = "dai-kou",
+    line_search: str | LineSearch | None = None,
+    restart: str | Sequence[str] | None = None,
+    modification: str = "eigenvalue",
+    memory: int | None = None,
+    M: Any = None,
+    gtol: float | None = None,
+    xtol: float = 0.0,
+    maxiter: int | None = None,
+    batched: bool = False,
+    comm: Any = None,
+    callback: Callable[[MinimizeState], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+    on_failure: str = "warn",
+) -> MinimizeResult:
+    """Minimise a smooth function, with x staying on its device.
+
+    A problem has converged when ``‖g‖∞ ≤ gtol``, or when a step is shorter than a non-zero `xtol`.
+
+    Parameters
+    ----------
+    fun : function
+        ``fun(x, *args)``, where x has the shape, dtype and device of `x0`.
+    x0 : array
+        Real, of any shape.
+    args : tuple
+    jac : function, True or None
+        The gradient; True if `fun` returns ``(value, gradient)``; None for autodiff with PyTorch and JAX
+        arrays, and otherwise central differences.
+    hess, hessp : function, optional
+        ``hess(x, *args)`` or ``hessp(x, v, *args)`` for the Newton methods; else differences of the gradient.
+    method : {"cg", "steepest-descent", "newton", "newton-cg", "bfgs", "sr1", "lbfgs"}
+    beta : str
+        For ``"cg"``: ``"fletcher-reeves"``, ``"polak-ribiere"``, ``"polak-ribiere+"``,
+        ``"hestenes-stiefel"``, ``"dai-yuan"``, ``"hager-zhang"`` or ``"dai-kou"``.
+    line_search : str or object from `gpucg.line_search`, optional
+        ``"armijo"``, ``"goldstein"``, ``"wolfe"``, ``"strong-wolfe"``, ``"exact"``, or by default
+        ``"hager-zhang"``.
+    restart : str, list of str, or None
+        For ``"cg"``: any of ``"periodic"``, ``"powell"`` and ``"descent"``.
+    modification : {"eigenvalue", "shift", "cholesky"}
+        How ``"newton"`` makes an indefinite Hessian definite.
+    memory : int, optional
+        Pairs that ``"lbfgs"`` keeps.
+    M : matrix, LinearOperator or function, optional
+        An approximate inverse Hessian. A matrix acts on the flattened x; a function maps arrays like x.
+    gtol, xtol : float
+        `gtol` defaults to 1e-6 in double precision and 1e-4 in single. `xtol` bounds a step's 2-norm.
+    maxiter : int, optional
+        By default max(200 N, 10000) for N variables.
+    batched : bool
+        Axis 0 of `x0` counts independent problems. `fun` always gets all, and returns one value for each.
+    comm : mpi4py communicator, optional
+        `x0` is this rank's part of x, and `fun` returns the global value and the local gradient.
+    callback : function, optional
+        Called after each iteration with ``iteration``, ``x``, ``fun``, ``grad``, ``gradient_norm`` and
+        ``step`` as attributes of one object. Raising StopIteration ends the run.
+    history, progress : bool
+        Record ‖g‖∞ and f for each iteration; show a progress bar.
+    on_failure : {"warn", "raise", "ignore"}
+
+    Returns
+    -------
+    MinimizeResult
+
+    Examples
+    --------
+    >>> import gpucg
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> gpucg.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(4)
+    array([1., 1.])
+    """
+    team, recipe = (
+        team_of(comm),
+        Method(method, beta, restart, line_search, modification, memory, M, hess, hessp),
+    )
+    args, jac = args if isinstance(args, tuple) else (args,), None if jac is False else jac
+    with team.together():
+        recipe.validate(team.shared)
+        check_function("fun", fun, optional=False)
+        check_function("jac", None if jac is True else jac)
+        check_function("callback", callback)
+        check_choice("on_failure", on_failure, FAILURE_POLICIES)
+        history, progress = check_flag("history", history), check_flag("progress", progress)
+        x0 = _checked_start(x0, check_flag("batched", batched))
+        for value in args:
+            refuse_gradients(value, "An entry of args", "minimize")
+        default_gtol = 1e-4 if dtype_of(x0, "x0") == FLOAT32 else 1e-6
+        gtol, xtol = check_number("gtol", default_gtol if gtol is None else gtol), check_number("xtol", xtol)
+        maxiter = None if maxiter is None else check_count("maxiter", maxiter)
+        if team.shared and jac is None:
+            raise ValueError("jac is None, but with comm the gradient must be given; pass jac.")
+    team.require_same(
+        method=(method, beta, restart, recipe.search(), memory, M is None, jac is True),
+        limits=(gtol, xtol, maxiter),
+        problems=x0.shape[0] if batched else 1,
+        dtype=dtype_of(x0, "x0"),
+    )
+    placement = Placement.choose(backend_of(x0) or HOST, None, "auto")
+    space = Space(x0, batched, placement, team)
+    objective = Objective(space, fun, jac, args)
+    limits = Limits(gtol, xtol, max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62))
+    with space.backend.activate():
+        x = space.kernels.load(space.block("x0", x0).array, space.dtype)
+        driver = Driver(objective, recipe.direction(objective, x, placement), recipe.search(), limits)
+        watcher = Watcher(driver, callback, history, progress)
+        try:
+            driver.run(watcher if team.any(bool(callback or history or progress)) else None)
+        finally:
+            watcher.close()
+        result = _result(driver, watcher)
+    report_failure(result, on_failure)
+    return result
+
+
+def _checked_start(x0: Any, batched: bool) -> Array:
+    x0 = as_dense("x0", x0, "minimize")
+    if dtype_of(x0, "x0").kind == "c":
+        raise TypeError("x0 is complex; pass its real and imaginary parts as real variables.")
+    if batched and (x0.ndim == 0 or x0.shape[0] == 0):
+        raise ValueError(
+            f"x0 has shape {tuple(x0.shape)}, but batched=True needs an axis 0 that counts problems."
+        )
+    return x0
+
+
+def _result(driver: Driver, watcher: Watcher) -> MinimizeResult:
+    state, shaped = snapshot(driver), driver.space.per_problem
+    status, iterations, (norm, value) = shaped(driver.status), shaped(driver.iterations), user_figures(driver)
+    message = describe(
+        status, iterations, shaped(value), shaped(norm), shaped(driver.mismatch), driver.limits.gtol
+    )
+    converged, evaluations = bool((status == Status.CONVERGED).all()), shaped(driver.evaluations)
+    return MinimizeResult(
+        state.x,
+        state.fun,
+        state.grad,
+        converged,
+        status,
+        iterations,
+        evaluations,
+        message,
+        *watcher.histories(),
+    )
