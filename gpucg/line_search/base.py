@@ -7,6 +7,8 @@ import numpy as np
 from gpucg.arguments import check_number
 from gpucg.backends.storage import HostArray
 
+_MOST_TRIALS = 100
+
 
 class Point(NamedTuple):
     step: HostArray  # α
@@ -24,23 +26,39 @@ class Line:
         self.eps, self.curvature = eps, curvature  # The rounding unit, and the c₂ that suits the method.
         self._unbounded = Point(*np.full((3, count), np.inf))
         self.origin = self.low = self.before = self.high = self._unbounded  # `before` was `low` last.
-        self.trials = np.zeros(count, np.int64)
+        self.trials, self.repeats = np.zeros((2, count), np.int64)
         self.widths = np.full((2, count), np.inf)  # Of the bracket, one and two trials ago.
 
     def begin(self, mask: HostArray, origin: Point) -> None:
         self.origin, self.low = origin.where(mask, self.origin), origin.where(mask, self.low)
         self.high = self._unbounded.where(mask, self.high)
-        self.trials[mask], self.widths[:, mask] = 0, np.inf
+        self.repeats[mask], self.widths[:, mask] = 0, np.inf
 
     def narrow(self, trial: Point, too_long: HostArray) -> None:
+        repeats = [(trial.value == end.value) & (trial.slope == end.slope) for end in (self.low, self.high)]
+        self.repeats += (repeats[0] | repeats[1]) & (self.high.step < 10 * trial.step)
         self.widths = np.stack([self.high.step - self.low.step, self.widths[0]])
         self.before = self.before.where(too_long, self.low)
         self.low, self.high = self.low.where(too_long, trial), trial.where(too_long, self.high)
         self.trials += 1
 
+    def exhausted(self) -> HostArray:
+        """The bracket has closed, or its steps no longer change x."""
+        closed = self.high.step - self.low.step <= self.eps * self.low.step
+        return np.asarray(closed | (self.repeats >= 3) | (self.trials >= _MOST_TRIALS))
+
     def decreases(self, trial: Point, fraction: float) -> HostArray:
         """Armijo's condition. As a difference, it cannot be met by rounding the right side away."""
         return np.asarray(trial.value - self.origin.value <= fraction * trial.step * self.origin.slope)
+
+    def can_be_exact(self, trial: Point) -> HostArray:
+        """The first trial shows a parabola, whose minimiser one more trial would hit."""
+        origin = self.origin
+        bend = (trial.slope + origin.slope) * trial.step - 2 * (trial.value - origin.value)
+        parabola = np.abs(bend) <= 1e-4 * -origin.slope * trial.step + 100 * self.eps * np.abs(origin.value)
+        return np.asarray(
+            (self.trials == 0) & parabola & (np.abs(trial.slope) > np.sqrt(self.eps) * -origin.slope)
+        )
 
 
 class LineSearch:
@@ -50,6 +68,10 @@ class LineSearch:
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         """Whether the trial is acceptable; and if not, whether it is too long rather than too short."""
         raise NotImplementedError
+
+    def settles(self, line: Line, trial: Point) -> HostArray:
+        """Whether to take a trial after all, now that `line` has taken it into account."""
+        return np.zeros(len(trial.step), bool)
 
     def propose(self, line: Line) -> HostArray:
         """The next step to try."""

@@ -34,9 +34,15 @@ class HagerZhang(StrongWolfe):
             check_number("epsilon", self.epsilon)
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        origin, epsilon = line.origin, np.sqrt(line.eps) if self.epsilon is None else self.epsilon
-        level = trial.value - origin.value <= epsilon * np.abs(origin.value)
-        decreases = line.decreases(trial, self.c1) | (
-            level & (trial.slope <= (2 * self.c1 - 1) * origin.slope)
-        )
+        level = self._is_level(line, trial)
+        approximately = level & (trial.slope <= (2 * self.c1 - 1) * line.origin.slope)
+        decreases = line.decreases(trial, self.c1) | approximately
         return decreases & self.is_flat(line, trial), ~level | (trial.slope > 0)
+
+    def settles(self, line: Line, trial: Point) -> HostArray:
+        """Once trials differ only in the last bits of x, rounding decides the slopes too."""
+        return (line.repeats > 0) & self._is_level(line, trial)
+
+    def _is_level(self, line: Line, trial: Point) -> HostArray:
+        epsilon = np.sqrt(line.eps) if self.epsilon is None else self.epsilon
+        return np.asarray(trial.value - line.origin.value <= epsilon * np.abs(line.origin.value))

@@ -13,7 +13,7 @@ from gpucg.line_search.interpolation import interpolated
 class Wolfe(LineSearch):
     """Find a step with φ(α) ≤ φ(0) + c1 α φ′(0) and φ′(α) ≥ c2 φ′(0).
 
-    By default `c2` suits the method: 0.1 for CG and 0.9 for Newton-type directions.
+    By default `c2` suits the method: 0.3 for CG and 0.9 for Newton-type directions.
 
     Examples
     --------

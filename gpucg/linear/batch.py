@@ -30,7 +30,7 @@ def solve_batch(
     watcher: Watcher | None,
 ) -> SolveResult:
     """`b` and `x0` are folded, and still on the user's device."""
-    backend, count = setup.backend, layout.columns
+    backend, count, preconditioner = setup.backend, layout.columns, setup.preconditioner
     width, request = _plan(setup, kernels, layout, dtype, request, bool(watcher and watcher.every_step))
     pieces: list[Array] = []
     outcome = Outcome(*np.zeros((2, count), np.int64), *np.zeros((2, count)))
@@ -46,13 +46,16 @@ def solve_batch(
         guess = None if x0 is None else kernels.load(backend.asarray(x0[:, span]), dtype)
         if watcher:
             watcher.chunk = chunk
-        x, part = Refinement(system, rhs, guess, request).run(watcher)
+        refinement = Refinement(system, rhs, guess, request)
+        x, part = refinement.run(watcher)
+        if refinement.rescued:
+            preconditioner = f"{setup.preconditioner}, then {refinement.rescued}"
         pieces.append(layout.home.asarray(x.array))
         for field in fields(Outcome):
             getattr(outcome, field.name)[span] = getattr(part, field.name)
         if isinstance(setup.M, Projected) and part.status.any():
             inconsistency[span] = setup.M.inconsistency(kernels, rhs)
-        del x, rhs, guess
+        del x, rhs, guess, refinement
     pieces = pieces or [layout.home.cast(np.zeros((layout.rows, 0)), dtype)]
     status, iterations, norm, tolerance = (layout.per_system(values) for values in vars(outcome).values())
     message = describe(status, iterations, norm, tolerance, layout.per_system(inconsistency))
@@ -64,7 +67,7 @@ def solve_batch(
         norm,
         f"{message} {setup.note}".rstrip(),
         kernels.label,
-        setup.preconditioner,
+        preconditioner,
         **(
             _records(setup, layout, request, watcher, outcome, exponents)
             if watcher and watcher.logging

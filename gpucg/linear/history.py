@@ -21,11 +21,12 @@ def residual_history(rounds: list[Round], iterations: HostArray, final_norm: Hos
 def estimates(rounds: list[Round], count: int) -> tuple[HostArray, HostArray, HostArray]:
     """By column: the extreme eigenvalues of the scaled M A, and the error's norm in the scaled A."""
     smallest, largest, error = np.full((3, count), np.nan)
+    latest = {column: run.preconditioner for run in rounds for column in run.columns}
     for run in rounds:
         log = np.array(run.steps)
         for position, column in enumerate(run.columns):
             _, alpha, rho = log[~np.isnan(log[:, 0, position]), :, position].T
-            if len(rho) > 1:
+            if len(rho) > 1 and run.preconditioner == latest[column]:
                 low, high = ritz_extremes(alpha[1:], rho)
                 smallest[column], largest[column] = (
                     np.fmin(smallest[column], low),

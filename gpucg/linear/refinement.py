@@ -1,6 +1,7 @@
 """The outer loop that makes success true: recompute b − A x, and solve for a correction until it is small."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from gpucg.linear.cg import ConjugateGradients
 from gpucg.linear.iteration import iterate
 from gpucg.linear.recurrence import Recurrence, System
 from gpucg.linear.watcher import Watcher
+from gpucg.preconditioners.choice import Built
 from gpucg.status import RUNNING, Status
 
 _SINGLE_REDUCTION = 3e-5  # What one round in single precision can be trusted to gain.
 _NEAR_MISSES = 3  # Extra rounds for a residual that rounding holds just above the tolerance.
+_PATIENCE = 4  # Times n, which is all that CG needs without rounding.
 _BREAKDOWNS = (Status.NOT_POSITIVE_DEFINITE, Status.INDEFINITE_PRECONDITIONER, Status.NON_FINITE)
 
 
@@ -26,6 +29,7 @@ class Request:
     maxiter: int
     mixed: bool
     size: int  # Unknowns, over all processes.
+    rescue: Callable[[], Built | None] | None  # A stronger preconditioner, for when patience runs out.
 
 
 @dataclass
@@ -54,6 +58,9 @@ class Refinement:
         self.tolerance = np.maximum(request.rtol * self.b_norm, np.ldexp(request.atol, -self.b_exponent))
         self.iterations, self.misses = np.zeros((2, b.columns), np.int64)
         self.method, self.mixed = request.method, request.mixed and single_dtype(b.dtype) != b.dtype
+        self.limit, self.rescued = request.maxiter, ""
+        if request.rescue and request.method.momentum:
+            self.limit = min(self.limit, max(_PATIENCE * request.size, 500))
         self.x = x0 or kernels.zeros_like(b)
         if x0 is None:
             self.r, self.norm = kernels.load(b.array, b.dtype), self.b_norm
@@ -71,6 +78,10 @@ class Refinement:
             self._end(np.array(bool(watcher and watcher.stopped)), Status.STOPPED)
             if not (self.status == RUNNING).any():
                 break
+            if self.request.rescue and (self.iterations[self.status == RUNNING] >= self.limit).any():
+                self.limit = self.request.maxiter
+                if stronger := self.request.rescue():
+                    self.system, self.rescued = replace(self.system, M=stronger.operator), stronger.name
             self._round(watcher)
         columns.shift(self.kernels, self.x, self.x_exponent)
         norm, tolerance = np.ldexp([self.norm, self.tolerance], self.b_exponent)
@@ -86,7 +97,7 @@ class Refinement:
         if self.mixed or not running.all():
             kernels.combine(r, 1.0 * running, self.r)
         del self.r
-        limit = np.where(running, self.request.maxiter - self.iterations, 0)
+        limit = np.where(running, self.limit - self.iterations, 0)
         if self.mixed:  # Single precision that takes this long is not going to arrive.
             limit = np.minimum(limit, max(self.request.size, 100))
         if watcher:
@@ -95,6 +106,7 @@ class Refinement:
                 self.norm,
                 exponent,
                 self.b_exponent,
+                self.rescued,
                 lambda correction: self._corrected(correction, exponent, in_user_units=True),
             )
         target = np.where(running, np.ldexp(aim, -exponent), 0.0)
@@ -116,7 +128,7 @@ class Refinement:
     def _judge(self, candidate: Block, ending: HostArray, running: HostArray, aim: HostArray) -> None:
         previous, norm = self.norm, self._residual_norm(candidate)
         broke = running & np.isin(ending, _BREAKDOWNS)
-        interrupted = (ending == Status.STOPPED) | (self.iterations >= self.request.maxiter)
+        interrupted = (ending == Status.STOPPED) | (self.iterations >= self.limit)
         provisional = self.mixed or not self.method.definitive
         accepted = (
             running & np.isfinite(norm) & ((norm < previous) | interrupted | (broke & (not provisional)))

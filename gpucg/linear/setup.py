@@ -1,6 +1,8 @@
 """Everything about a solve that depends on A alone."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +17,7 @@ from gpucg.linear.lanczos import pilot
 from gpucg.linear.nullspace import Projected, orthonormal_nullspace
 from gpucg.linear.recurrence import System
 from gpucg.operators.placement import Placement, as_operator, is_action
+from gpucg.operators.sparse import Sparse
 from gpucg.preconditioners import choice
 from gpucg.preconditioners.base import Preconditioner, Workshop
 
@@ -61,7 +64,11 @@ class Setup:
                 kernels, columns, lambda A, M, b, steps: pilot(System(kernels, A, M), b, steps)
             )
             self.M, self.preconditioner, self.note = self._preconditioner(options, workshop)
-            if options.nullspace is not None:
+            self.rescue: Callable[[], choice.Built | None] | None = None
+            if options.nullspace is None:
+                if isinstance(self.A, Sparse) and self.preconditioner == "jacobi" and options.M == "auto":
+                    self.rescue = functools.cache(functools.partial(choice.rescue, self.A, workshop))
+            else:
                 self.M = Projected(
                     self.A, self.M, orthonormal_nullspace(options.nullspace, self.A, placement, kernels)
                 )

@@ -159,6 +159,7 @@ class Solver:
             max(10 * setup.size, 1000) if maxiter is None else min(maxiter, 2**52),
             setup.mixed,
             setup.size,
+            setup.rescue,
         )
         watched = team.any(bool(callback or history or progress))
         watcher = Watcher(layout, team, callback, history, progress) if watched else None

@@ -29,6 +29,7 @@ class Round:
     columns: HostArray
     earlier: HostArray  # Iterations that each column took before it.
     exponent: HostArray  # Its residuals, times 2**exponent, are in the user's units.
+    preconditioner: str  # Rounds with different ones see different spectra.
     steps: list[HostArray]  # r·r, α and ρ by column; NaN once a column has ended.
 
 
@@ -49,9 +50,10 @@ class Watcher:
         norm: HostArray,
         exponent: HostArray,
         b_exponent: HostArray,
+        preconditioner: str,
         solution: Callable[[Block], Block],
     ) -> None:
-        self._round = Round(self.chunk, iterations, exponent + b_exponent, [])
+        self._round = Round(self.chunk, iterations, exponent + b_exponent, preconditioner, [])
         self._norm, self._solution, self._steps = np.ldexp(norm, b_exponent), solution, -1
         self.rounds.append(self._round)
 

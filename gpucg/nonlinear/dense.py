@@ -56,7 +56,7 @@ class _Updated(_Dense):
         self.blank = np.ones(space.count, bool)
 
     def learn(self, move: Move, gradient: Block) -> None:
-        xp, sy = self.xp, move.step * (move.survey.nd - move.survey.od)
+        xp, sy = self.xp, move.sy
         if move.fresh.any():
             self.matrix, self.blank = (
                 xp.where(self.numbers(move.fresh) > 0, 0.0, self.matrix),

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.nonlinear.objective import Space
+from gpucg.nonlinear.rescaling import Rescaling
 from gpucg.operators.base import Operator
 
 
@@ -34,11 +35,16 @@ class Move:
     measures: HostArray  # The rows that `Direction.measure` gave.
     reach: HostArray  # A cautious distance for a step when nothing else is known.
 
+    @property
+    def sy(self) -> HostArray:
+        return self.step * (self.survey.nd - self.survey.od)
+
 
 class Direction:
     """Owns d. `x` and `g` are the driver's blocks."""
 
     curvature = 0.9  # The c₂ of the line search that suits it.
+    conjugate = False  # It gains from exact steps.
     boldness = 1.0  # The factor on its first steps, for a search that can only shorten them.
 
     def __init__(self, space: Space, x: Block, g: Block, M: Operator | None) -> None:
@@ -63,6 +69,23 @@ class Direction:
         self.M.multiply(self.kernels, v, out)
         return out
 
+    def secant_pair(self, move: Move, gradient: Block) -> tuple[Block, Block]:
+        """s = x₊ − x and y = g₊ − g."""
+        s, y = self.space.zeros(), self.space.zeros()
+        self.kernels.combine(s, move.step, self.d)
+        self.kernels.combine(y, 1.0 * move.turning, gradient, -1.0 * move.turning, self.g)
+        return s, y
+
+    def rescale(self, rescaling: Rescaling, move: Move, gradient: Block) -> HostArray:
+        """Let `rescaling` see the step. It becomes M once it has weights; returns whose were just renewed."""
+        moved = move.turning & ~move.fresh
+        if rescaling.listening.any():
+            rescaling.learn(moved, *self.secant_pair(move, gradient), move.sy)
+        renewed = rescaling.count(moved)
+        if renewed.any():
+            self.M = rescaling
+        return renewed
+
 
 class NewtonType(Direction):
     """A direction that carries its own length, so that the first trial step is 1."""
@@ -76,7 +99,7 @@ class NewtonType(Direction):
         # Whether it is downhill is decided on the device, which saves a read.
         slope = self.space.dots(proposal, self.g)
         usable = self.space.backend.cast(xp.isfinite(slope) & (slope > 0), self.space.backend.sum_dtype)
-        spectral = move.step * (survey.nd - survey.od) / survey.yy
+        spectral = move.sy / survey.yy
         length = np.where(spectral > 0, spectral, move.reach / np.sqrt(survey.nn))
         self.kernels.combine(proposal, -usable, proposal, (usable - 1) * self.on_device(length), self.g)
         self.space.blend(self.d, move.turning, proposal)
@@ -86,10 +109,3 @@ class NewtonType(Direction):
         return self.space.backend.cast(
             np.where(np.isfinite(values), values, 0.0), self.space.backend.sum_dtype
         )
-
-    def secant_pair(self, move: Move, gradient: Block) -> tuple[Block, Block]:
-        """s = x₊ − x and y = g₊ − g."""
-        s, y = self.space.zeros(), self.space.zeros()
-        self.kernels.combine(s, move.step, self.d)
-        self.kernels.combine(y, 1.0 * move.turning, gradient, -1.0 * move.turning, self.g)
-        return s, y

@@ -18,7 +18,7 @@ from gpucg.nonlinear.direction import Direction, Move, Survey
 from gpucg.nonlinear.objective import Objective
 from gpucg.status import RUNNING, Status
 
-_MOST_TRIALS = 100
+_FIRST_REACH = 0.01  # The first trial moves x by this share of its largest entry.
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Driver:
             reading = self._read(values, gradient, self.kernels.largest(self.x))
         self.value, self.gradient_norm = reading.value, reading.gradient_norm
         self.least_gradient_norm, self.best = self.gradient_norm, BestPoint(self.space, self.value)
-        self.reach = np.where(reading.x_norm > 0, REACH * reading.x_norm, 1.0)
+        self.reach = np.where(reading.x_norm > 0, _FIRST_REACH * reading.x_norm, 1.0)
         # Falling this far below the start is beyond anything that the start's scale can explain.
         self.abyss = self.value - (np.abs(self.value) + self.reach * np.sqrt(reading.survey.nn)) / self.eps**2
         self.kernels.combine(self.g, 1.0, gradient)
@@ -123,28 +123,34 @@ class Driver:
         line.begin(line.trials == 0, Point(0 * step, self.value, survey.od))
         finite = np.isfinite(reading.value) & np.isfinite(survey.nn)
         trial = Point(step, np.where(finite, reading.value, np.inf), survey.nd)
-        rise = trial.value - self.value
-        self.mismatch |= (
-            running
-            & (rise > 100 * self.eps * np.abs(self.value))
-            & _close(trial.slope, survey.od)
-            & _close(rise, np.minimum(rise, -1000 * step * survey.od))
-        )
-        progress = running & (trial.value < self.best.value)
-        self.idle[progress] = 0
-        self.best.see(running, step, trial.value)
+        self._weigh_evidence(trial)
         accepted, too_long = self.search.judge(line, trial)
-        accepted |= (rise <= 0) & (self._small(reading.gradient_norm) | (trial.value < self.abyss))
-        accepted &= finite & ~retreating
+        if self.direction.conjugate and self.search.extends:
+            polish = accepted & line.can_be_exact(trial)
+            accepted, too_long = accepted & ~polish, np.where(polish, trial.slope > 0, too_long)
+        final = self._small(reading.gradient_norm) | (trial.value < self.abyss)
+        accepted |= final & (trial.value <= self.value)
         line.narrow(trial, too_long)
+        accepted |= self.search.settles(line, trial) & ~self.mismatch
+        accepted &= finite & ~retreating
         proposal = self.search.propose(line)
         stuck = ~((proposal > line.low.step) & (proposal < line.high.step) & (survey.od < 0))
-        stuck |= (line.trials >= _MOST_TRIALS) | (line.high.step - line.low.step <= self.eps * line.low.step)
+        stuck |= line.exhausted()
         # A failed search goes back to its lowest point, and evaluates that once more for its gradient.
         self.retreating = stuck & ~accepted & ~retreating
         self.step = np.where(self.retreating, np.nan_to_num(self.best.step), proposal)
         self.step[~np.isfinite(self.step)] = 0
         return accepted, retreating
+
+    def _weigh_evidence(self, trial: Point) -> None:
+        """Note a new lowest point, and a rise in f across which the slope is steady and negative."""
+        running, origin = self.running, self.line.origin
+        rise, predicted_fall = trial.value - origin.value, -trial.step * origin.slope
+        steady = np.abs(trial.slope - origin.slope) <= -0.01 * origin.slope
+        significant = (rise > np.sqrt(self.eps) * np.abs(origin.value) / 2) & (rise < 1000 * predicted_fall)
+        self.mismatch |= running & steady & significant
+        self.idle[running & (trial.value < self.best.value)] = 0
+        self.best.see(running, trial.step, trial.value)
 
     def _arrive(self, turning: HostArray, moved: HostArray, reading: Reading) -> None:
         self.value = np.where(turning, reading.value, self.value)
@@ -204,10 +210,3 @@ class Driver:
 
     def _end(self, which: HostArray, status: Status) -> None:
         self.status[which & (self.status == RUNNING)] = status
-
-
-REACH = 0.1
-
-
-def _close(a: HostArray, b: HostArray) -> HostArray:
-    return np.asarray(np.abs(a - b) <= 0.01 * np.abs(b))

@@ -7,7 +7,10 @@ import numpy as np
 from gpucg.backends.storage import Block, HostArray
 from gpucg.nonlinear.direction import Move, NewtonType
 from gpucg.nonlinear.objective import Space
+from gpucg.nonlinear.rescaling import Rescaling
 from gpucg.operators.base import Operator
+
+_RESCALING_PERIOD = 10
 
 
 @dataclass
@@ -20,16 +23,17 @@ class _Pair:
 class LimitedMemory(NewtonType):
     def __init__(self, space: Space, x: Block, g: Block, M: Operator | None, memory: int) -> None:
         super().__init__(space, x, g, M)
-        self.memory = memory
+        self.memory, self.rescaling = memory, Rescaling(space, _RESCALING_PERIOD) if M is None else None
         self.pairs: list[_Pair] = []  # Newest first.
         self.scale = self.on_device(np.zeros(space.count))  # γ in H₀ = γ M.
 
     def learn(self, move: Move, gradient: Block) -> None:
         for pair in self.pairs if move.fresh.any() else ():
             pair.weight = np.where(move.fresh, 0.0, pair.weight)
-        sy = move.step * (move.survey.nd - move.survey.od)
+        if self.rescaling:
+            self.rescale(self.rescaling, move, gradient)
+        sy = move.sy
         useful = move.turning & ~move.fresh & (sy > 0)
-        self.scale = self.scale * self.on_device(1.0 * ~move.fresh)
         if not useful.any():
             return
         newest = _Pair(*self.secant_pair(move, gradient), np.where(useful, 1 / sy, 0.0))

@@ -1,5 +1,6 @@
 """Turning the arguments of `minimize` into a direction and a line search."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,9 +80,13 @@ class Method:
         )
         match self.name:
             case "cg":
-                return Conjugate(space, x, g, M, beta.RULES[self.beta], chosen_tests(self.restart))
+                return Conjugate(
+                    space, x, g, M, beta.RULES[self.beta], chosen_tests(self.restart), rescaled=True
+                )
             case "steepest-descent":
-                return Conjugate(space, x, g, M, lambda products: np.zeros_like(products.new), [])
+                return Conjugate(
+                    space, x, g, M, lambda products: np.zeros_like(products.new), [], rescaled=False
+                )
             case "newton":
                 return dense.Newton(space, x, g, hessian, MODIFICATIONS[self.modification])
             case "newton-cg":
@@ -97,7 +102,7 @@ class Method:
         if M is None:
             return None
         if is_action(M) and not is_linear_operator(M):
-            return ColumnMap(space, lambda v: space.block("The result of M", M(space.export(v))))
+            return ColumnMap(space, _gradient_map(space, M))
         operator = as_operator(
             "M", M, placement, space.kernels, space.team, (space.rows, space.dtype), True, False
         )
@@ -112,9 +117,28 @@ class Method:
         return operator
 
 
+def _gradient_map(space: Space, M: Callable[[Any], Any]) -> Callable[[Block], Block]:
+    """M as a function of arrays shaped like x, or failing that, of (N, k) blocks as in `solve`."""
+
+    def like_x(v: Block) -> Block:
+        return space.block("The result of M", M(space.export(v)))
+
+    def on_blocks(v: Block) -> Block:
+        product = M(space.library.asarray(space.backend.cast(v.array, v.dtype, copy=True)))
+        return space.kernels.view(space.adopt("The result of M", product, (v.rows, v.columns)), v.dtype)
+
+    def fault_of(form: Callable[[Block], Block]) -> Exception | None:
+        try:
+            form(space.zeros())
+        except (ValueError, IndexError, MemoryError, RuntimeError) as error:
+            return error
+        return None
+
+    if (fault := fault_of(like_x)) and fault_of(on_blocks):
+        raise fault
+    return on_blocks if fault else like_x
+
+
 def _default_memory(size: int) -> int:
     """More pairs save evaluations, and cost little until the vectors are long."""
-    return MEM if size <= 10_000 else 10
-
-
-MEM = 30
+    return 30 if size <= 10_000 else 10

@@ -30,7 +30,7 @@ def minimize(
     method: str = "cg",
     beta: str = "dai-kou",
     line_search: str | LineSearch | None = None,
-    restart: str | Sequence[str] | None = None,
+    restart: str | Sequence[str] | None = "powell",
     modification: str = "eigenvalue",
     memory: int | None = None,
     M: Any = None,

@@ -48,6 +48,12 @@ def build(recipe: Preconditioner | None, A: Operator, workshop: Workshop) -> Bui
         return fallback._replace(note=f"Setting up {recipe.name!r} failed, because {error}.")
 
 
+def rescue(A: Operator, workshop: Workshop) -> Built | None:
+    """What "auto" turns to when Jacobi has taken several times n steps, and so is losing to rounding."""
+    built = build(FSAI(power=2), A, workshop)
+    return built if built.name == FSAI.name else None
+
+
 def _choose(A: Operator, workshop: Workshop) -> Preconditioner | None:
     if A.diagonal is None:
         return None

@@ -1,0 +1,3 @@
+"""Docstring examples are tests, but these modules import optional libraries and have none."""
+
+collect_ignore = ["gpucg/backends", "gpucg/__main__.py"]

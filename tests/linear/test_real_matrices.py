@@ -1,0 +1,85 @@
+"""The public matrices in the folder that GPUCG_MATRICES names."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import gpucg
+from tests.problems import noise, relative_residual, residual_norms
+
+
+@pytest.fixture(scope="module")
+def definite_matrices(matrices):
+    found = {
+        path.name.partition(".")[0]: gpucg.io.read_matrix(path) for path in sorted(matrices.glob("*.mtx.gz"))
+    }
+    assert found
+    return found
+
+
+def test_every_definite_matrix_solves_with_the_defaults(definite_matrices):
+    for name, A in definite_matrices.items():
+        b = A @ noise((A.shape[0], 8))
+        result = gpucg.solve(A, b)
+        assert relative_residual(A, b, result.x) <= 1e-8, name
+
+
+def test_pipelined_reaches_what_plain_cg_does(definite_matrices):
+    for name, A in definite_matrices.items():
+        b = A @ noise(A.shape[0])
+        result = gpucg.solve(A, b, method="pipelined")
+        assert relative_residual(A, b, result.x) <= 1e-8, name
+
+
+def test_fsai_halves_the_iterations(definite_matrices):
+    ratios = []
+    for A in definite_matrices.values():
+        if A.count_nonzero() > A.shape[0]:
+            b = A @ noise(A.shape[0])
+            fsai, jacobi = (gpucg.solve(A, b, M=M, maxiter=10**6).iterations for M in ("fsai", "jacobi"))
+            ratios.append(fsai / jacobi)
+    assert np.exp(np.log(ratios).mean()) <= 0.5
+
+
+@pytest.mark.parametrize("name", ["bcsstk14", "1138_bus"])
+def test_block_cg_takes_a_third_of_the_iterations(shared_matrix, name):
+    A = shared_matrix(name)
+    b = A @ noise((A.shape[0], 32))
+    block, plain = (gpucg.solve(A, b, M="jacobi", method=method) for method in ("block", "cg"))
+    assert block.iterations.max() <= plain.iterations.max() / 3
+
+
+@pytest.mark.parametrize("M", ["auto", None, "fsai", "amg", "chebyshev"])
+def test_other_matrices_never_give_a_false_success(matrices, M):
+    paths = sorted((matrices / "not-spd").glob("*.mtx.gz"))
+    assert paths
+    for path in paths:
+        A = gpucg.io.read_matrix(path)
+        b = noise((A.shape[0], 3))
+        result = gpucg.solve(A, b, M=M, check=False, maxiter=300, on_failure="ignore")
+        assert np.isfinite(result.x).all(), path.name
+        solved = residual_norms(A, b, result.x) <= 1.001e-8 * np.linalg.norm(b, axis=0)
+        assert solved[result.status == gpucg.Status.CONVERGED].all(), path.name
+
+
+def test_published_errors_are_reached_as_soon(matrices, definite_matrices):
+    with (matrices / "published.tsv").open() as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    assert rows
+    for row in rows:
+        A, errors = definite_matrices[row["matrix"]], []
+        exact = np.full(A.shape[0], A.shape[0] ** -0.5)
+
+        def watch(state, A=A, exact=exact, errors=errors):
+            error = state.x - exact
+            errors.append(np.sqrt(error @ (A @ error) / (exact @ (A @ exact))))
+            if errors[-1] <= 1e-5:
+                raise StopIteration
+
+        M, most = (
+            {"none": None, "jacobi": "jacobi"}[row["preconditioner"]],
+            int(1.05 * int(row["iterations"])),
+        )
+        gpucg.solve(A, A @ exact, M=M, rtol=0, maxiter=most, callback=watch, on_failure="ignore")
+        assert errors[-1] <= 1e-5, row

@@ -1,0 +1,142 @@
+"""Inputs on which other minimisers fail, and the worked examples, on every array library."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gpucg import Status
+from gpucg.nonlinear.beta import RULES
+from gpucg.nonlinear.methods import METHODS
+from tests.problems import rosenbrock
+
+START = [-1.2, 1.0]
+FAST_METHODS = [method for method in METHODS if method != "steepest-descent"]
+
+
+def altered(fun, change):
+    return lambda x: change(*fun(x))
+
+
+@pytest.mark.parametrize("method", FAST_METHODS)
+def test_large_constant_does_not_hide_the_minimiser(place, method):
+    result = place.minimize(
+        altered(rosenbrock(place.xp), lambda f, g: (f + 1e10, g)), START, jac=True, method=method
+    )
+    assert result.converged
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("search", [None, "armijo"])
+def test_negated_gradient_is_diagnosed(place, search):
+    result = place.minimize(
+        altered(rosenbrock(place.xp), lambda f, g: (f, -g)), START, jac=True, line_search=search
+    )
+    assert result.status == Status.LINE_SEARCH_FAILED
+    assert "gradient seems not to match f" in result.message
+    assert_allclose(result.x, START)
+
+
+@pytest.mark.parametrize("beta", RULES)
+def test_morse_potential_with_every_rule(place, beta):
+    def morse(x):
+        decay = place.xp.exp(-1.5 * (x - 0.5))
+        return 2.5 * (1 - decay) ** 2, 7.5 * (1 - decay) * decay
+
+    assert_allclose(place.minimize(morse, [1.0], jac=True, beta=beta).x, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("search", [None, "armijo"])
+@pytest.mark.parametrize("beta", ["hestenes-stiefel", "dai-yuan", "hager-zhang", "dai-kou"])
+def test_equal_gradients_give_no_nan(place, beta, search):
+    def fun(x):
+        with np.errstate(over="ignore"):
+            return place.xp.exp(x - 50) - x, place.xp.exp(x - 50) - 1
+
+    assert_allclose(place.minimize(fun, [0.0], jac=True, beta=beta, line_search=search).x, 50, atol=1e-5)
+
+
+def test_infinite_value_with_zero_gradient(place):
+    assert place.minimize(lambda x: (np.inf, 0 * x), [1.0], jac=True).status == Status.NON_FINITE
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_unbounded_is_found_promptly(place, method):
+    result = place.minimize(lambda x: (-x[0], -place.xp.ones_like(x)), [0.0], jac=True, method=method)
+    assert result.status == Status.UNBOUNDED
+    assert result.evaluations < 30
+    assert np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("method", FAST_METHODS)
+def test_single_precision_throughout(place, method):
+    def fun(x):
+        assert x.dtype == place.xp.float32
+        return rosenbrock(place.xp)(x)
+
+    result = place.minimize(fun, np.float32(START), jac=True, method=method)
+    assert result.converged
+    assert result.x.dtype == result.grad.dtype == result.fun.dtype == np.float32
+    assert_allclose(result.x, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", FAST_METHODS)
+def test_nan_in_a_batch_fails_only_that_problem(place, method):
+    poison = place.put(np.array([1.0, np.nan, 1.0]))
+    fun = altered(rosenbrock(place.xp), lambda f, g: (f * poison, g * poison[:, None]))
+    result = place.minimize(fun, [START, START, [0.9, 0.8]], jac=True, batched=True, method=method)
+    assert_array_equal(result.status, [0, Status.NON_FINITE, 0])
+    assert_allclose(result.x, [[1, 1], START, [1, 1]], atol=1e-5)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_non_finite_trial_shortens_the_step(place, bad):
+    def fun(x):
+        return place.xp.where(x < 100.001, (x - 100) ** 4, bad), 4 * (x - 100) ** 3
+
+    result = place.minimize(fun, [99.0], jac=True)
+    assert result.converged
+    assert_allclose(result.x, 100, atol=1e-2)
+
+
+def test_worked_example_with_the_exact_search(place):
+    centre, powers, weights = (place.put(np.array(row)) for row in ([4.0, 3, -5], [4.0, 2, 4], [1.0, 1, 4]))
+
+    def fun(x):
+        return place.xp.sum(weights * (x - centre) ** powers), weights * powers * (x - centre) ** (powers - 1)
+
+    states, gradient = [], np.array([0.0, -2, 1024])
+    result = place.minimize(
+        fun,
+        [4.0, 2, -1],
+        jac=True,
+        beta="hestenes-stiefel",
+        line_search="exact",
+        restart=None,
+        callback=states.append,
+    )
+    first, second = (place.get(state.x) for state in states[:2])
+    assert_allclose(states[0].step, 3.9671e-3, rtol=2e-5)
+    assert_allclose(first, [4, 2.007934, -5.062334], atol=1e-6)
+    direction = (second - first) / states[1].step
+    assert_allclose((direction + place.get(states[0].grad))[2] / -gradient[2], 3.754e-6, rtol=2e-4)
+    assert_allclose(result.x, [4, 3, -5], atol=5e-3)
+
+
+def test_armijo_reaches_the_minimiser_that_mere_decrease_misses(place):
+    result = place.minimize(
+        lambda x: (x * x, 2 * x), [2.0], jac=True, method="steepest-descent", line_search="armijo"
+    )
+    assert result.converged
+    assert abs(result.x) < 1e-6
+
+
+def test_steepest_descent_crawls_where_newton_needs_a_handful(place):
+    fun = rosenbrock(place.xp, steepness=10.0)
+    newton = place.minimize(fun, [0.0, 0.0], jac=True, method="newton")
+    crawl = place.minimize(
+        fun, [0.0, 0.0], jac=True, method="steepest-descent", line_search="exact", maxiter=30
+    )
+    assert newton.iterations <= 10
+    assert_allclose(newton.x, 1, atol=1e-6)
+    assert crawl.status == Status.MAX_ITERATIONS
+    assert 1e-5 < crawl.fun < 0.1

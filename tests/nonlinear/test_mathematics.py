@@ -1,0 +1,267 @@
+"""What the theory says of each rule, search and direction."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpucg
+from gpucg import line_search
+from gpucg.line_search.base import Line, Point
+from gpucg.nonlinear import dense
+from gpucg.nonlinear.beta import RULES
+from gpucg.nonlinear.methods import METHODS
+from gpucg.nonlinear.modification import MODIFICATIONS
+from tests.problems import definite, noise, quadratic, rosenbrock
+
+ROSENBROCK = rosenbrock(np)
+
+
+def path(fun, x0, **options):
+    """The states from x0 on, as (x, f, g, step)."""
+    states = [(np.array(x0), *fun(np.array(x0)), None)]
+    gpucg.minimize(
+        fun,
+        x0,
+        jac=True,
+        callback=lambda s: states.append((s.x, s.fun, s.grad, s.step)),
+        on_failure="ignore",
+        **options,
+    )
+    return states
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"beta": rule} for rule in RULES] + [{"method": "bfgs"}, {"method": "lbfgs"}], ids=str
+)
+def test_quadratic_ends_in_n_steps(options, preconditioned):
+    M = definite(7, seed=1, condition=3) if preconditioned and options.get("method") != "bfgs" else None
+    result = gpucg.minimize(
+        quadratic(definite(7, condition=50), noise(7)),
+        np.zeros(7),
+        jac=True,
+        line_search="exact",
+        M=M,
+        gtol=1e-7,
+        **options,
+    )
+    assert result.iterations == 7
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_beta_is_the_published_formula(rule):
+    (x0, _, g, _), (x1, _, h, step), (x2, _, _, next_step) = path(
+        ROSENBROCK,
+        [0.3, -0.4, 0.8],
+        beta=rule,
+        restart=None,
+        maxiter=2,
+        line_search=line_search.StrongWolfe(c2=0.4),
+    )
+    d, y = (x1 - x0) / step, h - g
+    expected = {
+        "fletcher-reeves": h @ h / (g @ g),
+        "polak-ribiere": h @ y / (g @ g),
+        "polak-ribiere+": max(0, h @ y / (g @ g)),
+        "hestenes-stiefel": h @ y / (d @ y),
+        "dai-yuan": h @ h / (d @ y),
+        "hager-zhang": (y - 2 * d * (y @ y) / (d @ y)) @ h / (d @ y),
+        "dai-kou": (y - d * (y @ y) / (d @ y)) @ h / (d @ y),
+    }[rule]
+    assert_allclose((x2 - x1) / next_step, -h + expected * d, rtol=1e-8)
+
+
+@pytest.mark.parametrize("restart", ["periodic", "powell", "descent"])
+def test_restart_happens_exactly_when_its_test_holds(restart):
+    states = path(
+        ROSENBROCK,
+        [-1.2, 1, 0.5],
+        beta="fletcher-reeves",
+        restart=restart,
+        maxiter=30,
+        line_search=line_search.StrongWolfe(c2=0.9),
+    )
+    outcomes, age = [], 0
+    for (x0, _, g, _), (x1, _, h, step), (x2, _, _, next_step) in zip(
+        states, states[1:], states[2:], strict=False
+    ):
+        kept, age = -h + h @ h / (g @ g) * (x1 - x0) / step, age + 1
+        due = (
+            kept @ h >= 0
+            or {
+                "periodic": age >= 3,
+                "powell": abs(h @ g) >= 0.2 * h @ h,
+                "descent": not 0.2 <= -(kept @ h) / (h @ h) <= 2,
+            }[restart]
+        )
+        assert_allclose((x2 - x1) / next_step, -h if due else kept, rtol=1e-5)
+        outcomes.append(due)
+        age *= not due
+    assert set(outcomes) == {False, True}
+
+
+CONDITIONS = {
+    line_search.Armijo(c1=0.3): lambda drop, slope: drop >= 0.3,
+    line_search.Goldstein(c=0.3): lambda drop, slope: 0.3 <= drop <= 0.7,
+    line_search.Wolfe(c1=0.1, c2=0.4): lambda drop, slope: drop >= 0.1 and slope <= 0.4,
+    line_search.StrongWolfe(c1=0.01, c2=0.05): lambda drop, slope: drop >= 0.01 and abs(slope) <= 0.05,
+    line_search.HagerZhang(c1=0.1, c2=0.5): lambda drop, slope: -0.8 <= slope <= 0.5 and drop > 0,
+    line_search.Exact(): lambda drop, slope: drop > 0 and abs(slope) < 1e-8,
+}
+
+
+@pytest.mark.parametrize("search", CONDITIONS, ids=lambda search: search.name)
+@given(st.integers(0, 10**6), st.sampled_from(["cg", "bfgs"]), st.integers(-200, 200))
+def test_each_step_meets_its_conditions(search, seed, method, power):
+    """`drop` and `slope` are the decrease and the final slope, as fractions of what the first slope gives."""
+
+    def fun(x):
+        value, gradient = ROSENBROCK(x)
+        return np.ldexp(value + 9 * np.sin(3 * x).sum(), power), np.ldexp(
+            gradient + 27 * np.cos(3 * x), power
+        )
+
+    states = path(fun, 2 * noise(4, seed=seed), line_search=search, method=method, maxiter=4, gtol=0)
+    assert len(states) == 5
+    for (x, f, g, _), (new_x, new_f, new_g, _) in zip(states, states[1:], strict=False):
+        predicted = g @ (new_x - x)
+        assert CONDITIONS[search]((new_f - f) / predicted, new_g @ (new_x - x) / predicted)
+
+
+def test_armijo_rejects_the_alternating_steps_in_the_end():
+    """On x² from 2, steps of 2 + 3/2^(k+1) always lower f, yet leave |x| above 1."""
+    x = 1 + 0.5 ** np.arange(30)
+    steps, line = 2 + 3 / 2 ** np.arange(1, 31), Line(30, 1e-16, 0.1)
+    line.begin(np.ones(30, bool), Point(0 * x, x**2, -2 * x))
+    trial = Point(steps, (x - steps) ** 2, 2 * (steps - x))
+    accepted = line_search.Armijo().judge(line, trial)[0]
+    assert (trial.value < x**2).all()
+    assert accepted[:10].all()
+    assert not accepted[15:].any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("search", [None, "armijo"])
+def test_batch_equals_loop(method, search):
+    starts, calls = noise((5, 4)), []
+    options = {
+        "jac": True,
+        "method": method,
+        "line_search": search,
+        "maxiter": 12,
+        "memory": 3,
+        "on_failure": "ignore",
+    }
+    starts[2] = 1
+    batch = gpucg.minimize(lambda x: calls.append(x.shape) or ROSENBROCK(x), starts, batched=True, **options)
+    loop = [gpucg.minimize(ROSENBROCK, start, **options) for start in starts]
+    assert_allclose(batch.x, [single.x for single in loop], atol=1e-5)
+    assert_array_equal(batch.iterations, [single.iterations for single in loop])
+    assert set(calls) == {(5, 4)}
+    if "newton" not in method:  # No line search holds up another.
+        assert_array_equal(batch.evaluations, [single.evaluations for single in loop])
+        assert len(calls) <= batch.evaluations.max() + 1
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("power", [-800, 800])
+def test_scale_of_f_changes_nothing(method, power):
+    plain, scaled = (
+        gpucg.minimize(
+            lambda x, p=p: [np.ldexp(part, p) for part in ROSENBROCK(x)],
+            [-1.2, 1],
+            jac=True,
+            method=method,
+            gtol=0,
+            maxiter=8,
+            on_failure="ignore",
+        )
+        for p in (0, power)
+    )
+    assert_allclose(scaled.x, plain.x, rtol=1e-6)
+    assert_allclose(np.ldexp(scaled.grad, -power), plain.grad, rtol=1e-3)
+
+
+@pytest.mark.parametrize("modification", MODIFICATIONS)
+def test_newton_converges_quadratically_with_unit_steps(modification):
+    states = path(
+        ROSENBROCK,
+        [-1.2, 1],
+        method="newton",
+        hess=scipy.optimize.rosen_hess,
+        modification=modification,
+        gtol=1e-11,
+    )
+    errors = [np.linalg.norm(x - 1) for x, *_ in states[-4:]]
+    assert [step for *_, step in states[-3:]] == [1, 1, 1]
+    assert errors[-1] < 1e-12
+    assert all(new <= 50 * old**2 + 1e-15 for old, new in zip(errors, errors[1:], strict=False))
+
+
+@pytest.mark.parametrize("modification", MODIFICATIONS)
+def test_modification_descends_from_an_indefinite_start(place, modification):
+    start = np.array([0.0, 1.0, 2.0])
+    assert np.linalg.eigvalsh(scipy.optimize.rosen_hess(start))[0] < 0
+    result = place.minimize(
+        rosenbrock(place.xp), start, jac=True, method="newton", modification=modification, history=True
+    )
+    assert (np.diff(result.fun_history) < 0).all()
+    assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("modification", MODIFICATIONS.values())
+def test_modification_is_definite_and_leaves_a_definite_matrix_alone(modification):
+    good, identity = definite(5, condition=1e6), np.eye(5)[:, :, None]
+    assert_allclose(modification(np, np.stack([good] * 5), identity)[:, :, 0] @ good, np.eye(5), atol=1e-8)
+    assert (
+        np.linalg.eigvalsh(modification(np, np.stack([good - 900 * np.eye(5)] * 5), identity)[:, :, 0])[0] > 0
+    )
+
+
+@pytest.mark.parametrize(("method", "kind"), [("bfgs", dense.Bfgs), ("sr1", dense.SymmetricRankOne)])
+def test_secant_condition(monkeypatch, method, kind):
+    matrices, solve = [], kind.solve
+    monkeypatch.setattr(
+        kind, "solve", lambda self, move: matrices.append(self.matrix[0]) or solve(self, move)
+    )
+    states = path(ROSENBROCK, [-1.2, 1, 0.5], method=method, maxiter=12)
+    assert len(matrices) == 12
+    for (x, _, g, _), (new_x, _, new_g, _), matrix in zip(states, states[1:], matrices[1:], strict=False):
+        s, y = new_x - x, new_g - g
+        assert_allclose(*((matrix @ y, s) if method == "bfgs" else (matrix @ s, y)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["newton", "newton-cg"])
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"hess": scipy.optimize.rosen_hess},
+        {"hess": lambda x: scipy.sparse.csr_array(scipy.optimize.rosen_hess(x))},
+        {"hess": lambda x: scipy.sparse.linalg.aslinearoperator(scipy.optimize.rosen_hess(x))},
+        {"hessp": scipy.optimize.rosen_hess_prod},
+    ],
+)
+def test_given_second_derivatives_replace_differences(method, second):
+    exact, differenced = (
+        gpucg.minimize(ROSENBROCK, np.full(6, 0.5), jac=True, method=method, **given)
+        for given in (second, {})
+    )
+    assert_allclose(exact.x, 1, atol=1e-5)
+    assert exact.evaluations < differenced.evaluations / 2
+
+
+@pytest.mark.parametrize("method", ["cg", "steepest-descent", "lbfgs", "newton-cg"])
+@pytest.mark.parametrize(
+    "form", [np.diag, scipy.sparse.diags_array, lambda d: lambda g: d * g, lambda d: lambda V: d[:, None] * V]
+)
+def test_exact_preconditioner_needs_a_step_or_two(method, form):
+    diagonal = np.geomspace(1, 1e6, 20)
+    result = gpucg.minimize(
+        quadratic(np.diag(diagonal), noise(20)), np.zeros(20), jac=True, method=method, M=form(1 / diagonal)
+    )
+    assert result.iterations <= 3

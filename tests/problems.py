@@ -1,0 +1,58 @@
+"""Small problems with known answers."""
+
+import numpy as np
+import scipy.sparse
+
+DTYPES = ["float32", "float64", "complex64", "complex128"]
+D = np.diag([1.0, 2.0, 3.0])
+Q = np.array([[3.0, 0, 1], [0, 4, 2], [1, 2, 3]])
+
+
+def tridiagonal(n, dtype=float):
+    return scipy.sparse.diags_array(
+        [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr", dtype=dtype
+    )
+
+
+def wiggle(n):
+    return np.sin(np.arange(1.0, n + 1) ** 2)
+
+
+def noise(shape, dtype=float, seed=0):
+    generator = np.random.default_rng(seed)
+    values = generator.standard_normal(shape)
+    return (values + 1j * generator.standard_normal(shape) if np.dtype(dtype).kind == "c" else values).astype(
+        dtype
+    )
+
+
+def definite(n, dtype=float, condition=10.0, seed=0):
+    rotation = np.linalg.qr(noise((n, n), np.promote_types(dtype, float), seed)).Q
+    matrix = (rotation * np.geomspace(1, condition, n)) @ rotation.conj().T
+    return ((matrix + matrix.conj().T) / 2).astype(dtype)
+
+
+def residual_norms(A, b, x):
+    """In double precision, whatever the solve's."""
+    return np.linalg.norm(b - A.astype(np.promote_types(A.dtype, float)) @ x, axis=0 if b.ndim == 1 else -2)
+
+
+def relative_residual(A, b, x):
+    return np.max(residual_norms(A, b, x) / np.linalg.norm(b, axis=0 if b.ndim == 1 else -2))
+
+
+def rosenbrock(xp, steepness=100.0):
+    """Its value and gradient along the last axis, so that it serves batches too."""
+
+    def fun(x):
+        head, tail = x[..., :-1], x[..., 1:]
+        gap, zero = tail - head * head, xp.zeros_like(x[..., :1])
+        before = xp.concat([-4 * steepness * head * gap - 2 * (1 - head), zero], axis=-1)
+        after = xp.concat([zero, 2 * steepness * gap], axis=-1)
+        return xp.sum(steepness * gap * gap + (1 - head) * (1 - head), axis=-1), before + after
+
+    return fun
+
+
+def quadratic(A, b):
+    return lambda x: (0.5 * x @ (A @ x) - b @ x, A @ x - b)
