@@ -73,7 +73,7 @@ def backend_of(value: Any) -> Backend | None:
     if _is_instance(value, "torch", "Tensor"):
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
-        return _portable_backend(value.__array_namespace__(), value.device)
+        return _portable_backend(value.__array_namespace__(), getattr(value, "device", None))
     return None
 
 

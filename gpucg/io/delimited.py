@@ -73,6 +73,8 @@ def _delimiter(lines: list[Line], heading: str | None, decimal: str | None) -> s
     has_commas = any("," in line for line in bare)
     if any(re.search(r"[^,\s] *\t *[^,\s]", line) for line in bare):
         return "\t"
+    if any('",' in line or ',"' in line for _, line in lines) and has_commas:
+        return ","
     if not has_commas or decimal == "," or any(re.search(r"[^,\s] +[^,\s]", line) for line in bare):
         return None
     pairs = [re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in bare]
@@ -103,7 +105,7 @@ def _decimal_mark(table: list[tuple[int, list[str]]], delimiter: str | None) -> 
         return "."
     if not all(_GROUPED["."].fullmatch(cell) for _, cell in with_comma):
         return ","
-    if any("." in cell and not _GROUPED[","].fullmatch(cell) or cell.count(",") > 1 for _, cell in cells):
+    if any(("." in cell and not _GROUPED[","].fullmatch(cell)) or cell.count(",") > 1 for _, cell in cells):
         return "."
     if delimiter == ";":
         return ","

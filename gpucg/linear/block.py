@@ -1,12 +1,14 @@
 """Block CG: every system searches the directions of all.
 
-Householder QR returns orthonormal directions even from dependent residuals (Dubrulle's remedy), so Pᴴ A P
-is definite whenever A is, and no rank has to be decided.
+The directions are made orthonormal, so Pᴴ A P is definite whenever A is. Those that dependent residuals
+leave as mere rounding noise are set to zero, because they are not conjugate to the earlier ones.
 """
 
 from gpucg.backends.scalars import Row
-from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.backends.storage import Array, Block, HostArray, epsilon
 from gpucg.linear.recurrence import Recurrence, System
+
+_NOISE = 30  # Roundings of the largest direction so far.
 
 
 class BlockConjugateGradients(Recurrence):
@@ -17,6 +19,7 @@ class BlockConjugateGradients(Recurrence):
         super().__init__(system, r, table)
         self.z = self.kernels.zeros_like(r)
         self.p, self.q = (self.kernels.zeros(r.rows, min(r.rows, r.columns), r.dtype) for _ in "pq")
+        self.peak: Array = None
         self._turn_to(self._measure())
 
     def step(self) -> None:
@@ -39,11 +42,17 @@ class BlockConjugateGradients(Recurrence):
 
     def _turn_to(self, directions: Array) -> None:
         xp = self.kernels.xp
-        self.kernels.assign(self.p, xp.linalg.qr(xp.where(xp.isfinite(directions), directions, 0.0))[0])
+        directions = xp.where(xp.isfinite(directions), directions, 0.0)
+        basis, sizes, _ = xp.linalg.svd(directions, full_matrices=False)
+        self.peak = sizes[0] if self.peak is None else xp.maximum(self.peak, sizes[0])
+        self.kept = (sizes > _NOISE * epsilon(self.r.dtype) * self.peak) | (sizes == sizes[0])
+        self.kernels.assign(self.p, xp.where(self.kept, basis, 0.0))
 
     def _invert(self, gram: Array) -> Array:
         """The inverse of Pᴴ A P. If that is not definite, every system ends."""
         xp = self.kernels.xp
+        identity = xp.eye(gram.shape[0], dtype=gram.dtype, device=self.kernels.backend.device)
+        gram = xp.where(self.kept, gram, gram[0, 0] * identity)
         values, vectors = xp.linalg.eigh(xp.where(xp.all(xp.isfinite(gram)), gram, 0.0))
         self.scalars.take_curvature(xp.zeros_like(self.scalars[Row.RHO]) + values[0])
         return (vectors / values) @ self._adjoint(vectors)

@@ -100,7 +100,7 @@ class SymmetricRankOne(_Updated):
     """Keeps B, which may be indefinite; reflecting its eigenvalues keeps d downhill."""
 
     def first_matrix(self, inverse_curvature: Array) -> Array:
-        return self.identity / inverse_curvature
+        return 2 * self.identity / inverse_curvature  # Without the 2, the first update makes B singular.
 
     def update(self, s: Array, y: Array) -> tuple[Array, Array]:
         xp, w = self.xp, y - self.matrix @ s

@@ -68,18 +68,9 @@ def test_published_errors_are_reached_as_soon(matrices, definite_matrices):
         rows = list(csv.DictReader(file, delimiter="\t"))
     assert rows
     for row in rows:
-        A, errors = definite_matrices[row["matrix"]], []
+        A, M = definite_matrices[row["matrix"]], {"none": None, "jacobi": "jacobi"}[row["preconditioner"]]
         exact = np.full(A.shape[0], A.shape[0] ** -0.5)
-
-        def watch(state, A=A, exact=exact, errors=errors):
-            error = state.x - exact
-            errors.append(np.sqrt(error @ (A @ error) / (exact @ (A @ exact))))
-            if errors[-1] <= 1e-5:
-                raise StopIteration
-
-        M, most = (
-            {"none": None, "jacobi": "jacobi"}[row["preconditioner"]],
-            int(1.05 * int(row["iterations"])),
-        )
-        gpucg.solve(A, A @ exact, M=M, rtol=0, maxiter=most, callback=watch, on_failure="ignore")
-        assert errors[-1] <= 1e-5, row
+        most = int(1.05 * int(row["iterations"]))
+        # CG lowers the A-norm of the error in every step, so only the last one needs a look.
+        error = gpucg.solve(A, A @ exact, M=M, rtol=0, maxiter=most, on_failure="ignore").x - exact
+        assert np.sqrt(error @ (A @ error) / (exact @ (A @ exact))) <= 1e-5, row

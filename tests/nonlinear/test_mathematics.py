@@ -84,6 +84,7 @@ def test_restart_happens_exactly_when_its_test_holds(restart):
         beta="fletcher-reeves",
         restart=restart,
         maxiter=30,
+        M=np.eye(3),  # Which keeps the variables from being rescaled.
         line_search=line_search.StrongWolfe(c2=0.9),
     )
     outcomes, age = [], 0
