@@ -114,3 +114,6 @@ def variants():
         counts = measure(partial(gpucg.minimize, **options), names)
         detail = f"{ratio(counts, peers['cg_descent']):.2f}× CG_DESCENT's evaluations"
         report(f"CUTEst, {options}: solved", solved(counts), None, detail, unit="")
+
+
+SECTIONS = [cutest, variants]

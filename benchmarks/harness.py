@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 import gpucg.io
 
 MATRICES = Path(os.environ.get("GPUCG_MATRICES", "../shared/matrices"))
+PATIENT = 10**6  # With Jacobi, one of those matrices needs more iterations than either side's default limit.
 
 
 def race(*contenders, rounds=3):

@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 import gpucg
 from benchmarks import problems
 from benchmarks.harness import (
+    PATIENT,
     bandwidth,
     geometric_mean,
     loads,
@@ -56,12 +57,13 @@ def shared():
     for columns in (1, 8):
         ratios = []
         for A in shared_matrices().values():
-            B = loads(A, columns)
-            ours = partial(gpucg.solve, A, B, M="jacobi")
+            B, sampled = loads(A, columns), min(columns, SAMPLED_COLUMNS)
+            ours = partial(gpucg.solve, A, B, M="jacobi", maxiter=PATIENT)
+            theirs = partial(scipy_loop, A, B[:, :sampled], rtol=1e-8, maxiter=PATIENT)
             ours()
-            (seconds, result), (peer, _) = race(ours, partial(scipy_loop, A, B, rtol=1e-8))
+            (seconds, result), (peer, _) = race(ours, theirs, rounds=7 if columns == 1 else 2)
             require_solved(A, B, result.x)
-            if peer > 5e-3:
+            if (peer := peer * columns / sampled) > 5e-3:
                 ratios.append(peer / seconds)
         if ratios:
             detail = f"{len(ratios)} matrices, from {min(ratios):.1f}× to {max(ratios):.1f}×"

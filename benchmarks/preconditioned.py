@@ -8,7 +8,7 @@ import scipy.linalg
 
 import gpucg
 from benchmarks import problems
-from benchmarks.harness import geometric_mean, loads, race, report, require_solved, shared_matrices
+from benchmarks.harness import PATIENT, geometric_mean, loads, race, report, require_solved, shared_matrices
 
 
 def _pyamg_loop(build, A, B, /, **options):
@@ -55,7 +55,7 @@ def choices():
     for A in matrices.values():
         B = loads(A, 8)
         (seconds, result), (jacobi_seconds, jacobi) = race(
-            partial(gpucg.solve, A, B), partial(gpucg.solve, A, B, M="jacobi"), rounds=9
+            partial(gpucg.solve, A, B), partial(gpucg.solve, A, B, M="jacobi", maxiter=PATIENT), rounds=7
         )
         require_solved(A, B, result.x)
         if jacobi_seconds > 5e-3:

@@ -145,10 +145,11 @@ def minimize(
         elif callback:
             callback(state.x)
 
-    gradients = []
+    gradients = 0
 
     def counted_jac(*arguments: Any) -> Any:
-        gradients.append(None)
+        nonlocal gradients
+        gradients += 1
         return jac(*arguments)
 
     result = native_minimize(
@@ -174,7 +175,7 @@ def minimize(
         message=result.message,
         nit=int(result.iterations),
         nfev=int(result.evaluations),
-        njev=int(result.evaluations) if jac is True else len(gradients),
+        njev=int(result.evaluations) if jac is True else gradients,
         **({} if path is None else {"allvecs": path}),
     )
 

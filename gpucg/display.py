@@ -34,9 +34,8 @@ def describe_failures(status: HostArray, noun: str, explain: Callable[[tuple[int
         where = np.argwhere(status == code)
         index = tuple(where[0].tolist())
         others = f" and {len(where) - 1} more" if len(where) > 1 else ""
-        parts.append(
-            f"{Status(code).name} in {noun} {index[0] if len(index) == 1 else index}{others}: {explain(index)}"
-        )
+        first = index[0] if len(index) == 1 else index
+        parts.append(f"{Status(code).name} in {noun} {first}{others}: {explain(index)}")
     return " ".join(parts)
 
 
@@ -112,8 +111,8 @@ class Presentable:
         drawable = np.isfinite(curves) & (curves > 0)
         if curves.shape[1] > _MOST_CURVES or (label and curves.shape[1] > 1):
             shown = np.ma.masked_array(curves, ~drawable)
-            name = label or f"median and range of {curves.shape[1]}"
-            (line,) = ax.plot(steps, np.ma.median(shown, axis=1), label=name)
+            median = np.ma.median(shown, axis=1)  # type: ignore[no-untyped-call, unused-ignore]
+            (line,) = ax.plot(steps, median, label=label or f"median and range of {curves.shape[1]}")
             ax.fill_between(
                 steps, shown.min(axis=1), shown.max(axis=1), color=line.get_color(), alpha=0.2, lw=0
             )

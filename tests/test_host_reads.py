@@ -15,8 +15,9 @@ def reads(place, monkeypatch):
         return place.machine.read_sizes
     sizes, kind = [], type(array_api_strict.zeros(1))
     for name in ("__bool__", "__float__", "__int__", "__index__", "__complex__", "__dlpack__", "to_device"):
+        original = getattr(kind, name)
 
-        def counting(array, *arguments, original=getattr(kind, name), **options):
+        def counting(array, *arguments, original=original, **options):
             if array.device == place.backend.device:
                 sizes.append(array.size)
             return original(array, *arguments, **options)

@@ -113,9 +113,7 @@ class Backend:
         raise TypeError(f"{self.name} has no sparse matrices that gpucg can read.")
 
     def csr_from_host(self, matrix: Any) -> Csr:
-        matrix = matrix.tocsr()
-        arrays = (self._adopt(part) for part in (matrix.indptr, matrix.indices, matrix.data))
-        return Csr(*arrays, shape=matrix.shape)  # type: ignore[misc]
+        return Csr.of(matrix.tocsr(), self._adopt)
 
     def csr_to_host(self, csr: Csr) -> Any:
         import scipy.sparse

@@ -39,8 +39,7 @@ class HostBackend(Backend):
             if hasattr(matrix, "check_format"):
                 matrix.check_format(full_check=True)
             matrix = matrix.tocsr()
-        parts = (np.require(part, requirements="CA") for part in (matrix.indptr, matrix.indices, matrix.data))
-        return Csr(*parts, shape=matrix.shape)  # type: ignore[misc]
+        return Csr.of(matrix, lambda part: np.require(part, requirements=["C", "A"]))
 
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
         return self.csr_to_host(Csr(csr.indptr, csr.indices, self.cast(csr.data, dtype), csr.shape))

@@ -26,7 +26,7 @@ class TorchBackend(Backend):
             csr = self.csr_from_host(value)
             return self.sparse_operand(csr, value.dtype)
         if isinstance(value, np.ndarray):
-            value = torch.from_numpy(np.require(value, requirements="CW"))
+            value = torch.from_numpy(np.require(value, requirements=["C", "W"]))
         return value.to(self.device)
 
     def detached(self, array: Any) -> Any:
@@ -39,8 +39,8 @@ class TorchBackend(Backend):
                 values = function(x)
                 if not getattr(values, "requires_grad", False):
                     raise TypeError(
-                        f"fun returned {values!r:.60}, which PyTorch cannot differentiate; compute one tensor "
-                        "from x with torch functions, or pass jac."
+                        f"fun returned {values!r:.60}, which PyTorch cannot differentiate; compute one "
+                        "tensor from x with torch functions, or pass jac."
                     )
                 return values, torch.autograd.grad(values.sum(), x, materialize_grads=True)[0]
 

@@ -1,5 +1,6 @@
 """The two containers that kernels work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -57,6 +58,11 @@ class Csr:
     shape: tuple[int, int]
     hermitian: bool = False  # Known to equal its conjugate transpose bit for bit.
     packed: dict[object, Any] = field(default_factory=dict)  # Copies in the formats that kernels want.
+
+    @classmethod
+    def of(cls, matrix: Any, convert: Callable[[Array], Array]) -> "Csr":
+        """From anything with the attributes of a SciPy CSR matrix."""
+        return cls(convert(matrix.indptr), convert(matrix.indices), convert(matrix.data), matrix.shape)
 
     @property
     def entries(self) -> int:

@@ -19,7 +19,7 @@ Line = tuple[int, str]
 
 
 def parse(text: str, decimal: str | None, rows: int | None = None) -> HostArray:
-    """A table with one column is returned as a vector. `rows`, if known, reveals a header of column numbers."""
+    """One column is returned as a vector. `rows`, if known, reveals a header of column numbers."""
     lines = [
         (number, line.partition("#")[0] if " #" in line else line)
         for number, line in enumerate(text.split("\n"), 1)
@@ -41,9 +41,8 @@ def parse(text: str, decimal: str | None, rows: int | None = None) -> HostArray:
     names = _cells(heading[-1][1], delimiter, heading[-1][0]) if heading else []
     if table[0][1][:2] == ["", "0"] and len(table) > 1 and table[1][1][0]:  # pandas, with default labels.
         names = table.pop(0)[1]
-    elif len(names) == len(table[0][1]) > 1 and delimiter and any(_is_plain_number(name) for name in names):
-        if names[0]:
-            raise Malformed(f"{names[0]!r:.40} is not a number", heading[-1][0])
+    elif len(names) == len(table[0][1]) > 1 and delimiter and names[0] and any(map(_is_plain_number, names)):
+        raise Malformed(f"{names[0]!r:.40} is not a number", heading[-1][0])
     width = max(len(cells) for _, cells in table)
     used = [index for index in range(width) if any(cells[index:][:1] not in ([], [""]) for _, cells in table)]
     labels = [cells[0] for _, cells in table]

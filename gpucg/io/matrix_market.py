@@ -1,4 +1,4 @@
-"""Matrix Market. SciPy parses the numbers, but it ignores whatever follows one, so each line is checked first."""
+"""Matrix Market. SciPy parses the numbers but ignores whatever follows one, so lines are checked first."""
 
 import io
 import re

@@ -69,7 +69,8 @@ class _Subspace:
             )
             if index >= U.rows or left <= (100 * epsilon(self.dtype)) ** 2 * (index + 1) * whole:
                 raise ValueError(
-                    f"Column {index} of {self.name} is zero or linearly dependent on those before it; remove it."
+                    f"Column {index} of {self.name} is zero or linearly dependent on those before it; "
+                    "remove it."
                 )
             if not curvature > 0:
                 raise ValueError(
@@ -165,6 +166,9 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     )
     message = describe(status, iterations, norm, tolerance)
     if status.max(initial=0) == Status.MAX_ITERATIONS:
-        message = f"x is the minimiser over {count} of {operator.rows} directions; the residual norm is at most {norm.max():.2e}."
+        message = (
+            f"x is the minimiser over {count} of {operator.rows} directions; "
+            f"the residual norm is at most {norm.max():.2e}."
+        )
     solution = layout.unfold([layout.home.asarray(x.array)])
     return SolveResult(solution, not status.any(), status, iterations, norm, message, kernels.label)

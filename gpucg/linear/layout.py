@@ -23,8 +23,8 @@ class Layout:
         if not b_shape or b_shape[0 if self.is_vector else -2] != rows:
             hint = " Each right-hand side is a column: try b.T, or b[..., None] for a stack of vectors."
             raise ValueError(
-                f"b has shape {b_shape}, but A has {rows} rows; pass ({rows},), ({rows}, k) or (..., {rows}, k)."
-                + hint * (b_shape[-1:] == (rows,))
+                f"b has shape {b_shape}, but A has {rows} rows; "
+                f"pass ({rows},), ({rows}, k) or (..., {rows}, k)." + hint * (b_shape[-1:] == (rows,))
             )
         try:
             self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2])

@@ -36,7 +36,8 @@ class Projected(Operator):
 
     def inconsistency(self, kernels: Kernels, b: Block) -> HostArray:
         """The norm of each column's part in the nullspace, which no x can match."""
-        return np.hypot.reduce(np.abs(self.backend.to_numpy(self._coordinates(b))), axis=0, initial=0.0)
+        sizes = np.abs(self.backend.to_numpy(self._coordinates(b)))
+        return np.asarray(np.hypot.reduce(sizes, axis=0, initial=0.0))
 
     def _coordinates(self, v: Block) -> Array:
         return self.team.sum(self.adjoint(v.dtype) @ v.array)
@@ -86,5 +87,6 @@ def _check_annihilated(A: Operator, kernels: Kernels, unit: Block, given: Array)
     if (ratio > max(epsilon(A.dtype), epsilon(dtype_of(given, "nullspace"))) ** 0.4).any():
         raise ValueError(
             f"Column {ratio.argmax()} of nullspace is not in the nullspace of A: A shrinks it to only "
-            f"{ratio.max():.1e} of a typical vector. For near-nullspace vectors, use M=AMG(near_nullspace=...)."
+            f"{ratio.max():.1e} of a typical vector. "
+            "For near-nullspace vectors, use M=AMG(near_nullspace=...)."
         )

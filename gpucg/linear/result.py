@@ -17,7 +17,7 @@ _ADVICE = {
         "if indefinite, use MINRES."
     ),
     Status.INDEFINITE_PRECONDITIONER: "A residual had r·Mr ≤ 0: pass a positive definite M, or M=None.",
-    Status.NON_FINITE: "Look for NaN or infinity in A, b, x0 and M, or for a solution too large for the dtype.",
+    Status.NON_FINITE: "Look for NaN or infinity in A, b, x0 and M, or a solution too large for the dtype.",
     Status.STOPPED: "The callback raised StopIteration.",
 }
 

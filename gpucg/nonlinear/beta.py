@@ -30,7 +30,7 @@ class Products(NamedTuple):
 
 def _hager_zhang(p: Products) -> HostArray:
     # The bound of their 2013 paper, which unlike the first one does not depend on the scale of f.
-    return np.maximum((p.gy - 2 * p.yy / p.dy * p.new_slope) / p.dy, 0.4 * p.old_slope / p.dd)
+    return np.asarray(np.maximum((p.gy - 2 * p.yy / p.dy * p.new_slope) / p.dy, 0.4 * p.old_slope / p.dd))
 
 
 def _dai_kou(p: Products) -> HostArray:

@@ -8,8 +8,8 @@ from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.nonlinear.beta import Products
 from gpucg.nonlinear.direction import Direction, Move
 from gpucg.nonlinear.objective import Space
-from gpucg.nonlinear.restart import Evidence, Restart
 from gpucg.nonlinear.rescaling import Rescaling
+from gpucg.nonlinear.restart import Evidence, Restart
 from gpucg.operators.base import Operator
 
 

@@ -37,7 +37,7 @@ class Move:
 
     @property
     def sy(self) -> HostArray:
-        return self.step * (self.survey.nd - self.survey.od)
+        return np.asarray(self.step * (self.survey.nd - self.survey.od))
 
 
 class Direction:

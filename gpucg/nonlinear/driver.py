@@ -85,12 +85,8 @@ class Driver:
         self.evaluations += objective.calls
 
     def _round(self) -> HostArray:
-        running, calls, step, d = (
-            self.running,
-            self.objective.calls,
-            self.step * self.running,
-            self.direction.d,
-        )
+        running, calls, d = self.running, self.objective.calls, self.direction.d
+        step = self.step * running
         point = self.kernels.empty_like(self.x)
         self.kernels.combine(point, 1.0, self.x, step, d)
         values, gradient = self.objective(point)
@@ -102,10 +98,8 @@ class Driver:
             self.failures = np.where(turning, (self.failures + 1) * failed, self.failures)
             step, failed = step * turning, failed & turning
             length = step * np.sqrt(reading.survey.dd)
-            self.reach, self.last_step = (
-                np.where(moved & ~failed, length, self.reach),
-                np.where(moved, step, self.last_step),
-            )
+            self.reach = np.where(moved & ~failed, length, self.reach)
+            self.last_step = np.where(moved, step, self.last_step)
             move = Move(turning, failed, failed, step, reading.survey, reading.measures, self.reach)
             self.best.leave_line(turning, step, self.x, d)
             self.direction.learn(move, gradient)
@@ -115,11 +109,11 @@ class Driver:
             self._check_limits(turning, np.where(failed, np.inf, length))
             self._turn(move)
         self.evaluations += running * (self.objective.calls - calls)
-        return moved
+        return np.asarray(moved)
 
     def _judge(self, step: HostArray, reading: Reading) -> tuple[HostArray, HostArray]:
         """Which trials are accepted, and which are the retreat after a failed search. Sets the next steps."""
-        line, survey, running, retreating = self.line, reading.survey, self.running, self.retreating
+        line, survey, retreating = self.line, reading.survey, self.retreating
         line.begin(line.trials == 0, Point(0 * step, self.value, survey.od))
         finite = np.isfinite(reading.value) & np.isfinite(survey.nn)
         trial = Point(step, np.where(finite, reading.value, np.inf), survey.nd)

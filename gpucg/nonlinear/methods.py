@@ -70,8 +70,9 @@ class Method:
         if self.name in _DENSE and space.count * space.rows**2 > dense.MOST_ENTRIES:
             size = space.count * space.rows**2 * space.dtype.itemsize / 2**30
             raise ValueError(
-                f"method is {self.name!r}, whose {space.rows}×{space.rows} matrices would take {size:,.1f} GiB "
-                f"(the limit is {dense.MOST_ENTRIES:.0e} entries); use 'lbfgs' or 'newton-cg'."
+                f"method is {self.name!r}, whose {space.rows}×{space.rows} matrices would take "
+                f"{size:,.1f} GiB (the limit is {dense.MOST_ENTRIES:.0e} entries); "
+                "use 'lbfgs' or 'newton-cg'."
             )
         g, M, hessian = (
             space.zeros(),

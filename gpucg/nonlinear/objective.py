@@ -20,14 +20,10 @@ class Space:
 
     def __init__(self, x0: Array, batched: bool, placement: Placement, team: Team) -> None:
         self.shape, self.batched, self.dtype = tuple(x0.shape), batched, dtype_of(x0, "x0")
-        self.count, self.rows = (
-            (self.shape[0], math.prod(self.shape[1:])) if batched else (1, math.prod(self.shape))
-        )
-        self.backend, self.library, self.team = (
-            placement.backend,
-            placement.library,
-            team.on(placement.backend),
-        )
+        self.count: int = self.shape[0] if batched else 1
+        self.rows: int = math.prod(self.shape[batched:])
+        self.backend, self.library = placement.backend, placement.library
+        self.team = team.on(self.backend)
         self.size = sum(team.gather(self.rows))
         self.kernels: Kernels = self.backend.kernels("auto", self.rows * self.count // 4)
 

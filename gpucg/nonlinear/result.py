@@ -11,7 +11,7 @@ from gpucg.status import Status
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise maxiter, rescale the variables, or try method='lbfgs'.",
-    Status.STAGNATED: "Rounding errors hide further progress: loosen gtol, pass jac, or use double precision.",
+    Status.STAGNATED: "Rounding errors hide any progress: loosen gtol, pass jac, or use double precision.",
     Status.NON_FINITE: "f, its gradient or x0 is NaN or infinite at the start; choose another x0.",
     Status.LINE_SEARCH_FAILED: (
         "No acceptable step exists even along the gradient: f may be noisy or not smooth here, or gtol may "

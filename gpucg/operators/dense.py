@@ -59,10 +59,11 @@ class Stack(Operator):
 
     def for_columns(self, columns: HostArray) -> Operator:
         owners = self.owners[columns]
-        chosen: Operator = copy.copy(self)
+        chosen: Dense | Stack
         if len(owners) and (owners == owners[0]).all():
             chosen = Dense(self.backend, self.matrices.array[int(owners[0]), :, :], self.dtype)
         else:
-            chosen.owners = owners  # type: ignore[attr-defined]
+            chosen = copy.copy(self)
+            chosen.owners = owners
         chosen.exponent = self.exponent[columns]
         return chosen

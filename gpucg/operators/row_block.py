@@ -25,6 +25,8 @@ from gpucg.operators.stored import (
 class RowBlock(Operator):
     """Each product sends the halo, multiplies by the local block meanwhile, and then adds the coupling."""
 
+    team: Any  # An MpiTeam.
+
     def __init__(self, local: Sparse, coupling: Any, starts: HostArray, team: Any) -> None:
         """`coupling` is a SciPy COO array of the remaining entries, with global column indices."""
         super().__init__(local.backend, local.rows, local.dtype)
@@ -76,7 +78,7 @@ class RowBlock(Operator):
 
     def _start(self, kernels: Kernels, v: Block) -> Callable[[Block, float], Block | None]:
         outgoing = kernels.xp.take(v.array, self.exported, axis=0)
-        receive = self.team.start_exchange(outgoing, self.sends, self.receives, self.coupling.shape[1])  # type: ignore[attr-defined]
+        receive = self.team.start_exchange(outgoing, self.sends, self.receives, self.coupling.shape[1])
 
         def add_coupling(out: Block, sign: float) -> Block | None:
             halo = receive()
@@ -112,9 +114,7 @@ def row_block_operator(
     dtype = np.result_type(*team.gather(rows.data.dtype))
     with team.together():
         local, coupling = _split(name, rows, int(starts[team.rank]), dtype)
-        local = Csr(
-            *(backend.asarray(part) for part in (local.indptr, local.indices, local.data)), local.shape
-        )  # type: ignore[misc]
+        local = Csr.of(local, backend.asarray)
         local, findings = checked_csr(f"{name}'s diagonal block on rank {team.rank}", local, kernels, check)
     if check:
         _check_coupling(name, coupling, starts, team, np.sqrt(np.abs(backend.to_numpy(findings.diagonal))))

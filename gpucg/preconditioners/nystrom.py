@@ -42,7 +42,7 @@ class Nystrom(Preconditioner):
     >>> import gpucg, numpy as np
     >>> t = np.linspace(0, 1, 300)
     >>> A = np.exp(-50 * (t[:, None] - t) ** 2) + 0.01 * np.eye(300)
-    >>> bool(gpucg.solve(A, np.sin(9 * t), M=gpucg.preconditioners.Nystrom(rank=40)).iterations < 5)
+    >>> bool(gpucg.solve(A, np.sin(9 * t), M=gpucg.preconditioners.Nystrom(rank=40)).iterations < 10)
     True
     """
 

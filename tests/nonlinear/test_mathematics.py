@@ -1,5 +1,7 @@
 """What the theory says of each rule, search and direction."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -129,7 +131,7 @@ def test_each_step_meets_its_conditions(search, seed, method, power):
 
     states = path(fun, 2 * noise(4, seed=seed), line_search=search, method=method, maxiter=4, gtol=0)
     assert len(states) == 5
-    for (x, f, g, _), (new_x, new_f, new_g, _) in zip(states, states[1:], strict=False):
+    for (x, f, g, _), (new_x, new_f, new_g, _) in itertools.pairwise(states):
         predicted = g @ (new_x - x)
         assert CONDITIONS[search]((new_f - f) / predicted, new_g @ (new_x - x) / predicted)
 
@@ -201,7 +203,7 @@ def test_newton_converges_quadratically_with_unit_steps(modification):
     errors = [np.linalg.norm(x - 1) for x, *_ in states[-4:]]
     assert [step for *_, step in states[-3:]] == [1, 1, 1]
     assert errors[-1] < 1e-12
-    assert all(new <= 50 * old**2 + 1e-15 for old, new in zip(errors, errors[1:], strict=False))
+    assert all(new <= 50 * old**2 + 1e-15 for old, new in itertools.pairwise(errors))
 
 
 @pytest.mark.parametrize("modification", MODIFICATIONS)

@@ -3,25 +3,21 @@
 import numpy as np
 
 from gpucg.backends.cpu.layout import Fault
-from gpucg.backends.cpu.program import SERIAL_LOOP, Program
+from gpucg.backends.cpu.program import run_over_rows
 from gpucg.backends.cpu.threads import thread_count
 from gpucg.backends.inspection import Findings
 from gpucg.backends.storage import Csr, HostArray
 
 
-def _run(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
-    Program(thread_count()).add(f"setup.{name}", SERIAL_LOOP, (rows, 1), *arguments, work=work).run()
-
-
 def inspect_sparse(matrix: Csr, tolerance: float) -> Findings:
     n, arrays = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
     diagonal, faults = np.zeros(n), np.zeros(len(Fault), np.int64)
-    _run("find_diagonal", n, 2 * matrix.entries, *arrays, n, diagonal, faults)
+    run_over_rows("find_diagonal", n, 2 * matrix.entries, *arrays, n, diagonal, faults)
     if faults.any():
         return Findings(in_bounds=not faults[Fault.OUT_OF_BOUNDS])
     root = np.abs(diagonal)
     np.sqrt(root, out=root)
-    _run("compare_sparse", n, 8 * matrix.entries, *arrays, root, np.array([tolerance]), faults)
+    run_over_rows("compare_sparse", n, 8 * matrix.entries, *arrays, root, np.array([tolerance]), faults)
     return Findings(True, True, not faults[Fault.NOT_HERMITIAN], diagonal, not faults.any())
 
 
@@ -29,15 +25,15 @@ def dense_is_hermitian(stack: HostArray, tolerance: float) -> bool:
     count, n, _ = stack.shape
     root = np.sqrt(np.abs(stack.diagonal(axis1=1, axis2=2)), order="C", dtype=np.float64)
     faults = np.zeros(len(Fault), np.int64)
-    _run("compare_dense", count * n, stack.size, stack, n, root, np.array([tolerance]), faults)
+    run_over_rows("compare_dense", count * n, stack.size, stack, n, root, np.array([tolerance]), faults)
     return not faults.any()
 
 
 def inverse_factor(matrix: Csr, starts: HostArray, pattern: HostArray) -> HostArray:
-    """The entries of FSAI's lower factor on a sorted pattern; NaN marks a row whose part of A is indefinite."""
+    """FSAI's lower factor on a sorted pattern; NaN marks a row whose part of A is indefinite."""
     most = int(np.diff(starts).max(initial=1))
     factor = np.zeros(len(pattern), matrix.data.dtype)
     work = np.zeros((thread_count(), most, most), matrix.data.dtype)
     arguments = matrix.indptr, matrix.indices, matrix.data, starts, pattern, factor, work, most
-    _run("inverse_factor_rows", matrix.shape[0], 4 * most * len(pattern), *arguments)
+    run_over_rows("inverse_factor_rows", matrix.shape[0], 4 * most * len(pattern), *arguments)
     return factor

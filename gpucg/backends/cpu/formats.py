@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.cpu.program import SERIAL_LOOP, Program, aligned_zeros
+from gpucg.backends.cpu.memory import aligned_zeros
+from gpucg.backends.cpu.program import run_over_rows
 from gpucg.backends.storage import Csr, DType, HostArray, real_dtype
 
 _MOST_PADDING = 1.5  # Stored entries per nonzero beyond which diagonals lose to rows.
@@ -27,18 +28,18 @@ class Packed(NamedTuple):
     diagonals: int
 
 
-def packed(matrix: Csr, dtype: DType, height: int, threads: int) -> tuple[Packed, int]:
+def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
     """The matrix in `dtype`'s precision, and how many rows its format takes at once: `height` or 1."""
     if matrix.data.dtype.kind != "c":
         dtype = real_dtype(dtype)
     cache = matrix.packed
     if ("diagonals", dtype) not in cache:
-        cache["diagonals", dtype] = _as_diagonals(matrix, dtype, threads)
+        cache["diagonals", dtype] = _as_diagonals(matrix, dtype)
     if diagonals := cache["diagonals", dtype]:
         return diagonals, height
     if height > 1:
         if ("slices", dtype, height) not in cache:
-            cache["slices", dtype, height] = _as_slices(matrix, dtype, height, threads)
+            cache["slices", dtype, height] = _as_slices(matrix, dtype, height)
         if slices := cache["slices", dtype, height]:
             return slices, height
     if ("rows", dtype) not in cache:
@@ -51,7 +52,7 @@ def _unsigned(indices: HostArray) -> HostArray:
     return indices.view(f"u{indices.itemsize}")
 
 
-def _as_diagonals(matrix: Csr, dtype: DType, threads: int) -> Packed | None:
+def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
     (n, columns), indptr, indices = matrix.shape, matrix.indptr, matrix.indices
     if n != columns or matrix.entries == 0:
         return None
@@ -62,8 +63,7 @@ def _as_diagonals(matrix: Csr, dtype: DType, threads: int) -> Packed | None:
     if len(np.unique(ends)) > most:  # Most unstructured matrices are told apart without a full pass.
         return None
     used = np.zeros(2 * n, np.uint8)
-    arguments = indptr, indices, n, used
-    Program(threads).add("setup.mark_diagonals", SERIAL_LOOP, (n, 1), *arguments, work=matrix.entries).run()
+    run_over_rows("mark_diagonals", n, matrix.entries, indptr, indices, n, used)
     offsets = np.flatnonzero(used).astype(np.int64) - n
     if len(offsets) > most:
         return None
@@ -79,11 +79,11 @@ def _as_diagonals(matrix: Csr, dtype: DType, threads: int) -> Packed | None:
         starts[~stored] = (starts[::-1] + offsets)[~stored]
     values = aligned_zeros((int(starts.max()) + stride,), dtype)
     arguments = indptr, indices, matrix.data, offsets, starts, 0 if mirrored else -n, values
-    Program(threads).add("setup.fill_diagonals", SERIAL_LOOP, (n, 1), *arguments, work=matrix.entries).run()
+    run_over_rows("fill_diagonals", n, matrix.entries, *arguments)
     return Packed(starts, values, None, offsets, len(offsets))
 
 
-def _as_slices(matrix: Csr, dtype: DType, height: int, threads: int) -> Packed | None:
+def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
     n = matrix.shape[0]
     if matrix.entries == 0:
         return None
@@ -94,5 +94,5 @@ def _as_slices(matrix: Csr, dtype: DType, height: int, threads: int) -> Packed |
     index_dtype = np.dtype(np.uint16) if matrix.shape[1] <= 1 << 16 else _unsigned(matrix.indices).dtype
     indices, values = (aligned_zeros((int(starts[-1]),), kind) for kind in (index_dtype, dtype))
     arguments = matrix.indptr, matrix.indices, matrix.data, starts, height, indices, values
-    Program(threads).add("setup.fill_slices", SERIAL_LOOP, (n, 1), *arguments, work=matrix.entries).run()
+    run_over_rows("fill_slices", n, matrix.entries, *arguments)
     return Packed(starts, values, indices, None, 0)

@@ -9,7 +9,8 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.cpu import analysis, formats
 from gpucg.backends.cpu.layout import SUM_ROWS, TileShape
-from gpucg.backends.cpu.program import Program, aligned, aligned_zeros
+from gpucg.backends.cpu.memory import Recycler, aligned, aligned_zeros
+from gpucg.backends.cpu.program import Program
 from gpucg.backends.cpu.threads import thread_count
 from gpucg.backends.inspection import Findings
 from gpucg.backends.portable import Coefficient, Kernels, Step, Total
@@ -48,12 +49,13 @@ class CpuKernels(Kernels):
         super().__init__(backend)
         self.threads = thread_count()
         self._recording: Program | None = None
+        self._recycler = Recycler()
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
         return Block(aligned_zeros((rows, columns), dtype), dtype)
 
     def empty_like(self, block: Block) -> Block:
-        return Block(aligned(np.empty, block.array.shape, block.dtype), block.dtype)
+        return Block(aligned(self._recycler.allocate, block.array.shape, block.dtype), block.dtype)
 
     def load(self, array: Array, dtype: DType) -> Block:
         block = Block(aligned(np.empty, array.shape, dtype), dtype)
@@ -180,7 +182,7 @@ class CpuKernels(Kernels):
         self, matrix: Csr, v: Block, out: Block, rhs: Any, weights: Any, sums: Any, precise: bool
     ) -> None:
         shape = _tile_shape(v.dtype, v.columns)
-        stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1, self.threads)
+        stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
             shape = TileShape(shape.dtype, 1, False)
         if precise:

@@ -2,19 +2,18 @@
 
 import ctypes
 import functools
-import math
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.cpu.layout import LAUNCH_WORDS, Signal, TileShape
 from gpucg.backends.cpu.library import address_of
-from gpucg.backends.cpu.threads import run_together
-from gpucg.backends.storage import DType, HostArray
+from gpucg.backends.cpu.memory import address
+from gpucg.backends.cpu.threads import run_together, thread_count
+from gpucg.backends.storage import HostArray
 
-SERIAL_LOOP = TileShape("float64", 1, False)  # For loops that use no lanes.
+_NO_LANES = TileShape("float64", 1, False)
 
 # Work is counted in numbers touched.
 _WORK_PER_THREAD = 200_000  # Repays waking a thread.
@@ -26,16 +25,6 @@ _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int
 _DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "BHiIlLqQfdFD"}
 
 
-def aligned(allocate: Callable[..., HostArray], shape: tuple[int, ...], dtype: DType) -> HostArray:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    raw = allocate(math.prod(shape) * dtype.itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> HostArray:
-    return aligned(np.zeros, shape, dtype)
-
-
 @functools.cache
 def _runner() -> tuple[Any, int]:
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(_RUN_SIGNATURE))
@@ -43,9 +32,8 @@ def _runner() -> tuple[Any, int]:
         give_way = ctypes.windll.kernel32.SwitchToThread
     else:
         give_way = ctypes.CDLL(None).sched_yield
-    return prototype(address_of("runner.run", _RUN_SIGNATURE)), ctypes.cast(
-        give_way, ctypes.c_void_p
-    ).value or 0
+    run = prototype(address_of("runner.run", _RUN_SIGNATURE))
+    return run, ctypes.cast(give_way, ctypes.c_void_p).value or 0
 
 
 class Program:
@@ -74,7 +62,7 @@ class Program:
                 if not argument.flags.c_contiguous:
                     raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
                 signature.append(_DTYPE_NAMES[argument.dtype])
-                values.append(argument.ctypes.data)
+                values.append(address(argument))
                 self._arrays.append(argument)
             else:
                 signature.append(None if argument is None else int)
@@ -99,8 +87,8 @@ class Program:
         words = np.array(self._words, np.int64)
         signals = np.zeros(Signal.WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
         run, give_way = _runner()
-        base = signals.ctypes.data
-        head = words.ctypes.data, launches, rounds, 0 if live is None else live.ctypes.data, self._columns
+        base = address(signals)
+        head = address(words), launches, rounds, 0 if live is None else address(live), self._columns
 
         # After Ctrl-C a helper may outlive this call, so the task holds every array that it uses.
         def task(part: int, owners: object = (self._arrays, words, signals, live)) -> None:
@@ -111,3 +99,8 @@ class Program:
         except BaseException:
             signals[Signal.ABORT] = 1
             raise
+
+
+def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
+    """Run one of the loops in `loops.setup`."""
+    Program(thread_count()).add(f"setup.{name}", _NO_LANES, (rows, 1), *arguments, work=work).run()

@@ -1,11 +1,14 @@
 """Helper threads for the compiled loops.
 
 Numba's threading layers are avoided: one aborts on concurrent calls and another after a fork. Each calling
-thread has helpers of its own, made again after a fork, and they sleep between calls so that BLAS has the cores.
+thread has helpers of its own, made again after a fork, and they sleep between calls to leave BLAS the cores.
 """
 
+import contextlib
+import ctypes
 import os
 import queue
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -14,6 +17,7 @@ from typing import TypeAlias
 _Job: TypeAlias = tuple[Callable[[int], None], int, "queue.SimpleQueue[None]"]
 _VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _local = threading.local()
+_current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
 
 
 def thread_count() -> int:
@@ -40,13 +44,26 @@ class _Team:
     def __init__(self) -> None:
         self.process = os.getpid()
         self.queues: list[queue.SimpleQueue[_Job | None]] = []
+        self.helpers: list[int] = []
+        self.avoided: int | None = None
 
     def grow(self, helpers: int) -> None:
         while len(self.queues) < helpers:
             jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
-            threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True).start()
+            helper = threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True)
+            helper.start()
             weakref.finalize(self, jobs.put, None).atexit = False
             self.queues.append(jobs)
+            self.helpers.append(helper.native_id or 0)
+            self.avoided = None
+
+    def avoid_this_core(self) -> None:
+        """Linux tends to wake a thread on the waker's core, and takes milliseconds to move it away."""
+        if _current_core and (core := _current_core()) != self.avoided:
+            self.avoided = core
+            with contextlib.suppress(OSError):  # There is no other core, or a sandbox forbids this.
+                for helper in self.helpers:
+                    os.sched_setaffinity(helper, os.sched_getaffinity(0) - {core})
 
 
 def run_together(task: Callable[[int], None], parts: int) -> None:
@@ -58,6 +75,7 @@ def run_together(task: Callable[[int], None], parts: int) -> None:
     if team is None or team.process != os.getpid():
         team = _local.team = _Team()
     team.grow(parts - 1)
+    team.avoid_this_core()
     done: queue.SimpleQueue[None] = queue.SimpleQueue()
     for part in range(1, parts):
         team.queues[part - 1].put((task, part, done))

@@ -13,8 +13,8 @@ import numpy as np
 from gpucg.backends.base import Backend, is_scipy_sparse
 from gpucg.backends.cuda import source
 from gpucg.backends.cuda.kernels import CudaKernels, PortableCudaKernels
-from gpucg.backends.selftest import compare_with_portable
 from gpucg.backends.portable import Kernels
+from gpucg.backends.selftest import compare_with_portable
 from gpucg.backends.storage import Array, Csr, DType
 
 _INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
@@ -131,8 +131,8 @@ class CudaBackend(Backend):
     def reserve(self, name: str, size: int) -> None:
         if size and size > (free := self.free_bytes()):
             raise MemoryError(
-                f"{name} needs {size / 2**20:,.1f} MiB on {self.place}, but {free / 2**20:,.1f} MiB are free. "
-                "Use float32, device='cpu', or several GPUs through comm=."
+                f"{name} needs {size / 2**20:,.1f} MiB on {self.place}, but {free / 2**20:,.1f} MiB are "
+                "free. Use float32, device='cpu', or several GPUs through comm=."
             )
 
     def synchronize(self) -> None:

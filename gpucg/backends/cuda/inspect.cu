@@ -19,8 +19,9 @@ __global__ __launch_bounds__(THREADS) void find_diagonal(
   if (disordered) atomicAdd(faults + 1, 1u);
 }
 
+// Without the second bound, ptxas aims for more resident blocks on sm_100 and spills.
 template <class T, class Index>
-__global__ __launch_bounds__(THREADS) void compare_mirrors(
+__global__ __launch_bounds__(THREADS, 4) void compare_mirrors(
     Offset n, const Index* indptr, const Index* indices, const T* values, const double* diagonal, double tolerance,
     unsigned* faults) {
   const Tile tile(1, 1);

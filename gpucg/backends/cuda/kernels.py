@@ -165,7 +165,7 @@ class CudaKernels(PortableCudaKernels):
         return repeat
 
     def _capture(self, step: Step) -> Any:
-        """Capturing runs nothing, and the graph is launched in the caller's stream, so no events are needed."""
+        """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""
         stream = self.backend.cupy.cuda.Stream(non_blocking=True)
         with stream:
             stream.begin_capture()

@@ -121,7 +121,7 @@ def inverse_factor_rows(
     work: Any,
     most: int,
 ) -> None:
-    """FSAI. With L Lᴴ the part of A on a row's pattern, whose last index is the row's own, gᴴ solves Lᴴ gᴴ = e_last."""
+    """FSAI's row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern, which ends in the row."""
     tile = open_tile(where)
     lower = tile.part * most * most
     for row in range(tile.start, tile.stop):

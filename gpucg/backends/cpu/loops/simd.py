@@ -134,7 +134,8 @@ class Emitter:
 
     def read(self, address: Any, element: Any, span: Any = None) -> Any:
         """Load the lanes in use as `element`; the others are zero."""
-        builder, slots = self.builder, []
+        builder = self.builder
+        slots: list[Any] = []
 
         def keep(value: Any) -> None:
             value = self.convert(value, element)
@@ -184,7 +185,7 @@ class Emitter:
 
 
 def _operation(takes_tile: bool = True, returns_lanes: bool = True) -> Callable[[Callable[..., Any]], Any]:
-    """Make ``emit(emitter, *values)`` callable from kernels as ``emit(tile, *values)`` or ``emit(*lanes)``."""
+    """Let kernels call ``emit(emitter, *values)`` as ``emit(tile, *values)`` or ``emit(*lanes)``."""
 
     def decorate(emit: Callable[..., Any]) -> Any:
         def typer(typing_context: Any, *kinds: Any) -> Any:

@@ -1,0 +1,56 @@
+# Each target sets up what it needs in one virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test bench lint notebooks frameworks clean
+
+run: $(VENV)/.device
+	$(BIN)/python -m benchmarks.demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python ci/notebooks.py $(ARGS)
+
+frameworks: $(VENV)/.frameworks
+
+clean:
+	rm -rf $(VENV)
+
+$(VENV)/.package: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --upgrade 'pip>=25.1'
+	$(PIP) --editable .
+	touch $@
+
+# CuPy's CUDA libraries take 1.3 GB, so they are installed only where there is a GPU.
+$(VENV)/.device: $(VENV)/.package
+	extra=$$(sh ci/cuda-extra.sh); [ -z "$$extra" ] || $(PIP) --editable ".[$$extra]"
+	touch $@
+
+# Two CuPy wheels cannot share an environment, and the one for a real GPU serves the checks too.
+$(VENV)/.test: $(VENV)/.device
+	$(PIP) --group test $$([ -n "$$(sh ci/cuda-extra.sh)" ] || echo --group cuda-checks)
+	touch $@
+
+# Only optiprofiler's copy of the CUTEst problems is used, and that needs none of its dependencies.
+$(VENV)/.bench: $(VENV)/.device
+	$(PIP) --group bench
+	$(PIP) --no-deps optiprofiler==2.0.0
+	touch $@
+
+$(VENV)/.lint $(VENV)/.notebooks $(VENV)/.frameworks: $(VENV)/.%: $(VENV)/.device
+	$(PIP) --group $*
+	touch $@
