@@ -13,6 +13,7 @@ import scipy.sparse.linalg
 import gpucg.io
 
 MATRICES = Path(os.environ.get("GPUCG_MATRICES", "../shared/matrices"))
+SAMPLED_COLUMNS = 4  # A peer that loops takes the same time for each column, so a few stand for all.
 PATIENT = 10**6  # With Jacobi, one of those matrices needs more iterations than either side's default limit.
 
 

@@ -10,6 +10,7 @@ import gpucg
 from benchmarks import problems
 from benchmarks.harness import (
     PATIENT,
+    SAMPLED_COLUMNS,
     bandwidth,
     geometric_mean,
     loads,
@@ -22,7 +23,6 @@ from benchmarks.harness import (
 )
 
 STEPS = 100
-SAMPLED_COLUMNS = 4  # SciPy takes the same time for each column, so a few stand for all.
 
 
 def _per_iteration(work, A, columns, target):

@@ -8,12 +8,26 @@ import scipy.linalg
 
 import gpucg
 from benchmarks import problems
-from benchmarks.harness import PATIENT, geometric_mean, loads, race, report, require_solved, shared_matrices
+from benchmarks.harness import (
+    PATIENT,
+    SAMPLED_COLUMNS,
+    geometric_mean,
+    loads,
+    race,
+    report,
+    require_solved,
+    shared_matrices,
+)
 
 
-def _pyamg_loop(build, A, B, /, **options):
-    hierarchy = build(A, **options)
-    return np.column_stack([hierarchy.solve(b, tol=1e-8, accel="cg", maxiter=2000) for b in B.T])
+def _pyamg_seconds(build, A, B, /, **options):
+    """One set-up, and a solve for each column."""
+    sample = B[:, :SAMPLED_COLUMNS]
+    [(setup, hierarchy)] = race(partial(build, A, **options), rounds=1)
+    one = partial(hierarchy.solve, tol=1e-8, accel="cg", maxiter=2000)
+    [(solves, X)] = race(lambda: np.column_stack([one(b) for b in sample.T]), rounds=1)
+    require_solved(A, sample, X, 1e-7)
+    return setup + solves * B.shape[1] / SAMPLED_COLUMNS
 
 
 def _random_loads(A, columns):
@@ -26,11 +40,8 @@ def multigrid():
         B = _random_loads(A, 16)
         [(seconds, result)] = race(partial(gpucg.solve, A, B), rounds=3)
         builders = pyamg.smoothed_aggregation_solver, pyamg.ruge_stuben_solver
-        peer, X = min(
-            race(*(partial(_pyamg_loop, build, A, B) for build in builders), rounds=1), key=lambda run: run[0]
-        )
+        peer = min(_pyamg_seconds(build, A, B) for build in builders)
         require_solved(A, B, result.x)
-        require_solved(A, B, X, 1e-7)
         detail = f"{seconds:.1f} s; chose {result.preconditioner}, {result.iterations.max()} iterations"
         report(f"{name} diffusion, k = 16, defaults, against PyAMG", peer / seconds, 4, detail)
 
@@ -39,13 +50,9 @@ def elasticity():
     A, modes = problems.elasticity()
     B = _random_loads(A, 8)
     [(seconds, result)] = race(partial(gpucg.solve, A, B, M=gpucg.preconditioners.AMG(near_nullspace=modes)))
-    peers = (
-        partial(_pyamg_loop, pyamg.smoothed_aggregation_solver, matrix, B, B=modes)
-        for matrix in (A, A.tobsr((3, 3)))
-    )
-    peer, X = min(race(*peers, rounds=1), key=lambda run: run[0])
+    build = pyamg.smoothed_aggregation_solver
+    peer = min(_pyamg_seconds(build, matrix, B, B=modes) for matrix in (A, A.tobsr((3, 3))))
     require_solved(A, B, result.x)
-    require_solved(A, B, X, 1e-7)
     detail = f"{seconds:.1f} s, {result.iterations.max()} iterations"
     report(f"elasticity, n = {len(B):,}, k = 8, against PyAMG", peer / seconds, 2, detail)
 
@@ -55,7 +62,7 @@ def choices():
     for A in matrices.values():
         B = loads(A, 8)
         (seconds, result), (jacobi_seconds, jacobi) = race(
-            partial(gpucg.solve, A, B), partial(gpucg.solve, A, B, M="jacobi", maxiter=PATIENT), rounds=7
+            partial(gpucg.solve, A, B), partial(gpucg.solve, A, B, M="jacobi", maxiter=PATIENT), rounds=3
         )
         require_solved(A, B, result.x)
         if jacobi_seconds > 5e-3:
@@ -84,16 +91,18 @@ def choices():
 def kernel():
     A = problems.rbf_system()
     B = _random_loads(A, 16)
-    (seconds, result), (plain_seconds, plain), (direct, X) = race(
+    (seconds, result), (direct, X) = race(
         partial(gpucg.solve, A, B, M="nystrom"),
-        partial(gpucg.solve, A, B, M=None),
         lambda: scipy.linalg.cho_solve(scipy.linalg.cho_factor(A), B),
-        rounds=1,
+        rounds=2,
     )
+    plain = gpucg.solve(A, B[:, :1], M=None)  # Only its count matters, and all 16 would take minutes.
     for answer in (result.x, plain.x, X):
-        require_solved(A, B, answer)
+        require_solved(A, B[:, : answer.shape[1]], answer)
     ratio = result.iterations.max() / plain.iterations.max()
-    detail = f"{seconds:.1f} s; no M {plain_seconds:.1f} s; Cholesky {direct:.1f} s"
+    detail = (
+        f"{result.iterations.max()} and {plain.iterations.max()}; {seconds:.1f} s; Cholesky {direct:.1f} s"
+    )
     report("RBF kernel, n = 8,000, Nyström: iterations against no M", ratio, 0.2, detail, at_most=True)
 
 

@@ -63,7 +63,7 @@ def _is_instance(value: object, module: str, name: str) -> bool:
 
 def backend_of(value: Any) -> Backend | None:
     """Where an array or a sparse matrix lives. Lists, functions and the like live nowhere."""
-    if isinstance(value, np.ndarray | np.generic) or is_scipy_sparse(value):
+    if isinstance(value, (np.ndarray, np.generic)) or is_scipy_sparse(value):
         return HOST
     cupy_sparse = sys.modules.get("cupyx.scipy.sparse")
     if _is_instance(value, "cupy", "ndarray") or (cupy_sparse and cupy_sparse.issparse(value)):

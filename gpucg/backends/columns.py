@@ -25,8 +25,8 @@ def if_extreme(exponent: HostArray, dtype: DType) -> HostArray:
 def shift_factors(exponent: HostArray, dtype: DType) -> list[HostArray]:
     """Powers of two, each representable in `dtype`, whose product is 2**exponent."""
     most, factors = np.finfo(dtype).maxexp // 2, []
-    while np.any(exponent):
-        part = np.clip(exponent, -most, most)
+    while np.count_nonzero(exponent):
+        part = np.maximum(np.minimum(exponent, most), -most)
         factors.append(np.ldexp(1.0, part))
         exponent = exponent - part
     return factors
@@ -34,8 +34,8 @@ def shift_factors(exponent: HostArray, dtype: DType) -> list[HostArray]:
 
 def shift(kernels: Kernels, block: Block, exponent: HostArray) -> None:
     """Multiply each column by its 2**exponent, in place. Short of underflow, this is exact."""
-    for factor in shift_factors(np.broadcast_to(exponent, block.columns), block.dtype):
-        kernels.combine(block, factor, block)
+    for factor in shift_factors(exponent, block.dtype):
+        kernels.combine(block, np.full(block.columns, factor), block)
 
 
 def largest(kernels: Kernels, team: Team, block: Block) -> HostArray:

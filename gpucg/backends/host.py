@@ -24,7 +24,7 @@ class HostBackend(Backend):
         return self._adopt(array)
 
     def _adopt(self, value: Any) -> Any:
-        return value if is_scipy_sparse(value) else np.asarray(value)
+        return value if type(value) is np.ndarray or is_scipy_sparse(value) else np.asarray(value)
 
     def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
         return np.array(value, dtype=dtype, order="C", copy=copy or None)

@@ -112,10 +112,10 @@ class Kernels:
         return self.backend.cast(self._fold(xp.max, xp.abs(array)), self.backend.sum_dtype)
 
     def survey(self, new: Block, old: Block, d: Block) -> Array:
-        """The rows new·new, new·old, new·d, old·old, old·d, d·d and y·y, where y = new − old."""
+        """new·new, new·old, new·d, old·old, old·d, d·d, y·y with y = new − old, and `largest(new)`."""
         n, o, v, y = new.array, old.array, d.array, new.array - old.array
         pairs = ((n, n), (n, o), (n, v), (o, o), (o, v), (v, v), (y, y))
-        return self.xp.stack([self._dots(left, right, new.dtype) for left, right in pairs])
+        return self.xp.stack([*(self._dots(*pair, new.dtype) for pair in pairs), self.largest(new)])
 
     # Matrices
 

@@ -107,9 +107,10 @@ class PortableScalars:
     def _end(self, *rules: tuple[Array, Status]) -> Array:
         """End each live system with the first rule that holds for it, and return those still live."""
         xp, rows = self.backend.xp, self.rows
-        live = rows[Row.LIVE] > 0
-        for holds, status in rules:
-            rows[Row.STATUS] = xp.where(live & holds, float(status), rows[Row.STATUS])
-            live = live & ~holds
-        rows[Row.LIVE] = xp.astype(live, rows[Row.STEPS].dtype)
+        status = -rows[Row.LIVE]  # Negative until a rule holds.
+        for holds, ending in reversed(rules):
+            status = xp.where(holds, float(ending), status)
+        was_live = rows[Row.LIVE] > 0
+        rows[Row.STATUS], live = xp.where(was_live, status, rows[Row.STATUS]), was_live & (status < 0)
+        rows[Row.LIVE] = xp.astype(live, status.dtype)
         return live

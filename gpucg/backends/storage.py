@@ -1,5 +1,6 @@
 """The two containers that kernels work on."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ DType: TypeAlias = np.dtype[Any]  # NumPy dtypes name the precision for every li
 FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
 
+@functools.cache
 def real_dtype(dtype: DType) -> DType:
     return np.dtype(np.finfo(dtype).dtype)
 
@@ -25,6 +27,7 @@ def single_dtype(dtype: DType) -> DType:
     return np.dtype("complex64") if dtype.kind == "c" else FLOAT32
 
 
+@functools.cache
 def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 

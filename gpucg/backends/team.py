@@ -1,7 +1,7 @@
 """The processes that share a problem. This is the team of one; `mpi` has the other."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from gpucg.backends.base import Backend
@@ -45,10 +45,9 @@ class Team:
     def require_same(self, **values: Any) -> None:
         """Raise on all processes unless they all pass the same values."""
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> contextlib.AbstractContextManager[None]:
         """If the body, which must not communicate, raises on one process, raise on all."""
-        yield
+        return contextlib.nullcontext()
 
 
 ALONE = Team()

@@ -27,7 +27,7 @@ class Layout:
                 f"pass ({rows},), ({rows}, k) or (..., {rows}, k)." + hint * (b_shape[-1:] == (rows,))
             )
         try:
-            self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2])
+            self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2]) if b_shape[:-2] else batch_shape
         except ValueError:
             raise ValueError(
                 f"b has shape {b_shape}, whose leading axes do not broadcast with A's, {batch_shape}."
@@ -42,7 +42,7 @@ class Layout:
         source, shape = backend_of(array) or HOST, tuple(array.shape)
         xp = source.xp
         if len(shape) == 1 or (self.is_vector and shape == self.x_shape):
-            array = xp.expand_dims(array, axis=-1)
+            array = array[..., None]
         whole = (*self.batch_shape, self.rows, self.width)
         if not _broadcasts(tuple(array.shape), whole) or tuple(array.shape[-2:-1]) != (self.rows,):
             raise ValueError(f"{name} has shape {shape}, but x has shape {self.x_shape}.")
@@ -56,6 +56,8 @@ class Layout:
     def unfold(self, pieces: list[Array]) -> Array:
         xp = self.home.xp
         with self.home.activate():
+            if not self.batch_shape:
+                return xp.reshape(join(self.home, pieces), self.x_shape)
             block = xp.reshape(join(self.home, pieces), (self.rows, *self.batch_shape, self.width))
             return xp.reshape(xp.moveaxis(block, 0, -2), self.x_shape)
 

@@ -18,7 +18,7 @@ from gpucg.status import RUNNING, Status
 _SINGLE_REDUCTION = 3e-5  # What one round in single precision can be trusted to gain.
 _NEAR_MISSES = 3  # Extra rounds for a residual that rounding holds just above the tolerance.
 _PATIENCE = 4  # Times n, which is all that CG needs without rounding.
-_BREAKDOWNS = (Status.NOT_POSITIVE_DEFINITE, Status.INDEFINITE_PRECONDITIONER, Status.NON_FINITE)
+_BREAKDOWNS = np.array([Status.NOT_POSITIVE_DEFINITE, Status.INDEFINITE_PRECONDITIONER, Status.NON_FINITE])
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,16 @@ class Refinement:
     def __init__(self, system: System, b: Block, x0: Block | None, request: Request) -> None:
         self.system, self.request = system, request
         kernels, team = self.kernels, self.team = system.kernels, system.A.team
-        peak = columns.largest(kernels, team, b)
-        self.b_exponent = columns.if_extreme(columns.exponent_of(peak), b.dtype)
+        self.b_norm = size = columns.norms(kernels, team, b)
+        if not np.isfinite(size).all():  # The norm may have overflowed.
+            size = columns.largest(kernels, team, b)
+        self.b_exponent = columns.if_extreme(columns.exponent_of(size), b.dtype)
         self.x_exponent = self.b_exponent - system.A.exponent
         if self.b_exponent.any():
             b = kernels.load(b.array, b.dtype)
             columns.shift(kernels, b, -self.b_exponent)
-        self.b, self.b_norm = b, columns.norms(kernels, team, b)
+            self.b_norm = columns.norms(kernels, team, b)
+        self.b = b
         self.tolerance = np.maximum(request.rtol * self.b_norm, np.ldexp(request.atol, -self.b_exponent))
         self.iterations, self.misses = np.zeros((2, b.columns), np.int64)
         self.method, self.mixed = request.method, request.mixed and single_dtype(b.dtype) != b.dtype
@@ -63,20 +66,21 @@ class Refinement:
             self.limit = min(self.limit, max(_PATIENCE * request.size, 500))
         self.x = x0 or kernels.zeros_like(b)
         if x0 is None:
-            self.r, self.norm = kernels.load(b.array, b.dtype), self.b_norm
+            self.r, self.norm = b, self.b_norm
         else:
             columns.shift(kernels, x0, -self.x_exponent)
-            kernels.combine(x0, 1.0 * (peak > 0), x0)  # The solution for b = 0 is 0, whatever the guess.
+            kernels.combine(x0, 1.0 * (size > 0), x0)  # The solution for b = 0 is 0, whatever the guess.
             self.norm = self._residual_norm(x0)
             kernels.combine(x0, 1.0 * np.isfinite(self.norm), x0)
-        self.status = np.where(np.isfinite(self.norm), RUNNING, Status.NON_FINITE)
+        self.status = np.full(b.columns, RUNNING)
+        self._end(~np.isfinite(self.norm), Status.NON_FINITE)
+        self._end(self.norm <= self.tolerance, Status.CONVERGED)
 
     def run(self, watcher: Watcher | None) -> tuple[Block, Outcome]:
         while True:
-            self._end(self.norm <= self.tolerance, Status.CONVERGED)
             self._end(self.iterations >= self.request.maxiter, Status.MAX_ITERATIONS)
             self._end(np.array(bool(watcher and watcher.stopped)), Status.STOPPED)
-            if not (self.status == RUNNING).any():
+            if RUNNING not in self.status:
                 break
             if self.request.rescue and (self.iterations[self.status == RUNNING] >= self.limit).any():
                 self.limit = self.request.maxiter
@@ -88,15 +92,9 @@ class Refinement:
         return self.x, Outcome(self.status, self.iterations, norm, tolerance)
 
     def _round(self, watcher: Watcher | None) -> None:
-        kernels, running = self.kernels, self.status == RUNNING
+        running = self.status == RUNNING
         exponent, aim = columns.exponent_of(self.norm), self._aim()
-        r = self.r
-        columns.shift(kernels, r, -exponent)
-        if self.mixed:
-            r = kernels.zeros(r.rows, r.columns, single_dtype(r.dtype))
-        if self.mixed or not running.all():
-            kernels.combine(r, 1.0 * running, self.r)
-        del self.r
+        r = self._normalised_residual(running, exponent)
         limit = np.where(running, self.limit - self.iterations, 0)
         if self.mixed:  # Single precision that takes this long is not going to arrive.
             limit = np.minimum(limit, max(self.request.size, 100))
@@ -116,6 +114,18 @@ class Refinement:
         self.iterations = self.iterations + np.where(running, table[Row.STEPS], 0).astype(np.int64)
         self._judge(candidate, table[Row.STATUS], running, aim)
 
+    def _normalised_residual(self, running: HostArray, exponent: HostArray) -> Block:
+        """Give r away, times 2**−exponent, in the working precision, and zero where a system has ended."""
+        r = out = self.r
+        del self.r
+        if self.mixed or r is self.b:
+            out = self.kernels.zeros(r.rows, r.columns, single_dtype(r.dtype) if self.mixed else r.dtype)
+        *others, last = columns.shift_factors(-exponent, r.dtype) or [1.0]
+        for factor in others:  # Only a tiny residual needs several, and b is never tiny.
+            self.kernels.combine(r, factor, r)
+        self.kernels.combine(out, last * running, r)
+        return out
+
     def _aim(self) -> HostArray:
         """The residual norm at which the recurrence stops. Below rounding level, it would only drift."""
         eps = epsilon(self.b.dtype)
@@ -127,7 +137,7 @@ class Refinement:
 
     def _judge(self, candidate: Block, ending: HostArray, running: HostArray, aim: HostArray) -> None:
         previous, norm = self.norm, self._residual_norm(candidate)
-        broke = running & np.isin(ending, _BREAKDOWNS)
+        broke = running & (ending[:, None] == _BREAKDOWNS).any(axis=1)
         interrupted = (ending == Status.STOPPED) | (self.iterations >= self.limit)
         provisional = self.mixed or not self.method.definitive
         accepted = (
@@ -139,6 +149,8 @@ class Refinement:
             self.kernels.combine(self.x, 1.0 * ~accepted, self.x, 1.0 * accepted, candidate)
         self.norm = np.where(accepted, norm, previous)
         self._end(self.norm <= self.tolerance, Status.CONVERGED)
+        if RUNNING not in self.status:
+            return
         slow = running & ~interrupted & ~(norm <= previous / 2)
         if provisional:
             # Only plain CG in full precision may blame the matrix or call a tolerance unreachable.
@@ -174,4 +186,5 @@ class Refinement:
         return np.where(np.isfinite(columns.largest(self.kernels, self.team, x)), norm, np.inf)
 
     def _end(self, which: HostArray, status: Status | HostArray) -> None:
-        self.status = np.where(which & (self.status == RUNNING), status, self.status).astype(np.int64)
+        if np.count_nonzero(which):
+            self.status = np.where(which & (self.status == RUNNING), status, self.status).astype(np.int64)

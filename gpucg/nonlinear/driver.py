@@ -31,7 +31,6 @@ class Limits:
 class Reading(NamedTuple):
     value: HostArray
     gradient_norm: HostArray
-    x_norm: HostArray  # The largest entry of the first x.
     survey: Survey
     measures: HostArray
 
@@ -66,18 +65,18 @@ class Driver:
     def _start(self) -> None:
         everyone, objective = self.running, self.objective
         values, gradient = objective(self.kernels.load(self.x.array, self.x.dtype))
-        reading = self._read(values, gradient, self.kernels.largest(self.x))
+        reading, x_norm = self._read(values, gradient), columns.largest(self.kernels, self.space.team, self.x)
         objective.exponent = columns.if_extreme(columns.exponent_of(reading.gradient_norm), self.x.dtype)
         if objective.exponent.any():
             gradient = objective.scaled(gradient)
-            reading = self._read(values, gradient, self.kernels.largest(self.x))
+            reading = self._read(values, gradient)
         self.value, self.gradient_norm = reading.value, reading.gradient_norm
         self.least_gradient_norm, self.best = self.gradient_norm, BestPoint(self.space, self.value)
-        self.reach = np.where(reading.x_norm > 0, _FIRST_REACH * reading.x_norm, 1.0)
+        self.reach = np.where(x_norm > 0, _FIRST_REACH * x_norm, 1.0)
         # Falling this far below the start is beyond anything that the start's scale can explain.
         self.abyss = self.value - (np.abs(self.value) + self.reach * np.sqrt(reading.survey.nn)) / self.eps**2
         self.kernels.combine(self.g, 1.0, gradient)
-        self._end(~np.isfinite(self.value + self.gradient_norm + reading.x_norm), Status.NON_FINITE)
+        self._end(~np.isfinite(self.value + self.gradient_norm + x_norm), Status.NON_FINITE)
         self._check_limits(everyone, np.full(self.space.count, np.inf))
         self._turn(
             Move(everyone, everyone, ~everyone, self.step, reading.survey, reading.measures, self.reach)
@@ -127,7 +126,8 @@ class Driver:
         line.narrow(trial, too_long)
         accepted |= self.search.settles(line, trial) & ~self.mismatch
         accepted &= finite & ~retreating
-        proposal = self.search.propose(line)
+        # Interpolating is most of a small round's cost, and an accepted trial needs none.
+        proposal = step if (accepted | ~self.running).all() else self.search.propose(line)
         stuck = ~((proposal > line.low.step) & (proposal < line.high.step) & (survey.od < 0))
         stuck |= line.exhausted()
         # A failed search goes back to its lowest point, and evaluates that once more for its gradient.
@@ -185,19 +185,14 @@ class Driver:
             self.gradient_norm = np.where(lost, reading.gradient_norm, self.gradient_norm)
             self.evaluations += lost * (self.objective.calls - calls)
 
-    def _read(self, values: Array, gradient: Block, x_norm: Array = None) -> Reading:
+    def _read(self, values: Array, gradient: Block) -> Reading:
         kernels, xp = self.kernels, self.kernels.xp
-        norm = kernels.largest(gradient)
-        singles = xp.stack(
-            [values, norm, norm if x_norm is None else x_norm, *self.direction.measure(gradient)]
-        )
-        rows = columns.on_host(
-            kernels, xp.concat([singles, kernels.survey(gradient, self.g, self.direction.d)])
-        )
-        everyone = np.array(self.space.team.gather(rows))
-        norms, sums = everyone[:, 1:3].max(axis=0), everyone[:, 3:].sum(axis=0)
+        head = xp.stack([values, *self.direction.measure(gradient)])
+        survey = kernels.survey(gradient, self.g, self.direction.d)
+        everyone = np.array(self.space.team.gather(columns.on_host(kernels, xp.concat([head, survey]))))
+        sums, norm = everyone[:, 1:-1].sum(axis=0), everyone[:, -1].max(axis=0)
         value = np.ldexp(everyone[0, 0], -self.objective.exponent)
-        return Reading(value, norms[0], norms[1], Survey(*sums[-7:]), sums[:-7])
+        return Reading(value, norm, Survey(*sums[-7:]), sums[:-7])
 
     def _small(self, gradient_norm: HostArray) -> HostArray:
         return np.asarray(np.ldexp(gradient_norm, self.objective.exponent) <= self.limits.gtol)

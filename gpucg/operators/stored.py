@@ -81,10 +81,9 @@ def centre_exponent(kernels: Kernels, team: Team, diagonal: Array, dtype: DType,
     top, bottom = np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], np.inf)
     if diagonal.shape[0]:
         size = xp.abs(diagonal)
-        extremes = xp.stack([xp.max(size, axis=0), xp.min(xp.where(size > 0, size, xp.inf), axis=0)])
-        top, bottom = columns.on_host(kernels, extremes)
-    top, bottom = team.max(np.stack([top, -bottom]))
-    centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
+        extremes = xp.max(size, axis=0), xp.min(xp.where(size > 0, size, xp.inf), axis=0)
+        top, bottom = (columns.on_host(kernels, extreme) for extreme in extremes)
+    centre = columns.exponent_of(team.max(np.array([top, -bottom]))).sum(axis=0) // 2
     return columns.if_extreme(centre, FLOAT32 if mixed else dtype)
 
 

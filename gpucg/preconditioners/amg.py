@@ -128,7 +128,9 @@ def _coarsen(matrix: Any, modes: HostArray | None, classical: bool) -> list[tupl
     try:
         with warnings.catch_warnings(action="ignore"):
             if classical:
-                hierarchy = pyamg.ruge_stuben_solver(matrix, interpolation="direct", **common)
+                # Without the second pass, rough coefficients take several times the iterations.
+                splitting = "RS", {"second_pass": True}
+                hierarchy = pyamg.ruge_stuben_solver(matrix, CF=splitting, interpolation="direct", **common)
             else:
                 size = _unknowns_per_node(modes)
                 hierarchy = pyamg.smoothed_aggregation_solver(

@@ -13,6 +13,8 @@ from gpucg.operators.base import Operator
 from gpucg.operators.sparse import upload
 from gpucg.preconditioners.base import Preconditioner, SetupError, Workshop
 
+_SHORT_ROW = 9  # The triangle of such a stencil holds too few entries to gain much on Jacobi.
+
 
 class _Factors(Operator):
     replayable = cache_bound = True
@@ -44,8 +46,9 @@ class FSAI(Preconditioner):
 
     Parameters
     ----------
-    power : int
-        The factor has the pattern of the lower triangle of this power of A.
+    power : int, optional
+        The factor has the pattern of the lower triangle of this power of A: by default 2 if A's rows are
+        short, and otherwise 1.
     row_entries : int
         The most entries in a row of the factor; the strongest couplings are kept.
 
@@ -57,12 +60,13 @@ class FSAI(Preconditioner):
     """
 
     name = "fsai"
-    power: int = 1
+    power: int | None = None
     row_entries: int = 48
 
     def __post_init__(self) -> None:
-        for field in ("power", "row_entries"):
-            object.__setattr__(self, field, check_count(field, getattr(self, field), 1))
+        object.__setattr__(self, "row_entries", check_count("row_entries", self.row_entries, 1))
+        if self.power is not None:
+            object.__setattr__(self, "power", check_count("power", self.power, 1))
 
     def build(self, A: Operator, workshop: Workshop) -> Operator:
         import scipy.sparse
@@ -70,7 +74,8 @@ class FSAI(Preconditioner):
         matrix = self._host_matrix(A)
         scale = scipy.sparse.diags_array(1 / np.sqrt(matrix.diagonal().real))
         reach = couplings = abs(scale @ matrix @ scale).tocsr()
-        for _ in range(1, self.power):  # Thinning first keeps one dense row from filling the product.
+        power = self.power or (2 if matrix.nnz <= _SHORT_ROW * A.rows else 1)
+        for _ in range(1, power):  # Thinning first keeps one dense row from filling the product.
             reach = _strongest(reach, 2 * self.row_entries) @ _strongest(couplings, 2 * self.row_entries)
         below = _strongest(scipy.sparse.tril(reach, -1, format="csr"), self.row_entries - 1)
         pattern = (below + scipy.sparse.eye_array(A.rows)).tocsr()

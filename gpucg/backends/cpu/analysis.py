@@ -11,13 +11,11 @@ from gpucg.backends.storage import Csr, HostArray
 
 def inspect_sparse(matrix: Csr, tolerance: float) -> Findings:
     n, arrays = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
-    diagonal, faults = np.zeros(n), np.zeros(len(Fault), np.int64)
-    run_over_rows("find_diagonal", n, 2 * matrix.entries, *arrays, n, diagonal, faults)
+    diagonal, upper, faults = np.zeros(n), np.empty(n, matrix.indptr.dtype), np.zeros(len(Fault), np.int64)
+    run_over_rows("find_diagonal", n, 2 * matrix.entries, *arrays, n, diagonal, upper, faults)
     if faults.any():
         return Findings(in_bounds=not faults[Fault.OUT_OF_BOUNDS])
-    root = np.abs(diagonal)
-    np.sqrt(root, out=root)
-    run_over_rows("compare_sparse", n, 8 * matrix.entries, *arrays, root, np.array([tolerance]), faults)
+    run_over_rows("compare_sparse", 1, 0, *arrays, n, diagonal, upper, np.array([tolerance]), faults)
     return Findings(True, True, not faults[Fault.NOT_HERMITIAN], diagonal, not faults.any())
 
 

@@ -15,7 +15,6 @@ from gpucg.backends.storage import Csr, DType, HostArray, real_dtype
 
 _MOST_PADDING = 1.5  # Stored entries per nonzero beyond which diagonals lose to rows.
 _MOST_SLICE_PADDING = 2.0
-_SAMPLED_ROWS = 64
 
 
 class Packed(NamedTuple):
@@ -57,17 +56,12 @@ def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
     if n != columns or matrix.entries == 0:
         return None
     most = _MOST_PADDING * matrix.entries / n
-    sample = np.unique(np.linspace(0, n - 1, _SAMPLED_ROWS).astype(np.intp))
-    sample = sample[indptr[sample + 1] > indptr[sample]]
-    ends = np.concatenate([indices[indptr[sample]] - sample, indices[indptr[sample + 1] - 1] - sample])
-    if len(np.unique(ends)) > most:  # Most unstructured matrices are told apart without a full pass.
-        return None
     used = np.zeros(2 * n, np.uint8)
     run_over_rows("mark_diagonals", n, matrix.entries, indptr, indices, n, used)
-    offsets = np.flatnonzero(used).astype(np.int64) - n
-    if len(offsets) > most:
+    if np.count_nonzero(used) > most:
         return None
-    mirrored = matrix.hermitian and dtype.kind != "c" and np.array_equal(offsets, -offsets[::-1])
+    offsets = used.nonzero()[0].astype(np.int64) - n
+    mirrored = matrix.hermitian and dtype.kind != "c" and not (offsets + offsets[::-1]).any()
     stored = offsets >= 0 if mirrored else np.ones(len(offsets), bool)
     # Diagonal −d is diagonal d moved down d rows. The d entries before that diagonal must read as zero:
     # they are padding for the first, and for the others the unused end of a longer one before it.

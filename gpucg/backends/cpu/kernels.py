@@ -95,7 +95,8 @@ class CpuKernels(Kernels):
         return self._reduce("vectors.largest", x, x)[:, 0].max(axis=0)
 
     def survey(self, new: Block, old: Block, d: Block) -> Array:
-        return self._reduce("vectors.survey", new, new, old, d)[:, :7].sum(axis=0)
+        partial = self._reduce("vectors.survey", new, new, old, d)
+        return np.concatenate([partial[:, :7].sum(axis=0), partial[:, 7:8].max(axis=0)])
 
     def inspect(self, matrix: Csr, tolerance: float) -> Findings:
         return analysis.inspect_sparse(matrix, tolerance)

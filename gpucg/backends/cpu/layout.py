@@ -47,7 +47,9 @@ class Signal(IntEnum):
 
     ARRIVALS = 0
     ABORT = 16
-    WORDS = 32
+
+
+SIGNAL_WORDS = 32
 
 
 class Fault(IntEnum):

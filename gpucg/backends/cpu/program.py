@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.cpu.layout import LAUNCH_WORDS, Signal, TileShape
+from gpucg.backends.cpu.layout import LAUNCH_WORDS, SIGNAL_WORDS, Signal, TileShape
 from gpucg.backends.cpu.library import address_of
 from gpucg.backends.cpu.memory import address
 from gpucg.backends.cpu.threads import run_together, thread_count
@@ -85,14 +85,14 @@ class Program:
             parts = min(parts, work // (launches * _WORK_PER_MEETING))
         parts = max(parts, 1)
         words = np.array(self._words, np.int64)
-        signals = np.zeros(Signal.WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
+        signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
         run, give_way = _runner()
         base = address(signals)
         head = address(words), launches, rounds, 0 if live is None else address(live), self._columns
 
         # After Ctrl-C a helper may outlive this call, so the task holds every array that it uses.
         def task(part: int, owners: object = (self._arrays, words, signals, live)) -> None:
-            run(*head, self.group, part, parts, base, give_way, base + 8 * Signal.WORDS * (1 + part))
+            run(*head, self.group, part, parts, base, give_way, base + 8 * SIGNAL_WORDS * (1 + part))
 
         try:
             run_together(task, parts)
@@ -103,4 +103,5 @@ class Program:
 
 def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
     """Run one of the loops in `loops.setup`."""
-    Program(thread_count()).add(f"setup.{name}", _NO_LANES, (rows, 1), *arguments, work=work).run()
+    threads = thread_count() if work + 3 * rows >= 2 * _WORK_PER_THREAD else 1
+    Program(threads).add(f"setup.{name}", _NO_LANES, (rows, 1), *arguments, work=work).run()

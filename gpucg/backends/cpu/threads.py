@@ -21,13 +21,12 @@ _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platfor
 
 
 def thread_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for variable in _VARIABLES:
         if text := os.environ.get(variable, "").partition(",")[0].strip():
             if not text.isdecimal() or int(text) < 1:
                 raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
             return int(text)
-    return cores
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:

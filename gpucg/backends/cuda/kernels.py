@@ -73,7 +73,7 @@ class CudaKernels(PortableCudaKernels):
         return self._totals("largest", 1, x, x)[0, :]
 
     def survey(self, new: Block, old: Block, d: Block) -> Array:
-        return self._totals("survey", 7, new, new, old, d)
+        return self.xp.concat([self._totals("survey", 7, new, new, old, d), self.largest(new)[None, :]])
 
     def inspect(self, matrix: Csr, tolerance: float) -> Findings:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy

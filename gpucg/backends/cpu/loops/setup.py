@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from numba import njit
+
 from gpucg.backends.cpu.layout import Fault
 from gpucg.backends.cpu.loops.simd import open_tile
 
@@ -10,46 +12,69 @@ _TRANSPOSE_BLOCK = 32
 
 
 def find_diagonal(
-    where: Any, indptr: Any, indices: Any, data: Any, n: int, diagonal: Any, faults: Any
+    where: Any, indptr: Any, indices: Any, data: Any, n: int, diagonal: Any, upper: Any, faults: Any
 ) -> None:
+    """`upper` gets the position of each row's first entry on or above the diagonal."""
     tile = open_tile(where)
     for row in range(tile.start, tile.stop):
-        previous = -1
-        for entry in range(indptr[row], indptr[row + 1]):
+        first, end = indptr[row], indptr[row + 1]
+        previous, outside, disordered = -1, False, False
+        for entry in range(first, end):
             column = indices[entry]
-            if column < 0 or column >= n:
-                faults[Fault.OUT_OF_BOUNDS.value] = 1
-            elif column <= previous:
-                faults[Fault.NOT_CANONICAL.value] = 1
-            elif column == row:
-                diagonal[row] = data[entry].real
+            outside |= (column < 0) | (column >= n)
+            disordered |= column <= previous
+            first += column < row
             previous = column
+        upper[row] = first
+        if outside:
+            faults[Fault.OUT_OF_BOUNDS.value] = 1
+        elif disordered:
+            faults[Fault.NOT_CANONICAL.value] = 1
+        elif first < end and indices[first] == row:
+            diagonal[row] = data[first].real
+
+
+@njit(inline="always")
+def _compare(entry: Any, mirror: Any, first: float, second: float, tolerance: Any, faults: Any) -> None:
+    """As `inspection` does; `first` and `second` are the diagonal entries of the two rows."""
+    if entry - mirror.conjugate() != 0:
+        faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
+        scale = max(math.sqrt(abs(first)) * math.sqrt(abs(second)), min(abs(entry), abs(mirror)))
+        if abs(entry - mirror.conjugate()) > tolerance[0] * scale:
+            faults[Fault.NOT_HERMITIAN.value] = 1
 
 
 def compare_sparse(
-    where: Any, indptr: Any, indices: Any, data: Any, root: Any, tolerance: Any, faults: Any
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    n: int,
+    diagonal: Any,
+    upper: Any,
+    tolerance: Any,
+    faults: Any,
 ) -> None:
-    """Compare each entry with its mirror image, as `inspection` does; `root` is √|diagonal|."""
-    tile = open_tile(where)
-    exact = True
-    for row in range(tile.start, tile.stop):
-        for entry in range(indptr[row], indptr[row + 1]):
+    """Going down the lower triangle meets each row's upper entries in order, so this needs no search."""
+    for row in range(n):
+        for entry in range(indptr[row], min(upper[row] + 1, indptr[row + 1])):
             column = indices[entry]
-            low, count = indptr[column], indptr[column + 1] - indptr[column]
-            difference = data[entry]
-            if count > 0:
-                while count > 1:  # A search without branches, which would be mispredicted.
-                    half = count >> 1
-                    low += half * (indices[low + half] <= row)
-                    count -= half
-                if indices[low] == row:
-                    difference -= data[low].conjugate()
-            if difference != 0:
-                exact = False
-                if abs(difference) > tolerance[0] * max(root[row] * root[column], abs(data[entry])):
-                    faults[Fault.NOT_HERMITIAN.value] = 1
-    if not exact:
-        faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
+            if column > row:
+                break
+            position, end, mirror = upper[column], indptr[column + 1], 0.0
+            while position < end and indices[position] <= row:
+                if indices[position] == row:
+                    mirror = data[position]
+                else:
+                    _compare(
+                        data[position], 0.0, diagonal[column], diagonal[indices[position]], tolerance, faults
+                    )
+                position += 1
+            upper[column] = position
+            _compare(data[entry], mirror, diagonal[row], diagonal[column], tolerance, faults)
+    for row in range(n):
+        for entry in range(upper[row], indptr[row + 1]):
+            _compare(data[entry], 0.0, diagonal[row], diagonal[indices[entry]], tolerance, faults)
 
 
 def compare_dense(where: Any, stack: Any, n: int, root: Any, tolerance: Any, faults: Any) -> None:

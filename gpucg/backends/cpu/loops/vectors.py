@@ -70,7 +70,7 @@ def largest(where: Any, x: Any, maxima: Any) -> None:
 
 def survey(where: Any, new: Any, old: Any, direction: Any, sums: Any) -> None:
     tile = open_tile(where)
-    nn = no = nd = oo = od = dd = yy = zeros(tile)
+    nn = no = nd = oo = od = dd = yy = peak = zeros(tile)
     for row in range(tile.start, tile.stop, tile.step):
         n, o, d = load(tile, new, row), load(tile, old, row), load(tile, direction, row)
         nn += n * n
@@ -80,6 +80,7 @@ def survey(where: Any, new: Any, old: Any, direction: Any, sums: Any) -> None:
         od += o * d
         dd += d * d
         yy += (n - o) * (n - o)
+        peak = larger(peak, magnitude(n))
     add_to_sums(tile, sums, 0, nn)
     add_to_sums(tile, sums, 1, no)
     add_to_sums(tile, sums, 2, nd)
@@ -87,6 +88,7 @@ def survey(where: Any, new: Any, old: Any, direction: Any, sums: Any) -> None:
     add_to_sums(tile, sums, 4, od)
     add_to_sums(tile, sums, 5, dd)
     add_to_sums(tile, sums, 6, yy)
+    raise_maxima(tile, sums, 7, peak)
 
 
 def update_residual(where: Any, r: Any, q: Any, weights: Any, table: Any, sums: Any) -> None:
