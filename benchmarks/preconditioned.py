@@ -100,9 +100,7 @@ def kernel():
     for answer in (result.x, plain.x, X):
         require_solved(A, B[:, : answer.shape[1]], answer)
     ratio = result.iterations.max() / plain.iterations.max()
-    detail = (
-        f"{result.iterations.max()} and {plain.iterations.max()}; {seconds:.1f} s; Cholesky {direct:.1f} s"
-    )
+    detail = f"{result.iterations.max()} iterations, {seconds:.1f} s; Cholesky {direct:.1f} s"
     report("RBF kernel, n = 8,000, Nyström: iterations against no M", ratio, 0.2, detail, at_most=True)
 
 

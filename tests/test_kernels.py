@@ -117,6 +117,21 @@ def test_other_precisions(place, dtype, k):
     assert_matches_portable(place, dtype, 45, k, "scattered", np.int32)
 
 
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+@pytest.mark.parametrize(("change", "hermitian"), [(0.0, True), (1e-14, True), (1e-3, False)])
+def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermitian):
+    """Where the entry was absent, it is now stored without a mirror image."""
+    base = np.diag([4.0, 0, 4, 4, 4, 4]) + np.eye(6, k=2) + np.eye(6, k=-2)
+    for row, column in itertools.permutations([0, 2, 3, 4, 5], 2):
+        dense, stored = base.copy(), base != 0
+        dense[row, column], stored[row, column] = base[row, column] + change, True
+        matrix = HOST.csr_of(scipy.sparse.csr_array((dense[stored], np.nonzero(stored))))
+        findings = HOST.kernels(kernels, 0).inspect(matrix, 1e-10)
+        assert findings.hermitian == hermitian
+        assert findings.exactly_hermitian == (change == 0 and kernels == "tuned")
+        assert HOST.kernels(kernels, 0).is_hermitian(np.stack([base, dense]), dense.dtype, 1e-10) == hermitian
+
+
 def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
     from gpucg.backends.cuda import source
 

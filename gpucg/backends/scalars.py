@@ -111,6 +111,7 @@ class PortableScalars:
         for holds, ending in reversed(rules):
             status = xp.where(holds, float(ending), status)
         was_live = rows[Row.LIVE] > 0
-        rows[Row.STATUS], live = xp.where(was_live, status, rows[Row.STATUS]), was_live & (status < 0)
+        live = was_live & (status < 0)
+        rows[Row.STATUS] = xp.where(was_live ^ live, status, rows[Row.STATUS])
         rows[Row.LIVE] = xp.astype(live, status.dtype)
         return live

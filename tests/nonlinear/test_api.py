@@ -162,3 +162,15 @@ def test_bad_arguments_name_their_cause(arguments, error, words):
 def test_bad_constants_are_refused(make):
     with pytest.raises(ValueError, match=r"^(shrink|c|c2|tolerance) is"):
         make()
+
+
+@pytest.mark.parametrize("keep", [lambda x: x, lambda x: x[::2], memoryview], ids=["array", "view", "buffer"])
+def test_points_that_fun_keeps_are_never_overwritten(keep):
+    kept, weights = [], np.linspace(1, 9, 20_000)
+
+    def fun(x):
+        kept.append((keep(x), np.array(keep(x))))
+        return weights @ np.cosh(x), weights * np.sinh(x)
+
+    assert gpucg.minimize(fun, np.ones(20_000), jac=True).converged
+    assert all(np.array_equal(held, copy) for held, copy in kept)

@@ -21,10 +21,9 @@ def inspect_sparse(matrix: Csr, tolerance: float) -> Findings:
 
 def dense_is_hermitian(stack: HostArray, tolerance: float) -> bool:
     count, n, _ = stack.shape
-    root = np.sqrt(np.abs(stack.diagonal(axis1=1, axis2=2)), order="C", dtype=np.float64)
     faults = np.zeros(len(Fault), np.int64)
-    run_over_rows("compare_dense", count * n, stack.size, stack, n, root, np.array([tolerance]), faults)
-    return not faults.any()
+    run_over_rows("compare_dense", count * n, stack.size, stack, n, np.array([tolerance]), faults)
+    return not faults[Fault.NOT_HERMITIAN]
 
 
 def inverse_factor(matrix: Csr, starts: HostArray, pattern: HostArray) -> HostArray:

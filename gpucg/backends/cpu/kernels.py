@@ -118,10 +118,12 @@ class CpuKernels(Kernels):
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
     ) -> None:
-        buffer = np.empty((self.threads, v.rows + 16), double_dtype(v.dtype) if precise else v.dtype)
+        dtype = double_dtype(v.dtype) if precise else v.dtype
+        shape = TileShape(dtype.name, _VECTOR_BYTES // dtype.itemsize, False)
+        buffer = aligned_zeros((self.threads, v.rows + 16), dtype)
         arguments = stack, np.asarray(owners, np.int64), v.rows, v.array, out.array, buffer
         program = self._program()
-        program.add("products.stack", _ANY_WIDTH, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
+        program.add("products.stack", shape, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
         if v.columns >= _STACK_GROUP * self.threads:
             program.group = _STACK_GROUP
         self._submit(program)

@@ -18,7 +18,7 @@ _NO_LANES = TileShape("float64", 1, False)
 # Work is counted in numbers touched.
 _WORK_PER_THREAD = 200_000  # Repays waking a thread.
 _WORK_PER_MEETING = 4000  # Repays a thread's wait at one barrier.
-_WORK_PER_CALL = 2e8  # A fraction of a second, after which Python can see Ctrl-C.
+_WORK_PER_CALL = 3.5e8  # A fraction of a second, after which Python can see Ctrl-C.
 _TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
 
 _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")

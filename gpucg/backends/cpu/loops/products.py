@@ -11,6 +11,8 @@ from gpucg.backends.cpu.loops.simd import (
     load_inside,
     open_tile,
     store,
+    store_total,
+    stretch,
     weighted,
     zeros,
 )
@@ -63,39 +65,37 @@ def sparse(
 def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, buffer: Any) -> None:
     """Each column times its own dense matrix, four rows at a time so that they share each load."""
     tile = open_tile(where)
-    columns, copy = tile.columns, tile.part * (rows + 16)
+    columns, copy, last = tile.columns, tile.part * (rows + 16), tile.stop - 1
+    whole = stretch(tile, rows)
     for column in range(tile.column, tile.column + tile.live):
         is_zero = True
         for row in range(rows):
             buffer[copy + row] = v[row * columns + column]
             is_zero &= buffer[copy + row] == 0
         length = 0 if is_zero else rows  # The direction of a finished system is zero.
-        last = tile.stop - 1
-        for row in range(tile.start, tile.stop, 4):
-            four = row, min(row + 1, last), min(row + 2, last), min(row + 3, last)
-            first = owners[column] * rows
-            totals = four_dots(
-                matrices,
-                (first + four[0]) * rows,
-                (first + four[1]) * rows,
-                (first + four[2]) * rows,
-                (first + four[3]) * rows,
-                buffer,
-                copy,
-                length,
-            )
-            for index in range(4):
-                out[four[index] * columns + column] = totals[index]
+        top, rest = owners[column] * rows, length % whole.step
+        for a in range(tile.start, tile.stop, 4):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            starts = (top + a) * rows, (top + b) * rows, (top + c) * rows, (top + d) * rows
+            totals = zeros(whole), zeros(whole), zeros(whole), zeros(whole)
+            for entry in range(0, length - rest, whole.step):
+                totals = _add_products(whole, totals, matrices, starts, entry, buffer, copy)
+            if rest:
+                totals = _add_products(
+                    stretch(tile, rest), totals, matrices, starts, length - rest, buffer, copy
+                )
+            store_total(whole, out, a * columns + column, totals[0])
+            store_total(whole, out, b * columns + column, totals[1])
+            store_total(whole, out, c * columns + column, totals[2])
+            store_total(whole, out, d * columns + column, totals[3])
 
 
-@njit(fastmath={"contract", "reassoc"}, error_model="numpy", no_cpython_wrapper=True)
-def four_dots(matrices: Any, a: int, b: int, c: int, d: int, v: Any, start: int, length: int) -> Any:
-    """Reassociation lets LLVM vectorise these sums; their order is still fixed at compile time."""
-    first = second = third = fourth = v[start] - v[start]
-    for entry in range(length):
-        value = v[start + entry]
-        first += matrices[a + entry] * value
-        second += matrices[b + entry] * value
-        third += matrices[c + entry] * value
-        fourth += matrices[d + entry] * value
-    return first, second, third, fourth
+@njit(inline="always")
+def _add_products(tile: Any, totals: Any, matrices: Any, starts: Any, entry: int, v: Any, first: int) -> Any:
+    lanes = load(tile, v, first + entry)
+    return (
+        totals[0] + weighted(tile, matrices, starts[0] + entry, lanes),
+        totals[1] + weighted(tile, matrices, starts[1] + entry, lanes),
+        totals[2] + weighted(tile, matrices, starts[2] + entry, lanes),
+        totals[3] + weighted(tile, matrices, starts[3] + entry, lanes),
+    )

@@ -10,7 +10,7 @@ from gpucg.backends.cpu.layout import LAUNCH_WORDS, MOST_ARGUMENTS, Launch, Sign
 
 _WORD = ir.IntType(64)
 ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launch)
-_SPINS_BEFORE_YIELDING = 2000
+_SPINS_BEFORE_YIELDING = 100_000  # Yielding to a busy process loses a whole time slice.
 _ROW_ALIGNMENT = 16  # Shares start on a whole vector of the widest shape.
 
 

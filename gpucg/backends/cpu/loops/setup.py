@@ -35,10 +35,11 @@ def find_diagonal(
 
 
 @njit(inline="always")
-def _compare(entry: Any, mirror: Any, first: float, second: float, tolerance: Any, faults: Any) -> None:
+def _compare(entry: Any, mirror: Any, first: Any, second: Any, tolerance: Any, faults: Any) -> None:
     """As `inspection` does; `first` and `second` are the diagonal entries of the two rows."""
     if entry - mirror.conjugate() != 0:
-        faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
+        if not faults[Fault.NOT_EXACTLY_HERMITIAN.value]:  # Writing every time would bounce the cache line.
+            faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
         scale = max(math.sqrt(abs(first)) * math.sqrt(abs(second)), min(abs(entry), abs(mirror)))
         if abs(entry - mirror.conjugate()) > tolerance[0] * scale:
             faults[Fault.NOT_HERMITIAN.value] = 1
@@ -77,21 +78,19 @@ def compare_sparse(
             _compare(data[entry], 0.0, diagonal[row], diagonal[indices[entry]], tolerance, faults)
 
 
-def compare_dense(where: Any, stack: Any, n: int, root: Any, tolerance: Any, faults: Any) -> None:
+def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -> None:
     """The tile's rows count through all the matrices of the stack."""
     tile = open_tile(where)
-    differs = False
     for block in range(0, n, _TRANSPOSE_BLOCK):  # Keeps the mirror images in cache.
+        row = tile.start % n
         for stacked_row in range(tile.start, tile.stop):
-            row = stacked_row % n
-            first = stacked_row - row
+            corner = (stacked_row - row) * n
             for column in range(block, min(block + _TRANSPOSE_BLOCK, row + 1)):
-                entry = stack[stacked_row * n + column]
-                difference = entry - stack[(first + column) * n + row].conjugate()
-                scale = max(root[stacked_row] * root[first + column], abs(entry))
-                differs |= abs(difference) > tolerance[0] * scale
-    if differs:
-        faults[Fault.NOT_HERMITIAN.value] = 1
+                entry, mirror = stack[corner + row * n + column], stack[corner + column * n + row]
+                if entry != mirror.conjugate():
+                    first, second = stack[corner + row * (n + 1)], stack[corner + column * (n + 1)]
+                    _compare(entry, mirror, first, second, tolerance, faults)
+            row = row + 1 if row + 1 < n else 0
 
 
 def mark_diagonals(where: Any, indptr: Any, indices: Any, n: int, used: Any) -> None:

@@ -233,6 +233,19 @@ def open_tile(typing_context: Any, where: Any) -> Any:
     return kind(where), codegen
 
 
+@intrinsic
+def stretch(typing_context: Any, tile: Any, length: Any) -> Any:
+    """A tile whose lanes are consecutive entries of an array, at most `length` of them."""
+    kind = TileType(tile.shape._replace(along_rows=True))
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        line = cgutils.create_struct_proxy(kind)(context, builder)
+        line.live, line.step = values[1], _WORD(kind.shape.width)
+        return line._getvalue()
+
+    return kind(tile, types.int64), codegen
+
+
 @_operation()
 def zeros(emit: Emitter) -> Any:
     return emit.zeros
@@ -271,6 +284,17 @@ def store(emit: Emitter, block: Any, row: Any, lanes: Any) -> None:
     emit.write(emit.address(block, row), lanes)
 
 
+@_operation(returns_lanes=False)
+def store_total(emit: Emitter, array: Any, index: Any, lanes: Any) -> None:
+    """``array[index]`` = the sum of all the lanes' numbers."""
+    builder, address = emit.builder, emit.builder.gep(array, [index])
+    while (half := lanes.type.count // 2) > emit.is_complex:
+        lanes = builder.fadd(emit.shuffle(lanes, range(half)), emit.shuffle(lanes, range(half, 2 * half)))
+    pointee = address.type.pointee
+    total = emit.convert(lanes, pointee.elements[0] if emit.is_complex else pointee)
+    builder.store(total, builder.bitcast(address, total.type.as_pointer()), align=4)
+
+
 @_operation()
 def per_column(emit: Emitter, table: Any, row: Any) -> Any:
     """A row of real numbers, one for each column."""
@@ -284,12 +308,14 @@ def per_column(emit: Emitter, table: Any, row: Any) -> Any:
 def weighted(emit: Emitter, weights: Any, index: Any, lanes: Any) -> Any:
     """``weights[index] * lanes``; along rows, consecutive weights."""
     builder, address = emit.builder, emit.builder.gep(weights, [index])
+    weight = emit.read(address, emit.vector.element) if emit.along_rows else builder.load(address)
+    if not isinstance(address.type.pointee, ir.LiteralStructType):
+        return builder.fmul(weight if emit.along_rows else emit.broadcast(weight), lanes, flags=_FUSABLE)
     if emit.along_rows:
-        return builder.fmul(emit.read(address, emit.vector.element), lanes, flags=_FUSABLE)
-    weight = builder.load(address)
-    if not isinstance(weight.type, ir.LiteralStructType):
-        return builder.fmul(emit.broadcast(weight), lanes, flags=_FUSABLE)
-    real, imaginary = (emit.broadcast(builder.extract_value(weight, part)) for part in (0, 1))
+        pairs = [lane & ~1 for lane in range(2 * emit.width)]
+        real, imaginary = (emit.shuffle(weight, (lane + part for lane in pairs)) for part in (0, 1))
+    else:
+        real, imaginary = (emit.broadcast(builder.extract_value(weight, part)) for part in (0, 1))
     signed = builder.fmul(imaginary, emit.vector([-1.0, 1.0] * emit.width))
     swapped = emit.shuffle(lanes, (lane ^ 1 for lane in range(2 * emit.width)))
     products = builder.fmul(real, lanes, flags=_FUSABLE), builder.fmul(signed, swapped, flags=_FUSABLE)
