@@ -101,11 +101,10 @@ def cutest():
 
 
 def variants():
-    """Every β rule, restart and search in turn, and the remaining methods. It takes long."""
+    """Every other β rule, restart and search in turn, and the remaining methods. It takes long."""
     names, peers = published()
-    rules = gpucg.nonlinear.beta.RULES
-    choices = [{"beta": rule} for rule in rules]
-    choices += [{"restart": test} for test in (None, *gpucg.nonlinear.restart.TESTS)]
+    choices = [{"beta": rule} for rule in gpucg.nonlinear.beta.RULES if rule != "dai-kou"]
+    choices += [{"restart": test} for test in (None, "periodic", "descent")]
     choices += [
         {"line_search": search} for search in ("strong-wolfe", "wolfe", "goldstein", "armijo", "exact")
     ]

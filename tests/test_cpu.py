@@ -22,6 +22,11 @@ SMALL_SOLVE = (
 )
 
 
+@pytest.fixture(autouse=True)
+def _two_threads(monkeypatch):
+    monkeypatch.setenv("GPUCG_NUM_THREADS", "2")
+
+
 def python(code, **environment):
     program = f"import sys, numpy as np, gpucg\n{code}"
     return subprocess.run(
@@ -88,6 +93,7 @@ def test_worker_solves_after_its_parent(start):
 
 
 def test_thread_count_follows_the_environment(monkeypatch):
+    monkeypatch.delenv("GPUCG_NUM_THREADS")
     for name, value in (("OMP_NUM_THREADS", 5), ("NUMBA_NUM_THREADS", 4), ("GPUCG_NUM_THREADS", 3)):
         monkeypatch.setenv(name, str(value))
         assert thread_count() == value

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpucg
+from tests import places
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,6 +43,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / link).exists(), link
     if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
+        if "import torch" in code:
+            places.optional("torch")
         subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", code], cwd=tmp_path, check=True)
     for line in re.findall(r"^\$ gpucg (.*)", text, re.MULTILINE):
         subprocess.run([sys.executable, "-m", "gpucg", *line.split()], cwd=tmp_path, check=True)

@@ -112,6 +112,6 @@ class PortableScalars:
             status = xp.where(holds, float(ending), status)
         was_live = rows[Row.LIVE] > 0
         live = was_live & (status < 0)
-        rows[Row.STATUS] = xp.where(was_live ^ live, status, rows[Row.STATUS])
+        rows[Row.STATUS] = xp.where(was_live != live, status, rows[Row.STATUS])
         rows[Row.LIVE] = xp.astype(live, status.dtype)
         return live

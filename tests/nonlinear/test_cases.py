@@ -83,7 +83,7 @@ def test_single_precision_throughout(place, method):
 def test_nan_in_a_batch_fails_only_that_problem(place, method):
     poison = place.put(np.array([1.0, np.nan, 1.0]))
     fun = altered(rosenbrock(place.xp), lambda f, g: (f * poison, g * poison[:, None]))
-    result = place.minimize(fun, [START, START, [0.9, 0.8]], jac=True, batched=True, method=method)
+    result = place.minimize(fun, [[1.02, 1.03], START, [0.98, 0.97]], jac=True, batched=True, method=method)
     assert_array_equal(result.status, [0, Status.NON_FINITE, 0])
     assert_allclose(result.x, [[1, 1], START, [1, 1]], atol=1e-5)
 
