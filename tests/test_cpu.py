@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpucg
@@ -130,3 +131,17 @@ def test_memory_stays_within_five_blocks_and_a_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 5 * b.nbytes + A.data.nbytes + A.indices.nbytes
+
+
+@pytest.mark.parametrize("threads", ["2", "3", "7"])
+@pytest.mark.parametrize("columns", [1, 3])
+def test_threads_cover_uneven_rows_exactly_once(monkeypatch, threads, columns):
+    monkeypatch.setenv("GPUCG_NUM_THREADS", threads)
+    n, backend = 20_011, gpucg.get_backend("cpu")
+    lengths = np.repeat([0, 150, 5, 0], [100, 4000, n - 4150, 50])
+    rows = np.repeat(np.arange(n), lengths)
+    A = scipy.sparse.csr_array((noise(len(rows)), (rows, np.arange(len(rows)) * 7919 % n)), (n, n))
+    kernels, v = backend.kernels("tuned", 0), noise((n, columns))
+    out = kernels.load(v, v.dtype)
+    kernels.multiply(backend.csr_of(A), kernels.load(v, v.dtype), out, rhs=out)
+    np.testing.assert_allclose(out.array, v - A @ v, atol=1e-12)

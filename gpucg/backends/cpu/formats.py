@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucg.backends.cpu.layout import PARTS_CUT
 from gpucg.backends.cpu.memory import aligned_zeros
 from gpucg.backends.cpu.program import run_over_rows
 from gpucg.backends.storage import Csr, DType, HostArray, real_dtype
@@ -25,6 +26,7 @@ class Packed(NamedTuple):
     indices: HostArray | None
     offsets: HostArray | None
     diagonals: int
+    cuts: list[int]  # Not an argument: see `layout.CUTS`.
 
 
 def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
@@ -43,8 +45,16 @@ def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
             return slices, height
     if ("rows", dtype) not in cache:
         values = np.asarray(matrix.data, dtype)
-        cache["rows", dtype] = Packed(matrix.indptr, values, _unsigned(matrix.indices), None, 0)
+        cache["rows", dtype] = Packed(
+            matrix.indptr, values, _unsigned(matrix.indices), None, 0, _cuts(matrix.indptr, 1)
+        )
     return cache["rows", dtype], 1
+
+
+def _cuts(starts: HostArray, height: int) -> list[int]:
+    """Threads must share the entries evenly, since each waits for the slowest."""
+    shares = (np.arange(PARTS_CUT + 1) * int(starts[-1]) // PARTS_CUT).astype(starts.dtype)
+    return list((height * starts.searchsorted(shares)).tolist())
 
 
 def _unsigned(indices: HostArray) -> HostArray:
@@ -74,7 +84,7 @@ def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
     values = aligned_zeros((int(starts.max()) + stride,), dtype)
     arguments = indptr, indices, matrix.data, offsets, starts, 0 if mirrored else -n, values
     run_over_rows("fill_diagonals", n, matrix.entries, *arguments)
-    return Packed(starts, values, None, offsets, len(offsets))
+    return Packed(starts, values, None, offsets, len(offsets), [0] * (PARTS_CUT + 1))
 
 
 def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
@@ -89,4 +99,4 @@ def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
     indices, values = (aligned_zeros((int(starts[-1]),), kind) for kind in (index_dtype, dtype))
     arguments = matrix.indptr, matrix.indices, matrix.data, starts, height, indices, values
     run_over_rows("fill_slices", n, matrix.entries, *arguments)
-    return Packed(starts, values, indices, None, 0)
+    return Packed(starts, values, indices, None, 0, _cuts(starts, height))

@@ -190,9 +190,12 @@ class CpuKernels(Kernels):
             shape = TileShape(shape.dtype, 1, False)
         if precise:
             shape = shape._replace(dtype=double_dtype(v.dtype).name)
-        arguments = *stored, v.rows, *_arrays((v, out, rhs, weights, sums))
+        arguments = *stored[:-1], v.rows, *_arrays((v, out, rhs, weights, sums))
         work = matrix.entries * (2 + v.columns // 2)
-        self._submit(self._program().add("products.sparse", shape, out.array.shape, *arguments, work=work))
+        program = self._program()
+        self._submit(
+            program.add("products.sparse", shape, out.array.shape, *arguments, work=work, cuts=stored.cuts)
+        )
 
     def _settle(self, scalars: CpuScalars, stage: Stage, total: Total) -> None:
         sums, table = scalars.sums, scalars.table

@@ -36,7 +36,9 @@ class Launch(IntEnum):
 
 
 MOST_ARGUMENTS = 12
-LAUNCH_WORDS = Launch.ARGUMENTS + MOST_ARGUMENTS
+# After the arguments come the rows that cut a launch into equal parts of work, or zeros if rows are alike.
+CUTS, PARTS_CUT = Launch.ARGUMENTS + MOST_ARGUMENTS, 16
+LAUNCH_WORDS = CUTS + PARTS_CUT + 1
 
 # Partial sums have shape (parts, SUM_ROWS, k). Half the rows only keep threads off each other's cache lines.
 SUM_ROWS = 16

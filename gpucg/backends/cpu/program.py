@@ -3,16 +3,18 @@
 import ctypes
 import functools
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpucg.backends.cpu.layout import LAUNCH_WORDS, SIGNAL_WORDS, Signal, TileShape
+from gpucg.backends.cpu.layout import LAUNCH_WORDS, MOST_ARGUMENTS, PARTS_CUT, SIGNAL_WORDS, Signal, TileShape
 from gpucg.backends.cpu.library import address_of
 from gpucg.backends.cpu.memory import address
 from gpucg.backends.cpu.threads import run_together, thread_count
 from gpucg.backends.storage import HostArray
 
+_EVEN = (0,) * (PARTS_CUT + 1)
 _NO_LANES = TileShape("float64", 1, False)
 
 # Work is counted in numbers touched.
@@ -52,6 +54,7 @@ class Program:
         extent: tuple[int, int],
         *arguments: HostArray | int | None,
         work: int = 0,
+        cuts: Sequence[int] = _EVEN,
     ) -> "Program":
         """Record a call of the loop `name` over a block of `extent` rows and columns."""
         rows, columns = extent
@@ -69,7 +72,7 @@ class Program:
                 values.append(argument or 0)
         tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
         record = [address_of(name, tuple(signature)), rows, columns, shape.width, shape.along_rows, tile_rows]
-        self._words += (record + values + [0] * LAUNCH_WORDS)[:LAUNCH_WORDS]
+        self._words += (*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
         self._columns = columns
         self.work += work + 3 * rows * columns
         return self

@@ -3,10 +3,10 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.extending import intrinsic
 
-from gpucg.backends.cpu.layout import LAUNCH_WORDS, MOST_ARGUMENTS, Launch, Signal, Where
+from gpucg.backends.cpu.layout import CUTS, LAUNCH_WORDS, MOST_ARGUMENTS, PARTS_CUT, Launch, Signal, Where
 
 _WORD = ir.IntType(64)
 ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launch)
@@ -53,6 +53,16 @@ def _observe(typing_context: Any, words: Any, index: Any) -> Any:
     return types.int64(words, types.int64), codegen
 
 
+@njit(error_model="numpy", no_cpython_wrapper=True)
+def _first_row(program: Any, launch: int, part: int, parts: int) -> Any:
+    rows, cuts = program[launch + ROWS], launch + CUTS
+    row = rows * part // parts
+    if part < parts and program[cuts + PARTS_CUT]:
+        cut, beyond = cuts + part * PARTS_CUT // parts, part * PARTS_CUT % parts
+        row = program[cut] + (program[cut + 1] - program[cut]) * beyond // parts
+    return min((row + _ROW_ALIGNMENT - 1) // _ROW_ALIGNMENT * _ROW_ALIGNMENT, rows)
+
+
 def run(
     program: Any,
     launches: int,
@@ -80,9 +90,8 @@ def run(
         for round_number in range(rounds):
             for number in range(launches):
                 launch = number * LAUNCH_WORDS
-                rows, width = program[launch + ROWS], program[launch + WIDTH]
-                share = (rows // row_parts // _ROW_ALIGNMENT + 1) * _ROW_ALIGNMENT
-                start, stop = row_part * share, min((row_part + 1) * share, rows)
+                start, width = _first_row(program, launch, row_part, row_parts), program[launch + WIDTH]
+                stop = _first_row(program, launch, row_part + 1, row_parts)
                 where[Where.COLUMNS.value] = program[launch + COLUMNS]
                 while start < stop:
                     end, lanes = min(start + program[launch + TILE_ROWS], stop), width
