@@ -11,7 +11,7 @@ from tests import places
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")
 
-EVERYWHERE = ["portable", "tuned", "strict", "double", pytest.param("gpu", marks=pytest.mark.gpu)]
+EVERYWHERE = ["portable", "tiny", "tuned", "strict", "double", pytest.param("gpu", marks=pytest.mark.gpu)]
 
 
 @pytest.fixture(autouse=True)

@@ -73,6 +73,10 @@ def opened(name):
             if name == "tuned":  # minimize has no kernels argument.
                 patch.setattr("gpucg.backends.host.TUNED_FROM", 0)
             yield Place(name, gpucg.get_backend("cpu"), name)
+    elif name == "tiny":
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("gpucg.backends.host.TUNED_FROM", np.inf)
+            yield Place(name, gpucg.get_backend("cpu"), "auto")
     elif name == "strict":
         sample = array_api_strict.zeros(1, device=array_api_strict.Device("device1"))
         yield Place(name, backend_of(sample), "portable")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.base import Backend, is_scipy_sparse
+from gpucg.backends.cpu.tiny import TinyKernels
 from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Csr, DType, HostArray
 
@@ -51,8 +52,10 @@ class HostBackend(Backend):
         return inverse_factor(matrix, starts, pattern)
 
     def kernels(self, mode: str, size: int) -> Kernels:
-        if mode == "portable" or (mode == "auto" and size < TUNED_FROM):
+        if mode == "portable":
             return Kernels(self)
+        if mode == "auto" and size < TUNED_FROM:
+            return TinyKernels(self)
         from gpucg.backends.cpu.kernels import CpuKernels
 
         return CpuKernels(self)

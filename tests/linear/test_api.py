@@ -23,7 +23,7 @@ def test_precision_is_kept(place, kind, dtype):
     given = {"dense": A, "sparse": scipy.sparse.csr_array(A), "function": lambda V: dense @ V}[kind]
     result = place.solve(given, b, M="auto")
     assert result.x.dtype == dtype
-    assert result.backend.endswith(place.kernels)
+    assert result.backend.endswith("portable" if place.name == "tiny" else place.kernels)
     assert relative_residual(A, b, result.x) <= (1.1e-5 if dtype in ("float32", "complex64") else 1e-8)
 
 

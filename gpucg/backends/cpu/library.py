@@ -6,6 +6,7 @@ and it does not notice changes to the files that a kernel calls into.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import importlib.util
 import os
@@ -73,7 +74,12 @@ def _engine() -> Any:
 def _fingerprint() -> str:
     """Changes with anything that could change the machine code."""
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("loops/*.py")), here / "layout.py", here.parent / "scalars.py"]
+    sources = [
+        *sorted(here.glob("loops/*.py")),
+        here / "layout.py",
+        here / "settling.py",
+        here.parent / "scalars.py",
+    ]
     numba = importlib.util.find_spec("numba")
     if numba and numba.origin:
         sources += Path(numba.origin).parent.glob("_version.py")
@@ -89,14 +95,24 @@ def _load(name: str, signature: tuple[Any, ...]) -> int:
     path = cache_folder() / f"{symbol}.o"
     code = _read(path)
     if code is None:
-        from gpucg.backends.cpu.loops.compiler import compile_loop
-
-        code = compile_loop(name, signature, symbol, target_machine())
+        code = _compile(name, signature, symbol)
         _write(path, code)
     engine = _engine()
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return int(engine.get_function_address(symbol))
+
+
+def _compile(name: str, signature: tuple[Any, ...], symbol: str) -> bytes:
+    collecting = gc.isenabled()
+    gc.disable()  # Numba makes so many objects that looking through them takes a quarter of the time.
+    try:
+        from gpucg.backends.cpu.loops.compiler import compile_loop
+
+        return compile_loop(name, signature, symbol, target_machine())
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _read(path: Path) -> bytes | None:

@@ -1,0 +1,96 @@
+"""The portable kernels with fewer calls to NumPy, for problems so small that only the calls take time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.cpu.settling import ALPHA, BETA, CURVATURE, LIVE, LOG, RESIDUAL, settle_column
+from gpucg.backends.portable import Kernels, Step, Total
+from gpucg.backends.scalars import Scalars
+from gpucg.backends.storage import Array, Block, Csr, HostArray
+
+_MOST_COLUMNS = 8  # Up to here, a Python loop over the columns beats array operations.
+_DENSE_ROWS = 128  # Up to here, a dense product takes less time than calling SciPy's sparse one.
+
+
+class TinyScalars:
+    """The table as a flat list."""
+
+    def __init__(self, table: HostArray) -> None:
+        self.table: list[float] = table.ravel().tolist()
+        self.columns, self.logging = table.shape[1], len(table) > LOG
+
+    def __getitem__(self, row: int) -> HostArray:
+        return np.array(self.row(row))
+
+    def row(self, row: int) -> list[float]:
+        return self.table[row * self.columns : (row + 1) * self.columns]
+
+    def read(self) -> HostArray:
+        return np.array(self.table).reshape(-1, self.columns)
+
+    def take_curvature(self, curvature: HostArray) -> None:
+        for column, value in enumerate(curvature.tolist()):
+            settle_column(self.table, self.columns, column, CURVATURE, value, 0.0, False)
+
+    def take_residual(self, squared_norm: HostArray, rho: HostArray) -> None:
+        for column, (first, second) in enumerate(zip(squared_norm.tolist(), rho.tolist(), strict=True)):
+            settle_column(self.table, self.columns, column, RESIDUAL, first, second, self.logging)
+
+
+def _needs_no_care(scalars: Any, block: Block, total: Total = None) -> bool:
+    """No column has ended and must be masked, and no sum must be widened or shared."""
+    return not total and block.dtype.char in "dD" and type(scalars) is TinyScalars and all(scalars.row(LIVE))
+
+
+class TinyKernels(Kernels):
+    def scalars(self, table: HostArray) -> Scalars:
+        return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table)
+
+    def apply(self, matrix: Csr, p: Block, q: Block, scalars: Any, total: Total = None) -> None:
+        if matrix.shape[0] > _DENSE_ROWS or not _needs_no_care(scalars, p, total):
+            super().apply(matrix, p, q, scalars, total)
+            return
+        if "dense" not in matrix.packed:
+            matrix.packed["dense"] = self.backend.csr_to_host(matrix).toarray()
+        q.array = matrix.packed["dense"] @ p.array
+        scalars.take_curvature(np.vecdot(p.array, q.array, axis=0).real)
+
+    def curvature(self, p: Block, q: Block, scalars: Any, total: Total = None) -> None:
+        if _needs_no_care(scalars, p, total):
+            scalars.take_curvature(np.vecdot(p.array, q.array, axis=0).real)
+        else:
+            super().curvature(p, q, scalars, total)
+
+    def update_residual(
+        self, r: Block, q: Block, weights: Array | None, scalars: Any, total: Total = None
+    ) -> None:
+        if _needs_no_care(scalars, r, total):
+            r.array = residual = r.array - scalars[ALPHA] * q.array
+            z = residual if weights is None else weights * residual
+            scalars.take_residual(
+                np.vecdot(residual, residual, axis=0).real, np.vecdot(residual, z, axis=0).real
+            )
+        else:
+            super().update_residual(r, q, weights, scalars, total)
+
+    def advance(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
+        if _needs_no_care(scalars, x):
+            x.array = x.array + scalars[ALPHA] * p.array
+            p.array = (z.array if weights is None else weights * z.array) + scalars[BETA] * p.array
+        else:
+            super().advance(x, p, z, weights, scalars)
+
+    def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
+        if not (replayable and isinstance(scalars, TinyScalars)):
+            return super().repeater(step, scalars, replayable)
+
+        def repeat(most: int) -> None:
+            live = scalars.row(LIVE)
+            for _ in range(most):
+                step()
+                if scalars.row(LIVE) != live:  # The caller may want to drop that column.
+                    break
+
+        return repeat
