@@ -37,10 +37,13 @@ def startup():
 
     show("import gpucg", min(_seconds(IMPORT, "") for _ in range(5)), 0.5)
     for M in ("jacobi", "auto"):
-        with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (_seconds(FIRST_SOLVE.format(M=M), cache) for _ in range(4))
+        runs = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                runs.append([_seconds(FIRST_SOLVE.format(M=M), cache) for _ in range(2)])
+        cold, warm = np.median(runs, axis=0)
         show(f"start-up of a first large solve, M={M!r}, empty cache", cold, 10)
-        show(f"start-up of a first large solve, M={M!r}, warm cache", np.median(warm), 1)
+        show(f"start-up of a first large solve, M={M!r}, warm cache", warm, 1)
 
 
 def interrupt():

@@ -20,7 +20,7 @@ def is_scipy_sparse(value: object) -> bool:
 
 def dtype_of(array: Array, name: str) -> DType:
     """The precision in which `array` is used: its own, or float64 for integers."""
-    dtype = array.dtype
+    dtype: object = array.dtype
     if dtype is FLOAT64:  # Asking NumPy for a name is slow.
         return FLOAT64
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]

@@ -120,7 +120,7 @@ class Refinement:
         del self.r
         if self.mixed or r is self.b:
             out = self.kernels.zeros(r.rows, r.columns, single_dtype(r.dtype) if self.mixed else r.dtype)
-        *others, last = columns.shift_factors(-exponent, r.dtype) or [1.0]
+        *others, last = columns.shift_factors(-exponent, r.dtype) or [np.ones(1)]
         for factor in others:  # Only a tiny residual needs several, and b is never tiny.
             self.kernels.combine(r, factor, r)
         self.kernels.combine(out, last * running, r)

@@ -16,7 +16,7 @@ _CACHE_LINE = 64
 def address(array: HostArray) -> int:
     """``array.ctypes.data``, which is several times slower."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type, unused-ignore]
     except (TypeError, ValueError):  # It is read-only or empty.
         return int(array.ctypes.data)
 

@@ -39,6 +39,10 @@ class TinyScalars:
             settle_column(self.table, self.columns, column, RESIDUAL, first, second, self.logging)
 
 
+def _dots(x: HostArray, y: HostArray) -> Array:
+    return np.vecdot(x.T, y.T).real
+
+
 def _needs_no_care(scalars: Any, block: Block, total: Total = None) -> bool:
     """No column has ended and must be masked, and no sum must be widened or shared."""
     return not total and block.dtype.char in "dD" and type(scalars) is TinyScalars and all(scalars.row(LIVE))
@@ -55,11 +59,11 @@ class TinyKernels(Kernels):
         if "dense" not in matrix.packed:
             matrix.packed["dense"] = self.backend.csr_to_host(matrix).toarray()
         q.array = matrix.packed["dense"] @ p.array
-        scalars.take_curvature(np.vecdot(p.array, q.array, axis=0).real)
+        scalars.take_curvature(_dots(p.array, q.array))
 
     def curvature(self, p: Block, q: Block, scalars: Any, total: Total = None) -> None:
         if _needs_no_care(scalars, p, total):
-            scalars.take_curvature(np.vecdot(p.array, q.array, axis=0).real)
+            scalars.take_curvature(_dots(p.array, q.array))
         else:
             super().curvature(p, q, scalars, total)
 
@@ -69,9 +73,7 @@ class TinyKernels(Kernels):
         if _needs_no_care(scalars, r, total):
             r.array = residual = r.array - scalars[ALPHA] * q.array
             z = residual if weights is None else weights * residual
-            scalars.take_residual(
-                np.vecdot(residual, residual, axis=0).real, np.vecdot(residual, z, axis=0).real
-            )
+            scalars.take_residual(_dots(residual, residual), _dots(residual, z))
         else:
             super().update_residual(r, q, weights, scalars, total)
 

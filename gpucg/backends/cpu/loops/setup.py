@@ -34,7 +34,7 @@ def find_diagonal(
             diagonal[row] = data[first].real
 
 
-@njit(inline="always")
+@njit(no_cpython_wrapper=True)
 def _compare(entry: Any, mirror: Any, first: Any, second: Any, tolerance: Any, faults: Any) -> None:
     """As `inspection` does; `first` and `second` are the diagonal entries of the two rows."""
     if entry - mirror.conjugate() != 0:
