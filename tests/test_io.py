@@ -151,3 +151,10 @@ def test_public_samples(matrices):
     for path in [*folder.glob("*.mtx"), matrices / "mhd1280b.mtx.gz"]:
         expected = where_scipy_fails[path.name] if path.name in where_scipy_fails else scipy.io.mmread(path)
         assert abs(gpucg.io.read_matrix(path) - expected).max() == 0, path.name
+
+
+def test_named_column_without_values_is_not_dropped(tmp_path):
+    path = tmp_path / "loads.csv"
+    path.write_text("wind,snow,ice\n1.5,,2\n2.5,,3\n")
+    with pytest.raises(ValueError, match="line 1: the column 'snow' has no values"):
+        gpucg.io.read_matrix(path)

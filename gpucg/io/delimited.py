@@ -45,6 +45,9 @@ def parse(text: str, decimal: str | None, rows: int | None = None) -> HostArray:
         raise Malformed(f"{names[0]!r:.40} is not a number", heading[-1][0])
     width = max(len(cells) for _, cells in table)
     used = [index for index in range(width) if any(cells[index:][:1] not in ([], [""]) for _, cells in table)]
+    if delimiter and len(names) == width > len(used) and all(names):  # Dropping it would renumber the others.
+        name = next(name for index, name in enumerate(names) if index not in used)
+        raise Malformed(f"the column {name!r:.40} has no values", heading[-1][0])
     labels = [cells[0] for _, cells in table]
     if (
         names[:1] == [""]
