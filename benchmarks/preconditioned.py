@@ -81,10 +81,8 @@ def choices():
         runs = (partial(gpucg.solve, A, B, M="jacobi", method=method) for method in ("block", "cg"))
         (seconds, block), (plain_seconds, plain) = race(*runs)
         require_solved(A, B, block.x)
-        ratio, detail = (
-            block.iterations.max() / plain.iterations.max(),
-            f"time {seconds / plain_seconds:.1f}×",
-        )
+        ratio = block.iterations.max() / plain.iterations.max()
+        detail = f"time {seconds / plain_seconds:.1f}×"
         report(f"{name}, k = 32, block CG: iterations against CG", ratio, 0.333, detail, at_most=True)
 
 

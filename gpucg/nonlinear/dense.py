@@ -58,18 +58,14 @@ class _Updated(_Dense):
     def learn(self, move: Move, gradient: Block) -> None:
         xp, sy = self.xp, move.sy
         if move.fresh.any():
-            self.matrix, self.blank = (
-                xp.where(self.numbers(move.fresh) > 0, 0.0, self.matrix),
-                self.blank | move.fresh,
-            )
+            self.matrix = xp.where(self.numbers(move.fresh) > 0, 0.0, self.matrix)
+            self.blank = self.blank | move.fresh
         moved = move.turning & ~move.fresh
         s, y = map(self.vectors, self.secant_pair(move, gradient))
         if (starting := self.blank & moved & (sy > 0)).any():
             first = self.first_matrix(self.numbers(sy / move.survey.yy))
-            self.matrix, self.blank = (
-                xp.where(self.numbers(starting) > 0, first, self.matrix),
-                self.blank & ~starting,
-            )
+            self.matrix = xp.where(self.numbers(starting) > 0, first, self.matrix)
+            self.blank = self.blank & ~starting
         safe, change = self.update(s, y)
         self.matrix = self.matrix + xp.where(safe & (self.numbers(moved & ~self.blank) > 0), change, 0.0)
 

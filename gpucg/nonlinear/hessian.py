@@ -58,10 +58,8 @@ class Hessian:
     def _stored(self, given: Any) -> Array:
         space, H = self.space, self.space.adopt("The result of hess", given)
         batch, own = space.shape[: space.batched], space.shape[space.batched :]
-        flat, is_scalar = (
-            (*batch, space.rows, space.rows),
-            space.rows == 1 and math.prod(H.shape) == space.count,
-        )
+        flat = (*batch, space.rows, space.rows)
+        is_scalar = space.rows == 1 and math.prod(H.shape) == space.count
         if tuple(H.shape) not in (flat, (*batch, *own, *own)) and not is_scalar:
             raise ValueError(f"The result of hess has shape {tuple(H.shape)}, but it must have shape {flat}.")
         H = space.backend.cast(

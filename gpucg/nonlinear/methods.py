@@ -74,11 +74,9 @@ class Method:
                 f"{size:,.1f} GiB (the limit is {dense.MOST_ENTRIES:.0e} entries); "
                 "use 'lbfgs' or 'newton-cg'."
             )
-        g, M, hessian = (
-            space.zeros(),
-            self._preconditioner(space, placement),
-            Hessian(objective, self.hess, self.hessp),
-        )
+        g = space.zeros()
+        M = self._preconditioner(space, placement)
+        hessian = Hessian(objective, self.hess, self.hessp)
         match self.name:
             case "cg":
                 return Conjugate(

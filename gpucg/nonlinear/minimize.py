@@ -101,10 +101,8 @@ def minimize(
     >>> gpucg.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(4)
     array([1., 1.])
     """
-    team, recipe = (
-        team_of(comm),
-        Method(method, beta, restart, line_search, modification, memory, M, hess, hessp),
-    )
+    team = team_of(comm)
+    recipe = Method(method, beta, restart, line_search, modification, memory, M, hess, hessp)
     args, jac = args if isinstance(args, tuple) else (args,), None if jac is False else jac
     with team.together():
         recipe.validate(team.shared)

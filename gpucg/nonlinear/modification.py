@@ -35,10 +35,8 @@ def modified_cholesky(xp: Any, H: Array, g: Array) -> Array:
     """Gill and Murray's L D Lᵀ of H + E, with E diagonal and only as large as it takes to bound L."""
     size = H.shape[-1]
     diagonal, whole = xp.max(xp.abs(xp.linalg.diagonal(H)), axis=-1), xp.max(xp.abs(H), axis=(-2, -1))
-    bound, floor = (
-        xp.maximum(diagonal, whole / size)[:, None, None],
-        xp.finfo(H.dtype).eps * whole[:, None, None],
-    )
+    bound = xp.maximum(diagonal, whole / size)[:, None, None]
+    floor = xp.finfo(H.dtype).eps * whole[:, None, None]
     eliminated = []
     for _ in range(size - 1):
         column = H[:, 1:, :1]

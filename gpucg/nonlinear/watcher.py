@@ -34,11 +34,9 @@ def snapshot(driver: Driver) -> MinimizeState:
     gradient = space.kernels.load(driver.g.array, space.dtype)
     columns.shift(space.kernels, gradient, driver.objective.exponent)
     norm, value = (space.per_problem(row)[()] for row in user_figures(driver))
-    x, grad, step = (
-        space.export(driver.x),
-        space.export(gradient, copy=False),
-        space.per_problem(driver.last_step),
-    )
+    x = space.export(driver.x)
+    grad = space.export(gradient, copy=False)
+    step = space.per_problem(driver.last_step)
     return MinimizeState(
         int(driver.iterations.max(initial=0)), x, value.astype(space.dtype), grad, norm, step[()]
     )

@@ -17,10 +17,8 @@ class _Deflation(Operator):
 
     def __init__(self, A: Operator, vectors: Array) -> None:
         super().__init__(A.backend, A.rows, A.dtype)
-        self.vectors, self.adjoint = (
-            Casts(A.backend, vectors),
-            Casts(A.backend, A.backend.xp.conj(vectors).mT),
-        )
+        self.vectors = Casts(A.backend, vectors)
+        self.adjoint = Casts(A.backend, A.backend.xp.conj(vectors).mT)
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.assign(out, v.array - self.vectors(v.dtype) @ (self.adjoint(v.dtype) @ v.array))

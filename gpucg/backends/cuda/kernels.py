@@ -183,10 +183,8 @@ class CudaKernels(PortableCudaKernels):
 
     def _stored(self, matrix: Csr, dtype: DType) -> tuple[Array, Array, Array]:
         if ("cuda", dtype) not in matrix.packed:
-            index, cast = (
-                np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32),
-                self.backend.cast,
-            )
+            index = np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32)
+            cast = self.backend.cast
             matrix.packed["cuda", dtype] = (
                 cast(matrix.indptr, index),
                 cast(matrix.indices, index),
