@@ -101,14 +101,13 @@ def cutest():
 
 
 def variants():
-    """Every other β rule, restart and search in turn, and the remaining methods. It takes long."""
+    """Every other β rule, restart and search in turn. It takes over half an hour."""
     names, peers = published()
     choices = [{"beta": rule} for rule in gpucg.nonlinear.beta.RULES if rule != "dai-kou"]
     choices += [{"restart": test} for test in (None, "periodic", "descent")]
     choices += [
         {"line_search": search} for search in ("strong-wolfe", "wolfe", "goldstein", "armijo", "exact")
     ]
-    choices += [{"method": method} for method in ("sr1", "newton")]
     for options in choices:
         counts = measure(partial(gpucg.minimize, **options), names)
         detail = f"{ratio(counts, peers['cg_descent']):.2f}× CG_DESCENT's evaluations"
