@@ -1,8 +1,10 @@
 """Checks on simple arguments. Each error names the argument, its value and what is allowed."""
 
+import decimal
 import math
 import numbers
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +16,16 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     raise error(f"{name} is {value!r}; use one of {', '.join(map(repr, choices))}.")
 
 
-def _as_scalar(value: object) -> object:
-    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+def _as_scalar(value: Any) -> object:
+    """A 0-d array of any library, on any device, as a Python number."""
+    if isinstance(value, decimal.Decimal):
+        return float(value)
+    if getattr(value, "shape", None) != () or isinstance(value, numbers.Number):
+        return value
+    if hasattr(value, "item"):
+        return value.item()
+    is_real = value.__array_namespace__().isdtype(value.dtype, ("integral", "real floating"))
+    return float(value) if is_real else value
 
 
 def check_number(name: str, value: object, least: float = 0.0, below: float = math.inf) -> float:

@@ -1,5 +1,6 @@
 """How a solve or a minimisation ended, and what to do when it did not converge."""
 
+import sys
 import warnings
 from enum import IntEnum
 from typing import Any
@@ -43,10 +44,18 @@ class ConvergenceError(RuntimeError):
         self.result = result
 
 
+def warn(message: str, category: type[Warning]) -> None:
+    """Name the line of the user's code, however deep in gpucg the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpucg":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def report_failure(result: Any, policy: str) -> None:
-    """Apply ``on_failure``. Call it straight from a public function, so the warning names its caller."""
+    """Apply ``on_failure``."""
     if result.converged or policy == "ignore":
         return
     if policy == "raise":
         raise ConvergenceError(result.message, result)
-    warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    warn(result.message, ConvergenceWarning)

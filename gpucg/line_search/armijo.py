@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point, check_fraction
+from gpucg.line_search.base import Line, LineSearch, Point
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Armijo(LineSearch):
     shrink: float = 0.5
 
     def __post_init__(self) -> None:
-        check_fraction("c1", self.c1)
-        check_fraction("shrink", self.shrink)
+        self._accept_fraction("c1")
+        self._accept_fraction("shrink")
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         return line.decreases(trial, self.c1), np.ones(len(trial.step), bool)

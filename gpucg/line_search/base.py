@@ -77,7 +77,8 @@ class LineSearch:
         """The next step to try."""
         raise NotImplementedError
 
-
-def check_fraction(name: str, value: object, above: float = 0.0, below: float = 1.0) -> None:
-    if check_number(name, value, above, below) == above:
-        raise ValueError(f"{name} is {value!r}; it must lie strictly between {above:g} and {below:g}.")
+    def _accept_fraction(self, name: str, above: float = 0.0, below: float = 1.0) -> None:
+        value = getattr(self, name)
+        if (number := check_number(name, value, above, below)) == above:
+            raise ValueError(f"{name} is {value!r}; it must lie strictly between {above:g} and {below:g}.")
+        object.__setattr__(self, name, number)

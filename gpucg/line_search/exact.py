@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point, check_fraction
+from gpucg.line_search.base import Line, LineSearch, Point
 from gpucg.line_search.interpolation import safeguarded, secant
 
 
@@ -28,7 +28,7 @@ class Exact(LineSearch):
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
-            check_fraction("tolerance", self.tolerance)
+            self._accept_fraction("tolerance")
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         origin, tolerance = line.origin, self.tolerance or line.eps ** (2 / 3)

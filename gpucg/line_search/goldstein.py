@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point, check_fraction
+from gpucg.line_search.base import Line, LineSearch, Point
 from gpucg.line_search.interpolation import interpolated
 
 
@@ -23,7 +23,7 @@ class Goldstein(LineSearch):
     c: float = 0.25
 
     def __post_init__(self) -> None:
-        check_fraction("c", self.c, below=0.5)
+        self._accept_fraction("c", below=0.5)
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         short_enough = line.decreases(trial, self.c)

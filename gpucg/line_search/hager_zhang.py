@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucg.arguments import check_number
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, Point, check_fraction
+from gpucg.line_search.base import Line, Point
 from gpucg.line_search.wolfe import StrongWolfe
 
 
@@ -29,9 +29,9 @@ class HagerZhang(StrongWolfe):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_fraction("c1", self.c1, below=0.5)
+        self._accept_fraction("c1", below=0.5)
         if self.epsilon is not None:
-            check_number("epsilon", self.epsilon)
+            object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         level = self._is_level(line, trial)

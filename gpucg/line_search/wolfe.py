@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point, check_fraction
+from gpucg.line_search.base import Line, LineSearch, Point
 from gpucg.line_search.interpolation import interpolated
 
 
@@ -28,9 +28,9 @@ class Wolfe(LineSearch):
     c2: float | None = None
 
     def __post_init__(self) -> None:
-        check_fraction("c1", self.c1)
+        self._accept_fraction("c1")
         if self.c2 is not None:
-            check_fraction("c2", self.c2, above=self.c1)
+            self._accept_fraction("c2", above=self.c1)
 
     def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
         decreases = line.decreases(trial, self.c1)
