@@ -50,15 +50,21 @@ def cg(
     >>> cg([[2.0, 0.0], [0.0, 4.0]], [2.0, 2.0])
     (array([1. , 0.5]), 0)
     """
-    b = _vector("b", b)
+    with (backend_of(b) or HOST).activate():
+        return _cg(A, _vector("b", b), x0, M, rtol if tol is None else tol, atol, maxiter, callback)
+
+
+def _cg(
+    A: Any, b: Any, x0: Any, M: Any, rtol: float, atol: float | None, maxiter: int | None, callback: Any
+) -> tuple[Any, int]:
     if isinstance(x0, str):
         if x0 != "Mb":
             raise ValueError(f"x0 is {x0!r}; pass an array, None or 'Mb'.")
         x0 = b if M is None else M.matvec(b) if is_linear_operator(M) else as_array("M", M) @ b
     settings: dict[str, Any] = {
         "x0": None if x0 is None else _vector("x0", x0),
-        "rtol": rtol if tol is None else tol,
-        "atol": atol or 0.0,
+        "rtol": rtol,
+        "atol": 0.0 if atol is None else atol,
         "maxiter": 10 * b.shape[0] if maxiter is None else maxiter,
         "callback": callback and (lambda state: callback(state.x)),
     }

@@ -62,6 +62,10 @@ class Backend:
     def place(self) -> str:
         return f"{self.name}:{self.device}"
 
+    def describe(self) -> str:
+        """What a bug report needs to know about the device."""
+        return self.place
+
     def asarray(self, value: Any) -> Any:
         """Bring a dense array, a list or a sparse matrix to this backend, copying only if needed."""
         from gpucg.backends.choice import backend_of
@@ -138,6 +142,18 @@ class Backend:
 
     def synchronize(self) -> None:
         """Wait until the device has done the work given to it."""
+
+    def record(self) -> Callable[[], None]:
+        """A function that makes the stream then current wait for the work given to this one so far."""
+        return lambda: None
+
+    def share(self, cache: dict[Any, Any], key: object, make: Callable[[], Any]) -> Any:
+        """``cache[key]``, made on first use. Another stream may read it as soon as it is stored."""
+        if key not in cache:
+            value = make()
+            self.synchronize()
+            cache[key] = value
+        return cache[key]
 
     def activate(self) -> AbstractContextManager[Any]:
         """The context in which to compute. Overflow and 0/0 become statuses, so NumPy stays quiet."""

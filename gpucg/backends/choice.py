@@ -69,7 +69,8 @@ def backend_of(value: Any) -> Backend | None:
     if _is_instance(value, "cupy", "ndarray") or (cupy_sparse and cupy_sparse.issparse(value)):
         from gpucg.backends.cuda.backend import open_device
 
-        return open_device((value if hasattr(value, "device") else value.data).device.id)
+        # A sparse matrix's own `device` raises.
+        return open_device((value if _is_instance(value, "cupy", "ndarray") else value.data).device.id)
     if _is_instance(value, "torch", "Tensor"):
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
@@ -77,12 +78,15 @@ def backend_of(value: Any) -> Backend | None:
     return None
 
 
-def backend_of_operator(value: Any) -> Backend | None:
-    """As `backend_of`, but a LinearOperator lives where the arrays that it accepts do."""
+def backend_of_operator(value: Any, operand: Backend | None) -> Backend | None:
+    """As `backend_of`, but a LinearOperator lives where the arrays that it accepts do.
+
+    CuPy's have no device, so they take that of their `operand`, or else the current one.
+    """
     if _is_instance(value, "scipy.sparse.linalg", "LinearOperator"):
         return HOST
     if _is_instance(value, "cupyx.scipy.sparse.linalg", "LinearOperator"):
-        return get_backend("cuda")
+        return operand if operand and operand.name == "cuda" else get_backend("cuda")
     return backend_of(value)
 
 

@@ -48,6 +48,7 @@ def inspect_sparse(backend: "Backend", matrix: Csr, tolerance: float) -> Finding
         return xp.where(xp.take(keys, found) == wanted, xp.take(data, found), 0.0)
 
     diagonal = xp.real(entries_at(xp.arange(n, dtype=xp.int64, device=backend.device) * (n + 1)))
+    diagonal = backend.cast(diagonal, backend.sum_dtype)
     root = xp.sqrt(xp.abs(diagonal))
     scale = xp.take(root, rows) * xp.take(root, columns)
     differs = _differs(backend, data, entries_at(columns * n + rows), scale, tolerance)

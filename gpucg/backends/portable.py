@@ -73,9 +73,9 @@ class Kernels:
             block = self._scratch[owner] = self.zeros(rows, like.columns, like.dtype)
         return block
 
-    def chunk_width(self, rows: int, dtype: DType, vectors: int, cache_bound: bool) -> int | None:
-        """The most columns to solve together, when each needs `vectors` work vectors; None for all."""
-        return None
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        """How many of the columns to solve together, when each needs `vectors` work vectors."""
+        return columns
 
     # Vectors
 
@@ -141,10 +141,10 @@ class Kernels:
         """
         cast = self.backend.cast
         dtype = np.promote_types(v.dtype, self.backend.sum_dtype) if precise else v.dtype
-        key = ("portable", dtype)
-        if key not in matrix.packed:
-            matrix.packed[key] = self.backend.sparse_operand(matrix, dtype)
-        result = matrix.packed[key] @ cast(v.array, dtype)
+        operand = self.backend.share(
+            matrix.packed, ("portable", dtype), lambda: self.backend.sparse_operand(matrix, dtype)
+        )
+        result = operand @ cast(v.array, dtype)
         if rhs is not None:
             result = rhs.array - result
         if weights is not None:

@@ -30,6 +30,7 @@ def solve_batch(
     watcher: Watcher | None,
 ) -> SolveResult:
     """`b` and `x0` are folded, and still on the user's device."""
+    setup.wait_until_ready()
     backend, count, preconditioner = setup.backend, layout.columns, setup.preconditioner
     width, request = _plan(setup, kernels, layout, dtype, request, bool(watcher and watcher.every_step))
     pieces: list[Array] = []
@@ -91,11 +92,11 @@ def _plan(
     # Across processes, all columns share each reduction instead.
     cache_bound = setup.A.cache_bound and method.separable and not setup.team.shared
     working = single_dtype(dtype) if request.mixed and cache_bound else dtype
-    most = kernels.chunk_width(layout.rows, working, method.vectors + 4, cache_bound)
-    most = min(setup.team.gather(most or width))
+    most = kernels.chunk_width(layout.rows, width, working, method.vectors + 4, cache_bound)
+    most = min(setup.team.gather(most))
     if most < width and not method.separable and setup.A.batch_shape:
         return most, replace(request, method=ConjugateGradients)
-    return min(most, width), request
+    return most, request
 
 
 def _records(

@@ -22,7 +22,7 @@ class _Subspace:
     def __init__(self, A: Any, name: str, vectors: Any, **others: Any) -> None:
         given = {key: value for key, value in {**others, name: vectors}.items() if value is not None}
         homes = [home for home in map(backend_of, given.values()) if home]
-        origin = backend_of_operator(A) or next(iter(homes), HOST)
+        origin = backend_of_operator(A, next(iter(homes), None)) or next(iter(homes), HOST)
         placement, self.home = Placement.choose(origin, None, "auto"), next(iter(homes), origin)
         for key, value in given.items():
             placement.admit(key, backend_of(value))

@@ -50,7 +50,7 @@ class Setup:
         self, A: Any, options: Options, team: Team, origin: Backend, like: tuple[int, DType], columns: int
     ) -> None:
         self.origin, self.mixed = origin, options.precision == "mixed"
-        pinned = any(is_action(value) and backend_of_operator(value) for value in (A, options.M))
+        pinned = any(is_action(value) and backend_of_operator(value, origin) for value in (A, options.M))
         with team.together():
             self.placement = placement = Placement.choose(origin, options.device, options.kernels, pinned)
             kernels = placement.backend.kernels(options.kernels, _stored_entries(A) + like[0] * columns)
@@ -74,6 +74,7 @@ class Setup:
                 )
                 if self.M.dtype.kind == "c":
                     self.dtype = np.promote_types(self.dtype, np.complex64)
+            self.wait_until_ready = self.backend.record()  # A solve may use another stream.
 
     def _preconditioner(self, options: Options, workshop: Workshop) -> choice.Built:
         M, A, team = options.M, self.A, self.team

@@ -67,7 +67,7 @@ class Solver:
     def _accept(self, A: Any, options: Options, comm: Any) -> None:
         self._team, self._options = team_of(comm), options
         self._setups: dict[object, Setup] = {}
-        self._origin = backend_of_operator(A)
+        self._is_native = backend_of(A) is not None
         with self._team.together():
             options.validate()
             self._A = A if is_action(A) else as_array("A", A)
@@ -80,7 +80,8 @@ class Solver:
 
     def _setup_for(self, b: Any, columns: int) -> Setup:
         """A stored matrix has one set-up. An operator takes its dtype, and maybe more, from `b`."""
-        A, origin = self._A, self._origin or backend_of(b) or HOST
+        A, home = self._A, backend_of(b)
+        origin = (backend_of_operator(A, home) if self._is_native or is_action(A) else None) or home or HOST
         if is_action(A):
             rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
             like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
@@ -88,7 +89,7 @@ class Solver:
         else:
             like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
         if self._team.any(key not in self._setups):
-            A = A if self._origin or is_action(A) else origin.asarray(A)
+            A = A if self._is_native or is_action(A) else origin.asarray(A)
             self._setups[key] = Setup(A, self._options, self._team, origin, like, columns)
         return self._setups[key]
 

@@ -77,7 +77,7 @@ class Watcher:
         if self.callback:
             solution = self.layout.unfold([self.layout.home.asarray(self._solution(x).array)])
             state = SolveState(self._iteration, solution, self.layout.per_system(self._norm.copy()))
-            with self.team.together():
+            with self.team.together(), self.layout.home.activate():
                 try:
                     self.callback(state)
                 except StopIteration:

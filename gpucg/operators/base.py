@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.base import Backend
+from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
 from gpucg.backends.team import ALONE, Team
@@ -63,10 +63,9 @@ class Casts:
 
     def __init__(self, backend: Backend, array: Array, real: bool = False) -> None:
         self.backend, self.array, self._real = backend, array, real
-        self._copies: dict[DType, Array] = {}
+        dtype = dtype_of(array, "A")
+        self._copies: dict[DType, Array] = {dtype: backend.cast(array, dtype)}
 
     def __call__(self, dtype: DType) -> Array:
         dtype = real_dtype(dtype) if self._real else dtype
-        if dtype not in self._copies:
-            self._copies[dtype] = self.backend.cast(self.array, dtype)
-        return self._copies[dtype]
+        return self.backend.share(self._copies, dtype, lambda: self.backend.cast(self.array, dtype))

@@ -88,7 +88,7 @@ def as_operator(
 ) -> Operator:
     """`like` gives the size and dtype to assume for a function, which declares neither."""
     with team.together():
-        placement.admit(name, backend_of_operator(value), movable=not is_action(value))
+        placement.admit(name, backend_of_operator(value, placement.backend), movable=not is_action(value))
         value = value if is_action(value) else as_array(name, value)
     if not is_action(value):
         if team.shared:
@@ -99,7 +99,7 @@ def as_operator(
         if is_linear_operator(value):
             if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
                 raise ValueError(f"{name} has shape {tuple(value.shape)}; it must be square.")
-            rows, library = int(value.shape[0]), backend_of_operator(value) or library
+            rows, library = int(value.shape[0]), backend_of_operator(value, placement.backend) or library
             dtype = declared_dtype(name, value, dtype)
             value = block_action(value, library, dtype)
     operator = Function(name, value, placement.backend, library, rows, dtype)

@@ -10,7 +10,7 @@ from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of
 from gpucg.backends.inspection import Findings, pointers_are_valid
 from gpucg.backends.portable import Kernels
-from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon, real_dtype
+from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon
 from gpucg.backends.team import ALONE, Team
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
@@ -43,11 +43,11 @@ def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
         raise ValueError(f"{name} is sparse with shape {tuple(matrix.shape)}; only dense matrices stack.")
     dtype = dtype_of(matrix, name)
     try:
-        csr = source.csr_of(matrix)
+        with source.activate():
+            if not pointers_are_valid(source, csr := source.csr_of(matrix)):
+                raise ValueError("its row pointers do not fit its entries")
     except ValueError as error:
         raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
-    if not pointers_are_valid(source, csr):
-        raise ValueError(f"{name} is a malformed sparse matrix: its row pointers do not fit its entries.")
     backend.reserve(name, 0 if source == backend else csr.entries * (dtype.itemsize + 4))
     indptr, indices, data = (backend.asarray(part) for part in (csr.indptr, csr.indices, csr.data))
     return Csr(indptr, indices, backend.cast(data, dtype), csr.shape)
@@ -88,9 +88,11 @@ def centre_exponent(kernels: Kernels, team: Team, diagonal: Array, dtype: DType,
 
 
 def shifted(backend: Backend, array: Array, exponent: HostArray) -> Array:
-    dtype = real_dtype(dtype_of(array, "A"))
+    """In the widest precision, because a GPU flushes subnormal single-precision numbers to zero."""
+    dtype = dtype_of(array, "A")
     for factor in columns.shift_factors(exponent, dtype):
-        array = array * backend.cast(np.asarray(factor), dtype)
+        wide = backend.cast(array, np.promote_types(dtype, backend.sum_dtype))
+        array = backend.cast(wide * backend.cast(np.asarray(factor), backend.sum_dtype), dtype)
     return array
 
 

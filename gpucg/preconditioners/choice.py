@@ -51,6 +51,7 @@ def build(recipe: Preconditioner | None, A: Operator, workshop: Workshop) -> Bui
 def rescue(A: Operator, workshop: Workshop) -> Built | None:
     """What "auto" turns to when Jacobi has taken several times n steps, and so is losing to rounding."""
     built = build(FSAI(power=2), A, workshop)
+    A.backend.synchronize()  # Solves on other streams share it.
     return built if built.name == FSAI.name else None
 
 

@@ -70,8 +70,8 @@ class CpuKernels(Kernels):
         np.take(block.array, columns, axis=1, out=chosen.array, mode="clip")  # "raise" would copy twice.
         return chosen
 
-    def chunk_width(self, rows: int, dtype: DType, vectors: int, cache_bound: bool) -> int | None:
-        return _PANEL_BYTES // dtype.itemsize if cache_bound else None
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        return min(columns, _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
 
     def combine(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None

@@ -4,18 +4,19 @@ import contextlib
 import functools
 import importlib
 import threading
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.base import Backend, is_scipy_sparse
-from gpucg.backends.cuda import source
+from gpucg.backends.cuda import conversions, source
 from gpucg.backends.cuda.kernels import CudaKernels, PortableCudaKernels
+from gpucg.backends.inspection import pointers_are_valid
 from gpucg.backends.portable import Kernels
 from gpucg.backends.selftest import compare_with_portable
 from gpucg.backends.storage import Array, Csr, DType
+from gpucg.status import warn
 
 _INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
 
@@ -83,6 +84,16 @@ class CudaBackend(Backend):
     def place(self) -> str:
         return f"cuda:{self._number}"
 
+    def describe(self) -> str:
+        runtime = self.cupy.cuda.runtime
+        with self._current() as device:
+            free, total = runtime.memGetInfo()
+        return (
+            f"{self.model}, compute capability {device.compute_capability}, {free / 2**30:.1f} of "
+            f"{total / 2**30:.1f} GiB free, driver {runtime.driverGetVersion()}, runtime "
+            f"{runtime.runtimeGetVersion()}, cupy {self.cupy.__version__}"
+        )
+
     def to_numpy(self, array: Any) -> Any:
         if isinstance(array, self.cupy.ndarray):
             with self.cupy.cuda.Device(array.device.id):
@@ -105,16 +116,29 @@ class CudaBackend(Backend):
         if isinstance(value, np.ndarray | np.generic):
             return self._adopt(np.asarray(value, dtype=dtype))
         with self._current():
-            return value.astype(dtype, order="C", copy=copy)  # Raw kernels ignore strides.
+            return conversions.cast(self.cupy, value, dtype, copy)
 
     def is_sparse(self, value: object) -> bool:
         return bool(self._sparse.issparse(value))
 
     def csr_of(self, matrix: Any) -> Csr:
-        if matrix.format != "csr":
-            with self._current():
-                matrix = matrix.copy().tocsr()  # Converting may sort its input in place.
-        return Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+        if matrix.format == "csr":
+            return Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+        with self._current():
+            if matrix.format == "csc":
+                if not pointers_are_valid(
+                    self, Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape[::-1])
+                ):
+                    raise ValueError("its column pointers do not fit its entries")
+                places = matrix.indices, conversions.row_numbers(self.cupy, matrix.indptr, len(matrix.data))
+            else:
+                matrix = matrix.tocoo()
+                places = matrix.row, matrix.col
+            return conversions.from_entries(self.cupy, *places, matrix.data, matrix.shape)
+
+    def canonical(self, csr: Csr) -> Csr:
+        rows = conversions.row_numbers(self.cupy, csr.indptr, csr.entries)
+        return conversions.from_entries(self.cupy, rows, csr.indices, csr.data, csr.shape)
 
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
         indices, indptr = (self.cast(part, part.dtype) for part in (csr.indices, csr.indptr))
@@ -122,18 +146,27 @@ class CudaBackend(Backend):
         operand.has_canonical_format = True  # Otherwise CuPy may sort the user's arrays in place.
         return operand
 
-    def free_bytes(self) -> int:
+    def fits(self, size: int) -> bool:
+        """Whether `size` more bytes can be had. Only the allocator knows, and users install their own."""
         with self._current():
-            pool = self.cupy.get_default_memory_pool()
-            free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-            return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+            try:
+                self.cupy.cuda.alloc(size)
+            except (MemoryError, self.cupy.cuda.runtime.CUDARuntimeError):
+                return False
+        return True
 
     def reserve(self, name: str, size: int) -> None:
-        if size and size > (free := self.free_bytes()):
+        if size and not self.fits(size):
             raise MemoryError(
-                f"{name} needs {size / 2**20:,.1f} MiB on {self.place}, but {free / 2**20:,.1f} MiB are "
-                "free. Use float32, device='cpu', or several GPUs through comm=."
+                f"{name} needs {size / 2**20:,.4g} MiB on {self.place}, more than CuPy can allocate. "
+                "Use float32, device='cpu', or several GPUs through comm=."
             )
+
+    def record(self) -> Callable[[], None]:
+        with self._current():
+            event = self.cupy.cuda.Event(disable_timing=True)
+            event.record()
+        return lambda: self.cupy.cuda.get_current_stream(self._number).wait_event(event)
 
     def synchronize(self) -> None:
         with self._current():
@@ -154,7 +187,7 @@ class CudaBackend(Backend):
             raise RuntimeError(f"{problem} Use kernels='auto' to fall back to the portable ones.")
         if not self._warned:
             self._warned = True
-            warnings.warn(f"{problem} The slower portable kernels run instead.", RuntimeWarning, stacklevel=2)
+            warn(f"{problem} The slower portable kernels run instead.", RuntimeWarning)
         return PortableCudaKernels(self)
 
     def self_test(self) -> str | None:

@@ -10,6 +10,25 @@ template <class T> struct RealOf { using type = T; };
 template <class T> struct RealOf<complex<T>> { using type = T; };
 template <class T> using Real = typename RealOf<T>::type;
 
+// CuPy compiles with -ftz=true, which reads subnormal floats as zero. What measures or rescales a user's
+// numbers must see them, so it names its instructions.
+__device__ inline double widened(double a) { return a; }
+__device__ inline double widened(float a) {
+  double wide;
+  asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(a));
+  return wide;
+}
+__device__ inline double exact_sum(double a, double x, double b, double y) { return a * x + b * y; }
+__device__ inline float exact_sum(float a, float x, float b, float y) {
+  float sum;
+  asm("mul.rn.f32 %0, %1, %2;" : "=f"(sum) : "f"(b), "f"(y));
+  asm("fma.rn.f32 %0, %1, %2, %0;" : "+f"(sum) : "f"(a), "f"(x));
+  return sum;
+}
+template <class T> __device__ complex<T> exact_sum(T a, complex<T> x, T b, complex<T> y) {
+  return complex<T>(exact_sum(a, x.real(), b, y.real()), exact_sum(a, x.imag(), b, y.imag()));
+}
+
 // Re(conj(a) b), always in double precision.
 template <class T> __device__ double inner(T a, T b) { return double(a) * double(b); }
 template <class T> __device__ double inner(complex<T> a, complex<T> b) {
@@ -27,7 +46,7 @@ __device__ inline bool is_finite(double a) { return a - a == 0; }
 
 // The larger of two numbers, or NaN if either is.
 __device__ inline double larger(double a, double b) { return a > b || a != a ? a : b; }
-template <class T> __device__ double largest_part(T a) { return fabs(double(a)); }
+template <class T> __device__ double largest_part(T a) { return fabs(widened(a)); }
 template <class T> __device__ double largest_part(complex<T> a) {
   return larger(largest_part(a.real()), largest_part(a.imag()));
 }

@@ -11,7 +11,7 @@ __global__ __launch_bounds__(THREADS) void find_diagonal(
       const Offset column = indices[entry];
       if (column < 0 || column >= n) outside = true;
       else if (column <= previous) disordered = true;
-      else if (column == row) diagonal[row] = real_part(values[entry]);
+      else if (column == row) diagonal[row] = widened(real_part(values[entry]));
       previous = column;
     }
   }

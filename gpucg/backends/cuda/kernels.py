@@ -29,11 +29,28 @@ class PortableCudaKernels(Kernels):
     def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
         out.array[rows] = out.array[rows] + values
 
-    def chunk_width(self, rows: int, dtype: DType, vectors: int, cache_bound: bool) -> int | None:
-        temporaries = 0 if self.kind == "tuned" else 4
+    def combine(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        """In double precision, because CuPy flushes subnormal single-precision numbers to zero."""
+        wide = Block(None, double_dtype(out.dtype))
+        super().combine(wide, a, self._widened(x), b, y and self._widened(y))
+        self.assign(out, wide.array)
+
+    def largest(self, x: Block) -> Array:
+        return super().largest(self._widened(x))
+
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        temporaries = 1 if self.kind == "tuned" else 6
         column = max(rows, 1) * dtype.itemsize * (vectors + temporaries)
-        self.backend.reserve("The work space for one right-hand side", column)
-        return max(1, int(0.8 * self.backend.free_bytes() / column))
+        while columns > 1 and not self.backend.fits(columns * column):
+            columns = columns * 2 // 3
+        if columns == 1:
+            self.backend.reserve("The work space for one right-hand side", column)
+        return columns
+
+    def _widened(self, block: Block) -> Block:
+        return self.view(block.array, double_dtype(block.dtype))
 
 
 class CudaScalars:
@@ -182,15 +199,14 @@ class CudaKernels(PortableCudaKernels):
         return self.backend.cast(value, FLOAT64), np.float64(0)
 
     def _stored(self, matrix: Csr, dtype: DType) -> tuple[Array, Array, Array]:
-        if ("cuda", dtype) not in matrix.packed:
-            index = np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32)
-            cast = self.backend.cast
-            matrix.packed["cuda", dtype] = (
-                cast(matrix.indptr, index),
-                cast(matrix.indices, index),
-                cast(matrix.data, dtype),
+        def convert() -> tuple[Array, Array, Array]:
+            index, cast = (
+                np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32),
+                self.backend.cast,
             )
-        return matrix.packed["cuda", dtype]  # type: ignore[no-any-return]
+            return cast(matrix.indptr, index), cast(matrix.indices, index), cast(matrix.data, dtype)
+
+        return self.backend.share(matrix.packed, ("cuda", dtype), convert)  # type: ignore[no-any-return]
 
     def _sparse_product(
         self,

@@ -9,7 +9,7 @@ KERNEL combine(Offset n, Offset k, int lanes, T* out, const double* a, double a_
   const Real<T> first = a ? a[tile.column] : a_all, second = b ? b[tile.column] : b_all;
   FOR_EACH_ROW(row, tile, n) {
     const Offset at = row * k + tile.column;
-    out[at] = y ? times(first, x[at]) + times(second, y[at]) : times(first, x[at]);
+    out[at] = exact_sum(first, first == 0 ? T(0) : x[at], second, y && second != 0 ? y[at] : T(0));
   }
 }
 
