@@ -1,43 +1,102 @@
-"""Print versions and devices, and test the fused kernels on each."""
+"""Print what a bug report needs: versions, devices, and how each device does on four small problems."""
 
 import argparse
 import importlib.metadata
 import itertools
+import os
 import platform
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
 
 import gpucg
-from gpucg.backends.host import HOST
-from gpucg.backends.selftest import compare_with_portable
+from gpucg.backends.base import Backend
+
+_PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "pyamg", "torch", "jax", "mpi4py")
+_SETTINGS = ("GPUCG_", "NUMBA_", "OMP_", "CUPY_", "CUDA_VISIBLE_DEVICES")
+_SIDE, _COLUMNS = 20, 3
 
 
 def run(options: argparse.Namespace) -> int:
+    print(f"gpucg {gpucg.__version__} on Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(_versions()))
+    for name in sorted(name for name in os.environ if name.startswith(_SETTINGS)):
+        print(f"{name}={os.environ[name]}")
+    passed = True
+    for backend, description in _devices():
+        print(f"{backend.place}: {description}")
+        for name, problem in _PROBLEMS.items():
+            passed &= _report(name, problem, backend)
+    return 0 if passed else 1
+
+
+def _versions() -> Iterator[str]:
+    for name in _PACKAGES:
+        try:
+            yield f"{name} {importlib.metadata.version(name)}"
+        except importlib.metadata.PackageNotFoundError:
+            continue
+
+
+def _devices() -> Iterator[tuple[Backend, str]]:
+    from gpucg.backends.cpu.library import processor
     from gpucg.backends.cpu.threads import thread_count
-    from gpucg.backends.cuda.backend import CudaUnavailableError, open_device
 
-    print(f"gpucg {gpucg.__version__} on Python {platform.python_version()}")
-    packages = ("numpy", "scipy", "numba", "array-api-compat", "pyamg")
-    print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
-    faults: list[str | None] = []
-
-    def report(device: str, fault: str | None) -> None:
-        faults.append(fault)
-        print(f"{device}: self-test {f'FAILED: {fault}' if fault else 'passed'}")
-
-    cpu = f"cpu ({platform.machine()}, {thread_count()} threads)"
-    try:
-        compare_with_portable(HOST.kernels("tuned", 0), dtypes=("float64",))
-        report(cpu, None)
-    except ArithmeticError as error:
-        report(cpu, str(error))
+    yield gpucg.get_backend("cpu"), f"{platform.machine()} {processor()[0]}, {thread_count()} threads"
     for number in itertools.count():
         try:
-            backend = open_device(number)
-        except CudaUnavailableError as error:
+            backend = gpucg.get_backend(f"cuda:{number}")
+        except RuntimeError as error:
             if number == 0:
                 print(f"cuda: not available. {error}")
-            break
-        details = (
-            f"{backend.model}, {backend.free_bytes() / 2**30:.1f} GiB free, CuPy {backend.cupy.__version__}"
-        )
-        report(f"{backend.place} ({details})", backend.self_test())
-    return int(any(faults))
+            return
+        yield backend, backend.describe()
+
+
+def _report(name: str, problem: Callable[[Backend], str], backend: Backend) -> bool:
+    start = time.perf_counter()
+    try:
+        with backend.activate():
+            outcome = problem(backend)
+    except Exception:  # Whatever goes wrong belongs in the report.
+        print(f"  {name:<12} FAILED with this error:")
+        traceback.print_exc(file=sys.stdout)
+        return False
+    print(f"  {name:<12} ok {outcome}, {time.perf_counter() - start:.1f} s")
+    return True
+
+
+def _solve(backend: Backend, convert: Callable[[Any], Any]) -> str:
+    A = gpucg.gallery.diffusion((_SIDE, _SIDE))
+    B = np.random.default_rng(0).standard_normal((_SIDE**2, _COLUMNS))
+    result = gpucg.solve(convert(A), backend.asarray(B), kernels="tuned", on_failure="raise")
+    residual = np.linalg.norm(B - A @ backend.to_numpy(result.x)) / np.linalg.norm(B)
+    if not residual <= 1.01e-8:
+        raise ArithmeticError(f"The solve reports success, but SciPy finds a residual of {residual:.1e}.")
+    return f"on {result.backend}: {result.iterations.max()} iterations, residual {residual:.1e}"
+
+
+def _minimize(backend: Backend) -> str:
+    xp, expected = backend.xp, np.linspace(-1, 1, 50)
+    centre = backend.asarray(expected)
+
+    def fun(x: Any) -> tuple[Any, Any]:
+        return xp.sum(xp.cosh(x - centre)), xp.sinh(x - centre)
+
+    result = gpucg.minimize(fun, xp.zeros_like(centre), jac=True, on_failure="raise")
+    error = np.abs(backend.to_numpy(result.x) - expected).max()
+    if not error <= 1e-5:
+        raise ArithmeticError(f"The minimisation reports success, but x is off by {error:.1e}.")
+    return f"in {result.evaluations} evaluations, error {error:.1e}"
+
+
+_PROBLEMS: dict[str, Callable[[Backend], str]] = {
+    "sparse": lambda backend: _solve(backend, backend.asarray),
+    "dense": lambda backend: _solve(backend, lambda A: backend.asarray(A.toarray())),
+    "matrix-free": lambda backend: _solve(backend, lambda A: backend.asarray(A).__matmul__),
+    "minimize": _minimize,
+}
