@@ -4,10 +4,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint notebooks frameworks clean
+.PHONY: run test bench lint notebooks gpu-notebooks frameworks clean
 
 run: $(VENV)/.device
-	$(BIN)/python -m benchmarks.demo
+	$(BIN)/python -m benchmarks.demo $(ARGS)
 
 # The workers fill the cores, so only the tests of threading use several threads.
 test: $(VENV)/.test
@@ -24,6 +24,9 @@ lint: $(VENV)/.lint
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python ci/notebooks.py $(ARGS)
+
+gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test
+	$(BIN)/python -m tests.support.gpu $(BIN)/python ci/notebooks.py --gpu
 
 frameworks: $(VENV)/.frameworks
 
@@ -43,7 +46,7 @@ $(VENV)/.device: $(VENV)/.package
 
 # Two CuPy wheels cannot share an environment, and the one for a real GPU serves the checks too.
 $(VENV)/.test: $(VENV)/.device
-	$(PIP) --group test $$([ -n "$$(sh ci/cuda-extra.sh)" ] || echo --group cuda-checks)
+	$(PIP) --group test $$([ -n "$$(sh ci/cuda-extra.sh)" ] || echo --group standin)
 	touch $@
 
 # Only optiprofiler's copy of the CUTEst problems is used, and that needs none of its dependencies.

@@ -1,12 +1,16 @@
 """What `make run` does: solve a large 3-D diffusion problem for many loads, on a GPU if one works."""
 
+import argparse
 import time
 
 import numpy as np
 
 import gpucg
 
-SIDE, LOADS = 96, 32
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--side", type=int, default=96)
+parser.add_argument("--loads", type=int, default=32)
+SIDE, LOADS = vars(parser.parse_args()).values()
 
 backend = gpucg.get_backend()
 A = gpucg.gallery.diffusion((SIDE,) * 3)

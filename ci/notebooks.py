@@ -1,4 +1,4 @@
-"""Execute every notebook. With --store, keep the new outputs in them."""
+"""Execute every notebook. With --store, keep the new outputs in them; with --gpu, run them small on a GPU."""
 
 import argparse
 import time
@@ -7,14 +7,38 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+# The stand-in GPU is slow.
+SMALLER = {
+    "1-many-loads": {"side = 192": "side = 24"},
+    "2-gaussian-process": {"noise = 2000,": "noise = 250,", "linspace(0, 10, 150)": "linspace(0, 10, 15)"},
+    "3-denoising-and-multistart": {
+        "(256, 256)) / 256": "(24, 24)) / 24",
+        "5, 100)": "5, 10)",
+        "(100, 100)": "(10, 10)",
+    },
+    "4-paths": {", 200)": ", 20)", "gtol=1e-2": "gtol=1.0"},
+}
+
+
+def shrink(notebook, replacements):
+    for old, new in replacements.items():
+        assert any(old in cell.source for cell in notebook.cells), f"The notebook no longer has {old!r}."
+        for cell in notebook.cells:
+            cell.source = cell.source.replace(old, new)
+    notebook.cells.append(nbformat.v4.new_code_cell('assert backend.name == "cuda"'))
+
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--store", action="store_true")
-store = parser.parse_args().store
+parser.add_argument("--gpu", action="store_true")
+options = parser.parse_args()
 paths = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 assert paths
 
 for path in paths:
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
+    if options.gpu:
+        shrink(notebook, SMALLER[path.stem])
     NotebookClient(notebook, timeout=600, record_timing=False).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs), f"{path.name} has no picture"
@@ -22,5 +46,5 @@ for path in paths:
     warnings = [output.text for output in outputs if output.get("name") == "stderr"]
     assert not warnings, warnings
     print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
-    if store:
+    if options.store and not options.gpu:
         nbformat.write(notebook, path)

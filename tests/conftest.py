@@ -1,4 +1,5 @@
 import contextlib
+import importlib
 import os
 from pathlib import Path
 
@@ -11,26 +12,37 @@ from tests import places
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")
 
-EVERYWHERE = ["portable", "tiny", "tuned", "strict", "double", pytest.param("gpu", marks=pytest.mark.gpu)]
 
-
-@pytest.fixture(autouse=True)
-def _own_environment(monkeypatch):
-    monkeypatch.delenv("GPUCG_DEVICE", raising=False)
-
-
-@pytest.fixture(params=EVERYWHERE)
+@pytest.fixture(params=["portable", "tiny", "tuned", "strict", "gpu"])
 def place(request):
-    """Each kernel set in turn: on NumPy, on a device of array-api-strict, on the CuPy double and on a GPU."""
+    """Each kernel set in turn: on NumPy, on a device of array-api-strict, and on a GPU."""
     with places.opened(request.param) as opened:
         yield opened
 
 
 @pytest.fixture
 def cuda():
-    """The CuPy double; its `machine` holds the counts."""
-    with places.opened("double") as opened:
+    """The real GPU if there is one, and otherwise the stand-in."""
+    with places.opened("gpu") as opened:
         yield opened
+
+
+@pytest.fixture
+def counting(cuda):
+    """The stand-in's counters."""
+    places.require_standin()
+    return importlib.import_module("cupy_on_cpu").counting
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if not os.environ.get("GPUCG_TEST_EVERYTHING"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    for item in items:
+        place = getattr(item, "callspec", None) and item.callspec.params.get("place")
+        if place == "gpu" or "cuda" in getattr(item, "fixturenames", ()):
+            item.add_marker("gpu")
 
 
 @pytest.fixture(scope="session")

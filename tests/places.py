@@ -5,7 +5,6 @@ import dataclasses
 import importlib
 import importlib.util
 import os
-import sys
 
 import array_api_strict
 import numpy as np
@@ -14,6 +13,7 @@ import scipy.sparse
 
 import gpucg
 from gpucg.backends.choice import backend_of
+from tests.support import gpu, launches
 
 
 def missing(reason):
@@ -29,9 +29,21 @@ def optional(name):
     return importlib.import_module(name)
 
 
-def require_cupy_wheel():
-    if sys.platform != "linux" or ("cupy" not in sys.modules and importlib.util.find_spec("cupy") is None):
-        missing("the CUDA checks need Linux and the CuPy wheel")
+def require_gpu():
+    if not (gpu.is_real() or gpu.is_standin()):
+        missing("the GPU tests need a device, or x86-64 Linux and the CuPy wheel")
+
+
+def require_standin():
+    if gpu.is_real():
+        pytest.skip("only the stand-in counts and looks for races; set GPUCG_TEST_STANDIN=1")
+    require_gpu()
+
+
+def checking_races(place, schedule=0):
+    if place.name != "gpu" or gpu.is_real():
+        return contextlib.nullcontext()
+    return importlib.import_module("cupy_on_cpu.races").checking_races(schedule)
 
 
 @dataclasses.dataclass
@@ -39,7 +51,7 @@ class Place:
     name: str
     backend: object
     kernels: str
-    machine: object = None
+    launched: set = dataclasses.field(default_factory=set)  # The names of the CUDA kernels that ran.
 
     @property
     def xp(self):
@@ -80,18 +92,10 @@ def opened(name):
     elif name == "strict":
         sample = array_api_strict.zeros(1, device=array_api_strict.Device("device1"))
         yield Place(name, backend_of(sample), "portable")
-    elif name == "gpu":
-        try:
-            backend = gpucg.get_backend("cuda")
-        except RuntimeError:
-            pytest.skip("there is no GPU")
-        yield Place(name, backend, "tuned")
     else:
-        require_cupy_wheel()
-        from tests.cuda import double
-
-        with double.installed() as machine:
-            backend = gpucg.get_backend("cuda")
-            assert backend.self_test() is None
-            machine.reset()
-            yield Place(name, backend, "tuned", machine)
+        require_gpu()
+        backend = gpucg.get_backend("cuda")
+        assert backend.self_test() is None
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delenv("GPUCG_DEVICE", raising=False)
+            yield Place(name, backend, "tuned", launches.watch(patch))

@@ -5,15 +5,25 @@ import numpy as np
 import pytest
 
 import gpucg
+from tests import places
 from tests.problems import noise, rosenbrock, tridiagonal
 
 
 @pytest.fixture
 def reads(place, monkeypatch):
     """The size of each read."""
-    if place.machine:
-        return place.machine.read_sizes
     sizes, kind = [], type(array_api_strict.zeros(1))
+    if place.name == "gpu":
+        places.require_standin()
+        from cupy_on_cpu import counters
+
+        def tally(counts, name, value):
+            if name == "bytes_to_host":
+                sizes.append((value - counts.bytes_to_host) / 8)
+            vars(counts)[name] = value
+
+        monkeypatch.setattr(counters.Counts, "__setattr__", tally, raising=False)
+        return sizes
     for name in ("__bool__", "__float__", "__int__", "__index__", "__complex__", "__dlpack__", "to_device"):
         original = getattr(kind, name)
 
@@ -26,7 +36,7 @@ def reads(place, monkeypatch):
     return sizes
 
 
-pytestmark = pytest.mark.parametrize("place", ["strict", "double"], indirect=True)
+pytestmark = pytest.mark.parametrize("place", ["strict", "gpu"], indirect=True)
 
 
 @pytest.mark.parametrize("method", ["cg", "pipelined", "block"])

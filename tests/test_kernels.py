@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 from gpucg.backends.host import HOST
 from gpucg.backends.scalars import Row, initial_table
 from gpucg.backends.storage import Csr, real_dtype
+from tests import places
 from tests.problems import DTYPES, noise
 
-TUNED = ["tuned", "double", pytest.param("gpu", marks=pytest.mark.gpu)]
+TUNED = ["tuned", "gpu"]
 PATTERNS = ["band", "symmetric band", "scattered", "arrow"]
 
 
@@ -104,9 +105,8 @@ def assert_matches_portable(place, dtype, *shape):
 @example(n=131, k=1, pattern="arrow")
 @example(n=77, k=33, pattern="symmetric band")
 def test_double_precision_on_awkward_shapes(place, n, k, pattern):
-    if place.machine:
-        place.machine.checked, place.machine.schedule = True, (n + k) % 3
-    assert_matches_portable(place, "float64", n, k, pattern, np.int32)
+    with places.checking_races(place, (n + k) % 3):
+        assert_matches_portable(place, "float64", n, k, pattern, np.int32)
 
 
 @pytest.mark.parametrize("place", TUNED, indirect=True)
@@ -135,8 +135,7 @@ def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermit
 def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
     from gpucg.backends.cuda import source
 
-    cuda.machine.checked = True
     for number, (dtype, index) in enumerate(itertools.product(DTYPES, (np.int32, np.int64))):
-        cuda.machine.schedule = number % 3
-        assert_matches_portable(cuda, dtype, 70, 5, PATTERNS[number % 4], index)
-    assert cuda.machine.kernels_run == set(source.instances())
+        with places.checking_races(cuda, number % 3):
+            assert_matches_portable(cuda, dtype, 70, 5, PATTERNS[number % 4], index)
+    assert cuda.launched == set(source.instances())

@@ -60,3 +60,22 @@ def test_diffusion_uses_harmonic_means():
     assert_allclose(gpucg.gallery.diffusion(2, [1.0, 3.0]).toarray(), [[2.5, -1.5], [-1.5, 4.5]])
     with pytest.raises(ValueError, match="positive"):
         gpucg.gallery.diffusion(2, [1.0, 0.0])
+
+
+def run_on_gpu(*arguments):
+    """A warning that the portable kernels took over is an error."""
+    command = [sys.executable, "-W", "error::RuntimeWarning", *arguments]
+    return subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def test_demo_picks_the_gpu_by_itself(cuda):
+    output = run_on_gpu("-m", "benchmarks.demo", "--side", "12", "--loads", "4")
+    assert re.search(r"device +cuda/tuned\n", output)
+    assert float(re.search(r"true residuals .* to (\S+)", output)[1]) <= 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["README.md", "docs/gpus.md"])
+def test_first_example_runs_on_the_gpu(cuda, page):
+    code = re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+    assert run_on_gpu("-c", f"{code}print(result.converged, result.backend)").endswith("True cuda/tuned\n")

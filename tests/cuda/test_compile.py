@@ -1,20 +1,29 @@
 """Every instantiation compiles with NVRTC for every architecture, and none spills registers."""
 
 import re
+from pathlib import Path
 
 import pytest
 
 from gpucg.backends.cuda import source
 from tests import places
 
-places.require_cupy_wheel()
+places.require_gpu()
+pytestmark = pytest.mark.gpu
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+def cupy_include_flags():
+    import cupy
+
+    include = Path(cupy.__file__).parent / "_core/include"
+    return [f"-I{include}", *(f"-I{include}/cupy/_cccl/{part}" for part in ("cub", "thrust", "libcudacxx"))]
+
+
+@pytest.mark.parametrize(
+    "architecture", [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (75, 90, 100, 120))]
+)
 def test_compiles_without_spills(architecture):
     from cupy_backends.cuda.libs import nvrtc
-
-    from tests.cuda.executor import cupy_include_flags
 
     program, names = nvrtc.createProgram(source.code(), "gpucg.cu", [], []), source.instances()
     for name in names:

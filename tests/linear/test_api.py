@@ -202,8 +202,8 @@ def test_mixed_precision_meets_the_double_tolerance(place):
     result = place.solve(A, b, M="jacobi", precision="mixed", rtol=1e-12)
     assert result.x.dtype == np.float64
     assert relative_residual(A, b, result.x) <= 1e-12
-    if place.machine:
-        assert "sparse_product<float, float, int>" in place.machine.kernels_run
+    if place.name == "gpu":
+        assert "sparse_product<float, float, int>" in place.launched
 
 
 def test_mixed_precision_gives_way_when_single_cannot_hold_the_matrix(place):

@@ -142,7 +142,7 @@ def test_memory_layout_of_b_does_not_matter(place, layout):
     assert_array_equal(place.get(given), b)
 
 
-@pytest.mark.parametrize("place", ["portable", "tuned", "double"], indirect=True)
+@pytest.mark.parametrize("place", ["portable", "tuned", "gpu"], indirect=True)
 @pytest.mark.parametrize("check", [True, False])
 @pytest.mark.parametrize(
     ("part", "value"), [("indices", 3), ("indices", -1), ("indices", 2**30), ("indptr", 99)]
@@ -150,8 +150,6 @@ def test_memory_layout_of_b_does_not_matter(place, layout):
 def test_indices_out_of_range_are_refused(place, part, value, check):
     A = scipy.sparse.csr_array(Q)
     getattr(A, part)[1] = value
-    if place.machine:
-        place.machine.checked = True
     with pytest.raises(ValueError, match=r"column index outside|row pointers"):
         place.solve(A, np.ones(3), check=check)
 

@@ -74,3 +74,19 @@ def test_published_errors_are_reached_as_soon(matrices, definite_matrices):
         # CG lowers the A-norm of the error in every step, so only the last one needs a look.
         error = gpucg.solve(A, A @ exact, M=M, rtol=0, maxiter=most, on_failure="ignore").x - exact
         assert np.sqrt(error @ (A @ error) / (exact @ (A @ exact))) <= 1e-5, row
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("columns", [1, 8])
+def test_definite_matrices_solve_on_the_gpu(cuda, definite_matrices, columns):
+    """All that the stand-in can finish in a few seconds, going by the work that they take on the CPU."""
+    solved = []
+    for name, A in definite_matrices.items():
+        b = A @ noise((A.shape[0], columns))
+        work = gpucg.solve(A, b).iterations.max() * (columns * (A.nnz + 8 * A.shape[0]) + 20_000)
+        if work < 1.5e8:
+            result = gpucg.solve(cuda.put(A), cuda.put(b))
+            assert result.backend == "cuda/tuned"
+            assert relative_residual(A, b, cuda.get(result.x)) <= 1e-8, name
+            solved.append(name)
+    assert len(solved) >= 18, solved

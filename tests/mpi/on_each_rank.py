@@ -169,29 +169,27 @@ def test_ranks_that_disagree_are_told_so():
 
 
 @pytest.mark.parametrize("aware", [False, True])
-def test_gpu_buffers(cuda, monkeypatch, aware):
+def test_gpu_buffers(counting, monkeypatch, aware):
     """The halo is staged through the host, or handed to MPI as device arrays after a synchronisation."""
-    A, b, kinds, exchange = tridiagonal(12), noise((12, 2)), set(), MpiTeam.start_exchange
+    import cupy
 
-    class Aware:
-        def __getattr__(self, name):
-            return lambda buffer, rank: (
-                kinds.add(type(buffer)) or getattr(COMM, name)(getattr(buffer, "values", buffer), rank)
-            )
+    A, b, seen, exchange = tridiagonal(12), noise((12, 2)), set(), MpiTeam.start_exchange
 
-    def start_exchange(team, *arguments):
-        with monkeypatch.context() as patch:
-            patch.setattr(team, "comm", Aware())
-            return exchange(team, *arguments)
+    def start_exchange(team, outgoing, *arguments):
+        with counting() as counts:
+            finish = exchange(team, outgoing, *arguments)
+        seen.add((counts.bytes_to_host > 0, counts.synchronizations > 0))
+        return finish
 
+    # The stand-in's device memory can be read from the host, so any MPI is CUDA-aware there.
     monkeypatch.setenv("GPUCG_CUDA_AWARE_MPI", str(int(aware)))
     monkeypatch.setattr(MpiTeam, "start_exchange", start_exchange)
-    device = gpucg.distributed.local_device(COMM)
-    backend = gpucg.get_backend(device)
-    result = gpucg.solve(backend.asarray(rows(A)), backend.asarray(rows(b)), comm=COMM)
+    with cupy.cuda.Device(0):
+        device = gpucg.distributed.local_device(COMM)
+        backend = gpucg.get_backend(device)
+        result = gpucg.solve(backend.asarray(rows(A)), backend.asarray(rows(b)), comm=COMM)
     assert (device, result.backend) == (f"cuda:{RANK % 2}", "cuda/tuned")
-    assert kinds == ({type(result.x) if aware else np.ndarray} if SIZE > 1 else set())
-    assert bool(cuda.machine.counts["synchronisations"]) == aware
+    assert seen == {(not aware, True)} or SIZE == 1
     assert relative_residual(A, b, np.concatenate(COMM.allgather(backend.to_numpy(result.x)))) <= 1e-8
 
 
