@@ -7,7 +7,12 @@ from tests.support import gpu
 gpu.provide()
 
 # Docstring examples are tests, but these import optional libraries and have none.
-collect_ignore = ["gpucg/backends", "gpucg/__main__.py", "tests/support/standin"]
+collect_ignore = [
+    "gpucg/backends/jax.py",
+    "gpucg/backends/pytorch.py",
+    "gpucg/__main__.py",
+    "tests/support/standin",
+]
 if not gpu.is_standin():
     collect_ignore.append("tests/support/selftests")
 

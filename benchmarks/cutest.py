@@ -103,7 +103,7 @@ def cutest():
 def variants():
     """Every other β rule, restart and search in turn. It takes over half an hour."""
     names, peers = published()
-    choices = [{"beta": rule} for rule in gpucg.nonlinear.beta.RULES if rule != "dai-kou"]
+    choices = [{"beta": rule} for rule in gpucg.nonlinear.directions.beta.RULES if rule != "dai-kou"]
     choices += [{"restart": test} for test in (None, "periodic", "descent")]
     choices += [
         {"line_search": search} for search in ("strong-wolfe", "wolfe", "goldstein", "armijo", "exact")

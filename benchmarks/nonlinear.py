@@ -8,17 +8,10 @@ import scipy.optimize
 
 import gpucg
 from benchmarks.harness import race, report, require
+from tests.support.problems import rosenbrock
 
 SAMPLED = 250  # SciPy's loop takes minutes, so these many starts stand for all.
-
-
-def _rosenbrock(x):
-    """Along the last axis, so that both sides evaluate the same code."""
-    head, gap = x[..., :-1], x[..., 1:] - x[..., :-1] ** 2
-    gradient = np.zeros_like(x)
-    gradient[..., :-1] = -400 * head * gap - 2 * (1 - head)
-    gradient[..., 1:] += 200 * gap
-    return (100 * gap**2 + (1 - head) ** 2).sum(axis=-1), gradient
+_rosenbrock = rosenbrock(np)
 
 
 def multistart():

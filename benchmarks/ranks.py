@@ -2,26 +2,21 @@
 
 import json
 import os
-import shutil
 import subprocess
-import sys
 import tracemalloc
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import gpucg
 from benchmarks.harness import race, report, require_solved
+from tests.support.mpi import python_on_ranks
 
 STEPS = 200
 
 
 def _launch(count):
-    mpiexec = shutil.which(
-        "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
-    )
-    command = [mpiexec, "-n", str(count), sys.executable, "-m", "mpi4py", "-m", __name__]
+    command = [*python_on_ranks(count), "-m", __name__]
     environment = os.environ | {"GPUCG_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 

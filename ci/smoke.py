@@ -6,7 +6,7 @@ from importlib.resources import files
 import numpy as np
 
 import gpucg
-from gpucg.backends.cuda import source
+from gpucg.kernels.cuda import source
 
 assert gpucg.__file__.startswith(sys.prefix), gpucg.__file__
 assert files("gpucg").joinpath("py.typed").is_file()

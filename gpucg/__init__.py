@@ -1,11 +1,12 @@
 """Batched conjugate gradients, linear and nonlinear, on CPUs and NVIDIA GPUs."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from gpucg import line_search, preconditioners
 from gpucg.backends.choice import get_backend
-from gpucg.linear.directions import conjugate_basis, conjugate_directions
+from gpucg.linear.conjugate_directions import conjugate_basis, conjugate_directions
 from gpucg.linear.result import SolveResult
 from gpucg.linear.solver import Solver, solve
 from gpucg.nonlinear.minimize import minimize
@@ -35,6 +36,10 @@ __all__ = [
     "preconditioners",
     "solve",
 ]
+
+# Pickles of the callbacks' states may name these modules.
+for _package in ("linear", "nonlinear"):
+    sys.modules[f"gpucg.{_package}.watcher"] = sys.modules[f"gpucg.{_package}.monitor"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,13 +1,14 @@
 """How results show themselves: text, HTML, plots and progress bars."""
 
+import contextlib
 import html
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpucg.backends.storage import HostArray
 from gpucg.status import Status
 
 _MOST_CURVES = 8  # Beyond this, a plot shows the median and the range.
@@ -25,7 +26,7 @@ def span(values: Any, spec: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def describe_failures(status: HostArray, noun: str, explain: Callable[[tuple[int, ...]], str]) -> str:
+def describe_failures(status: NDArray[Any], noun: str, explain: Callable[[tuple[int, ...]], str]) -> str:
     """One sentence for each kind of failure, about its first instance."""
     if status.ndim == 0:
         return f"{Status(int(status)).name}: {explain(())}"
@@ -39,7 +40,10 @@ def describe_failures(status: HostArray, noun: str, explain: Callable[[tuple[int
     return " ".join(parts)
 
 
-def progress_bar(title: str) -> Any:
+def progress_bar(title: str, wanted: bool) -> Any:
+    """A context that gives the bar, or None."""
+    if not wanted:
+        return contextlib.nullcontext()
     with warnings.catch_warnings(action="ignore"):  # It warns in a notebook that has no widgets.
         from tqdm.auto import tqdm
 
@@ -57,7 +61,7 @@ class Presentable:
     def _facts(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _curves(self) -> tuple[HostArray | None, str]:
+    def _curves(self) -> tuple[NDArray[Any] | None, str]:
         """The history, and what it measures."""
         raise NotImplementedError
 

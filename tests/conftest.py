@@ -7,7 +7,7 @@ import hypothesis
 import pytest
 
 import gpucg
-from tests import places
+from tests.support import places
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")

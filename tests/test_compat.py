@@ -7,7 +7,7 @@ from scipy.optimize import rosen, rosen_der
 
 import gpucg
 from gpucg.compat import cg
-from tests.problems import noise, tridiagonal, wiggle
+from tests.support.problems import noise, tridiagonal, wiggle
 
 A, B, INVERSE = (
     gpucg.gallery.diffusion((6, 7)),

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import gpucg
-from tests.problems import D, noise, rosenbrock, tridiagonal
+from tests.support.problems import D, noise, rosenbrock, tridiagonal
 
 
 def test_summaries_stay_short_for_many_systems():

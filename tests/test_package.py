@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpucg
-from tests import places
+from tests.support import places
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

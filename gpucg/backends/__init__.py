@@ -1,1 +1,1 @@
-"""Where arrays live, and the kernels that work on them."""
+"""Where arrays live: one array library on one device."""

@@ -1,21 +1,15 @@
 """A backend is one array library on one device."""
 
-import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray
+from gpucg.backends.transfer import is_sparse_of, to_host
 
 _FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
-
-
-def is_scipy_sparse(value: object) -> bool:
-    # Importing scipy.sparse is slow, and nobody holds one of its matrices unless it is imported.
-    return "scipy.sparse" in sys.modules and bool(sys.modules["scipy.sparse"].issparse(value))
 
 
 def dtype_of(array: Array, name: str) -> DType:
@@ -68,26 +62,19 @@ class Backend:
 
     def asarray(self, value: Any) -> Any:
         """Bring a dense array, a list or a sparse matrix to this backend, copying only if needed."""
-        from gpucg.backends.choice import backend_of
-
-        source = backend_of(value)
-        if source is not None and source != self:
-            value = source.to_numpy(value)
-        elif source is None:
-            value = np.asarray(value)
-        return self._adopt(value)
+        return self._adopt(value if self.owns(value) else to_host(value))
 
     def to_numpy(self, array: Any) -> Any:
         """Bring a dense array to NumPy, or a sparse matrix to SciPy."""
-        if isinstance(array, np.ndarray):
-            return array
-        if not self.on_host and hasattr(array, "to_device") and self.name == "array_api_strict":
-            array = array.to_device(self.xp.Device("CPU_DEVICE"))  # Its other devices refuse conversion.
-        return np.asarray(array)
+        return to_host(array)
+
+    def owns(self, value: Any) -> bool:
+        namespace = getattr(value, "__array_namespace__", None)
+        return bool(namespace and namespace() is self.xp and value.device == self.device)
 
     def _adopt(self, value: Any) -> Any:
         """`value` is this backend's own, or NumPy's or SciPy's."""
-        if is_scipy_sparse(value):
+        if is_sparse_of("scipy.sparse", value):
             raise TypeError(f"{self.name} has no sparse matrices that gpucg can build; pass a dense array.")
         return self.xp.asarray(value, device=self.device)
 
@@ -117,6 +104,12 @@ class Backend:
     def csr_of(self, matrix: Any) -> Csr:
         """View a sparse matrix of this library as CSR, without trusting its indices."""
         raise TypeError(f"{self.name} has no sparse matrices that gpucg can read.")
+
+    def pointers_are_valid(self, csr: Csr) -> bool:
+        indptr = csr.indptr
+        if indptr.shape != (csr.shape[0] + 1,) or csr.indices.shape != csr.data.shape:
+            return False
+        return bool((indptr[0] == 0) & (indptr[-1] == csr.entries) & self.xp.all(indptr[1:] >= indptr[:-1]))
 
     def csr_from_host(self, matrix: Any) -> Csr:
         return Csr.of(matrix.tocsr(), self._adopt)
@@ -158,14 +151,6 @@ class Backend:
     def activate(self) -> AbstractContextManager[Any]:
         """The context in which to compute. Overflow and 0/0 become statuses, so NumPy stays quiet."""
         return np.errstate(all="ignore")
-
-    def kernels(self, mode: str, size: int) -> Kernels:
-        """A fresh kernel set for one call that touches about `size` numbers in each iteration."""
-        if mode == "tuned":
-            raise ValueError(
-                f"kernels is 'tuned', but {self.place} has only the portable kernels; use kernels='auto'."
-            )
-        return Kernels(self)
 
 
 class PaddedRows:

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.base import Backend, is_scipy_sparse
+from gpucg.backends.base import Backend
+from gpucg.backends.cupy import CudaUnavailableError, open_device
 from gpucg.backends.host import HOST
+from gpucg.backends.transfer import is_instance, is_sparse_of
 
 
 def get_backend(device: str = "auto") -> Backend:
@@ -46,8 +48,6 @@ def get_backend(device: str = "auto") -> Backend:
         raise error(f"{source} is {device!r}; use 'cpu', 'cuda', 'cuda:1' or 'auto'.")
     if device == "cpu":
         return HOST
-    from gpucg.backends.cuda.backend import CudaUnavailableError, open_device
-
     try:
         return open_device(int(device[5:]) if ":" in device else None)
     except CudaUnavailableError:
@@ -56,22 +56,15 @@ def get_backend(device: str = "auto") -> Backend:
         raise
 
 
-def _is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` that imports nothing."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
 def backend_of(value: Any) -> Backend | None:
     """Where an array or a sparse matrix lives. Lists, functions and the like live nowhere."""
-    if isinstance(value, (np.ndarray, np.generic)) or is_scipy_sparse(value):
+    if isinstance(value, (np.ndarray, np.generic)) or is_sparse_of("scipy.sparse", value):
         return HOST
-    cupy_sparse = sys.modules.get("cupyx.scipy.sparse")
-    if _is_instance(value, "cupy", "ndarray") or (cupy_sparse and cupy_sparse.issparse(value)):
-        from gpucg.backends.cuda.backend import open_device
-
-        # A sparse matrix's own `device` raises.
-        return open_device((value if _is_instance(value, "cupy", "ndarray") else value.data).device.id)
-    if _is_instance(value, "torch", "Tensor"):
+    if is_instance(value, "cupy", "ndarray"):
+        return open_device(value.device.id)
+    if is_sparse_of("cupyx.scipy.sparse", value):
+        return open_device(value.data.device.id)  # Its own `device` raises.
+    if is_instance(value, "torch", "Tensor"):
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
         return _portable_backend(value.__array_namespace__(), getattr(value, "device", None))
@@ -83,18 +76,18 @@ def backend_of_operator(value: Any, operand: Backend | None) -> Backend | None:
 
     CuPy's have no device, so they take that of their `operand`, or else the current one.
     """
-    if _is_instance(value, "scipy.sparse.linalg", "LinearOperator"):
+    if is_instance(value, "scipy.sparse.linalg", "LinearOperator"):
         return HOST
-    if _is_instance(value, "cupyx.scipy.sparse.linalg", "LinearOperator"):
+    if is_instance(value, "cupyx.scipy.sparse.linalg", "LinearOperator"):
         return operand if operand and operand.name == "cuda" else get_backend("cuda")
     return backend_of(value)
 
 
 def refuse_gradients(value: Any, name: str, function: str) -> None:
     """Detaching an input silently would give its owner wrong gradients."""
-    if _is_instance(value, "jax.core", "Tracer"):
+    if is_instance(value, "jax.core", "Tracer"):
         state, fix = "is being traced by JAX", f"call {function} outside jax.grad, jax.jit and jax.vmap"
-    elif _is_instance(value, "torch", "Tensor") and value.requires_grad:
+    elif is_instance(value, "torch", "Tensor") and value.requires_grad:
         if not sys.modules["torch"].is_grad_enabled():
             return
         state, fix = "requires gradients", "pass it through .detach(), or use torch.no_grad()"

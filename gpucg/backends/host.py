@@ -4,13 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.base import Backend, is_scipy_sparse
-from gpucg.backends.cpu.tiny import TinyKernels
-from gpucg.backends.portable import Kernels
-from gpucg.backends.storage import Array, Csr, DType, HostArray
-
-# Below this many numbers per iteration, a solve is over before compiled code could even be loaded.
-TUNED_FROM = 2500
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Csr, DType
+from gpucg.backends.transfer import is_sparse_of, to_host
 
 
 class HostBackend(Backend):
@@ -21,17 +17,17 @@ class HostBackend(Backend):
     def place(self) -> str:
         return "cpu"
 
-    def to_numpy(self, array: Any) -> Any:
-        return self._adopt(array)
+    def owns(self, value: Any) -> bool:
+        return type(value) is np.ndarray
 
     def _adopt(self, value: Any) -> Any:
-        return value if type(value) is np.ndarray or is_scipy_sparse(value) else np.asarray(value)
+        return to_host(value)
 
     def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
         return np.array(value, dtype=dtype, order="C", copy=copy or None)
 
     def is_sparse(self, value: object) -> bool:
-        return is_scipy_sparse(value)
+        return is_sparse_of("scipy.sparse", value)
 
     def csr_of(self, matrix: Any) -> Csr:
         if matrix.format != "csr":
@@ -44,21 +40,6 @@ class HostBackend(Backend):
 
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
         return self.csr_to_host(Csr(csr.indptr, csr.indices, self.cast(csr.data, dtype), csr.shape))
-
-    def inverse_factor(self, matrix: Csr, starts: HostArray, pattern: HostArray) -> HostArray:
-        """FSAI's set-up, which runs on the host whatever the device."""
-        from gpucg.backends.cpu.analysis import inverse_factor
-
-        return inverse_factor(matrix, starts, pattern)
-
-    def kernels(self, mode: str, size: int) -> Kernels:
-        if mode == "portable":
-            return Kernels(self)
-        if mode == "auto" and size < TUNED_FROM:
-            return TinyKernels(self)
-        from gpucg.backends.cpu.kernels import CpuKernels
-
-        return CpuKernels(self)
 
 
 HOST = HostBackend()

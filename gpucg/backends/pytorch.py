@@ -8,21 +8,20 @@ import array_api_compat.torch
 import numpy as np
 import torch
 
-from gpucg.backends.base import Backend, is_scipy_sparse
+from gpucg.backends.base import Backend
 from gpucg.backends.storage import Csr, DType
+from gpucg.backends.transfer import is_sparse_of
 
 
 class TorchBackend(Backend):
     def __init__(self, device: Any) -> None:
         super().__init__("torch", array_api_compat.torch, device, on_host=device.type == "cpu")
 
-    def to_numpy(self, array: Any) -> Any:
-        if self.is_sparse(array):
-            return self.csr_to_host(self.csr_of(array))
-        return array.numpy(force=True) if isinstance(array, torch.Tensor) else np.asarray(array)
+    def owns(self, value: Any) -> bool:
+        return isinstance(value, torch.Tensor) and value.device == self.device
 
     def _adopt(self, value: Any) -> Any:
-        if is_scipy_sparse(value):
+        if is_sparse_of("scipy.sparse", value):
             csr = self.csr_from_host(value)
             return self.sparse_operand(csr, value.dtype)
         if isinstance(value, np.ndarray):

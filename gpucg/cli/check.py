@@ -43,8 +43,8 @@ def _versions() -> Iterator[str]:
 
 
 def _devices() -> Iterator[tuple[Backend, str]]:
-    from gpucg.backends.cpu.library import processor
-    from gpucg.backends.cpu.threads import thread_count
+    from gpucg.kernels.cpu.runtime.target import processor
+    from gpucg.kernels.cpu.runtime.threads import thread_count
 
     yield gpucg.get_backend("cpu"), f"{platform.machine()} {processor()[0]}, {thread_count()} threads"
     for number in itertools.count():

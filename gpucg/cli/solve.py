@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import gpucg
-from gpucg.linear.solver import METHODS
+from gpucg.linear.options import METHODS
 from gpucg.preconditioners.choice import NAMED
 
 
@@ -162,6 +162,8 @@ def _as_json(result: gpucg.SolveResult, n: int, seconds: float) -> str:
         "message": result.message,
         "backend": result.backend,
         "preconditioner": result.preconditioner,
+        "method": result.method,
+        "precision": result.precision,
         "unknowns": n,
         "seconds": seconds,
     }

@@ -15,7 +15,7 @@ _GROUPED = {
 }
 _AMBIGUOUS = "is ambiguous: its comma may {}; say which with --decimal (decimal= in Python), '.' or ','"
 
-Line = tuple[int, str]
+Bracket = tuple[int, str]
 
 
 def parse(text: str, decimal: str | None, rows: int | None = None) -> HostArray:
@@ -66,7 +66,7 @@ def _is_plain_number(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE))
 
 
-def _delimiter(lines: list[Line], heading: str | None, decimal: str | None) -> str | None:
+def _delimiter(lines: list[Bracket], heading: str | None, decimal: str | None) -> str | None:
     """None stands for white space."""
     bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for _, line in lines]
     for mark in ";|":

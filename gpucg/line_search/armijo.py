@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point
+from gpucg.line_search.base import Bracket, LineSearch, Point
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Armijo(LineSearch):
         self._accept_fraction("c1")
         self._accept_fraction("shrink")
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        return line.decreases(trial, self.c1), np.ones(len(trial.step), bool)
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
+        return bracket.decreases(trial, self.c1), np.ones(len(trial.step), bool)
 
-    def propose(self, line: Line) -> HostArray:
-        return self.shrink * line.high.step
+    def next_trial(self, bracket: Bracket) -> HostArray:
+        return self.shrink * bracket.high.step

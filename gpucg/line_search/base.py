@@ -19,28 +19,54 @@ class Point(NamedTuple):
         return Point(*np.where(mask, self, other))
 
 
-class Line:
+class Bracket(NamedTuple):
     """An acceptable step lies beyond `low`, and before `high`, which is at infinity until one is too long."""
 
-    def __init__(self, count: int, eps: float, curvature: float) -> None:
-        self.eps, self.curvature = eps, curvature  # The rounding unit, and the c₂ that suits the method.
-        self._unbounded = Point(*np.full((3, count), np.inf))
-        self.origin = self.low = self.before = self.high = self._unbounded  # `before` was `low` last.
-        self.trials, self.repeats = np.zeros((2, count), np.int64)
-        self.widths = np.full((2, count), np.inf)  # Of the bracket, one and two trials ago.
+    eps: float  # The rounding unit.
+    curvature: float  # The c₂ that suits the method.
+    origin: Point
+    low: Point
+    before: Point  # What `low` was last.
+    high: Point
+    trials: HostArray
+    repeats: HostArray  # Trials that gave the same value and slope as an end.
+    widths: HostArray  # One and two trials ago.
 
-    def begin(self, mask: HostArray, origin: Point) -> None:
-        self.origin, self.low = origin.where(mask, self.origin), origin.where(mask, self.low)
-        self.high = self._unbounded.where(mask, self.high)
-        self.repeats[mask], self.widths[:, mask] = 0, np.inf
+    @classmethod
+    def closed(cls, count: int, eps: float, curvature: float) -> "Bracket":
+        nowhere, zero = Point(*np.full((3, count), np.inf)), np.zeros(count, np.int64)
+        return cls(
+            eps, curvature, nowhere, nowhere, nowhere, nowhere, zero, zero, np.full((2, count), np.inf)
+        )
 
-    def narrow(self, trial: Point, too_long: HostArray) -> None:
-        repeats = [(trial.value == end.value) & (trial.slope == end.slope) for end in (self.low, self.high)]
-        self.repeats += (repeats[0] | repeats[1]) & (self.high.step < 10 * trial.step)
-        self.widths = np.stack([self.high.step - self.low.step, self.widths[0]])
-        self.before = self.before.where(too_long, self.low)
-        self.low, self.high = self.low.where(too_long, trial), trial.where(too_long, self.high)
-        self.trials += 1
+    def opened(self, origin: Point) -> "Bracket":
+        """Start at `origin` wherever there has been no trial yet."""
+        new = self.trials == 0
+        return self._replace(
+            origin=origin.where(new, self.origin),
+            low=origin.where(new, self.low),
+            high=Point(*np.where(new, np.inf, self.high)),
+            repeats=self.repeats * ~new,
+            widths=np.where(new, np.inf, self.widths),
+        )
+
+    def narrowed(self, trial: Point, too_long: HostArray) -> "Bracket":
+        same = [(trial.value == end.value) & (trial.slope == end.slope) for end in (self.low, self.high)]
+        return self._replace(
+            before=self.before.where(too_long, self.low),
+            low=self.low.where(too_long, trial),
+            high=trial.where(too_long, self.high),
+            trials=self.trials + 1,
+            repeats=self.repeats + ((same[0] | same[1]) & (self.high.step < 10 * trial.step)),
+            widths=np.stack([self.high.step - self.low.step, self.widths[0]]),
+        )
+
+    def contradicts_slope(self, trial: Point) -> HostArray:
+        """f has risen, although the slope is steady and negative."""
+        origin = self.origin
+        rise, predicted_fall = trial.value - origin.value, -trial.step * origin.slope
+        significant = (rise > np.sqrt(self.eps) * np.abs(origin.value) / 2) & (rise < 1000 * predicted_fall)
+        return np.asarray(significant & (np.abs(trial.slope - origin.slope) <= -0.01 * origin.slope))
 
     def exhausted(self) -> HostArray:
         """The bracket has closed, or its steps no longer change x."""
@@ -51,7 +77,7 @@ class Line:
         """Armijo's condition. As a difference, it cannot be met by rounding the right side away."""
         return np.asarray(trial.value - self.origin.value <= fraction * trial.step * self.origin.slope)
 
-    def can_be_exact(self, trial: Point) -> HostArray:
+    def shows_parabola(self, trial: Point) -> HostArray:
         """The first trial shows a parabola, whose minimiser one more trial would hit."""
         origin = self.origin
         bend = (trial.slope + origin.slope) * trial.step - 2 * (trial.value - origin.value)
@@ -65,15 +91,15 @@ class LineSearch:
     name: ClassVar[str]
     extends: ClassVar[bool] = True  # It can lengthen a step that is too short.
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
         """Whether the trial is acceptable; and if not, whether it is too long rather than too short."""
         raise NotImplementedError
 
-    def settles(self, line: Line, trial: Point) -> HostArray:
-        """Whether to take a trial after all, now that `line` has taken it into account."""
+    def accepts_at_rounding_level(self, bracket: Bracket, trial: Point) -> HostArray:
+        """Whether to take a trial after all, now that `bracket` has taken it into account."""
         return np.zeros(len(trial.step), bool)
 
-    def propose(self, line: Line) -> HostArray:
+    def next_trial(self, bracket: Bracket) -> HostArray:
         """The next step to try."""
         raise NotImplementedError
 

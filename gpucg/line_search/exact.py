@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point
+from gpucg.line_search.base import Bracket, LineSearch, Point
 from gpucg.line_search.interpolation import safeguarded, secant
 
 
@@ -30,12 +30,12 @@ class Exact(LineSearch):
         if self.tolerance is not None:
             self._accept_fraction("tolerance")
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        origin, tolerance = line.origin, self.tolerance or line.eps ** (2 / 3)
-        level = trial.value - origin.value <= np.sqrt(line.eps) * np.abs(origin.value)
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
+        origin, tolerance = bracket.origin, self.tolerance or bracket.eps ** (2 / 3)
+        level = trial.value - origin.value <= np.sqrt(bracket.eps) * np.abs(origin.value)
         flat = np.abs(trial.slope) <= -tolerance * origin.slope
-        pinned = (line.high.step - line.low.step <= tolerance * trial.step) & (line.high.slope > 0)
+        pinned = (bracket.high.step - bracket.low.step <= tolerance * trial.step) & (bracket.high.slope > 0)
         return level & (flat | pinned), ~level | (trial.slope > 0)
 
-    def propose(self, line: Line) -> HostArray:
-        return safeguarded(line, secant(line.low, line.high), secant(line.before, line.low))
+    def next_trial(self, bracket: Bracket) -> HostArray:
+        return safeguarded(bracket, secant(bracket.low, bracket.high), secant(bracket.before, bracket.low))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point
+from gpucg.line_search.base import Bracket, LineSearch, Point
 from gpucg.line_search.interpolation import interpolated
 
 
@@ -25,9 +25,9 @@ class Goldstein(LineSearch):
     def __post_init__(self) -> None:
         self._accept_fraction("c", below=0.5)
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        short_enough = line.decreases(trial, self.c)
-        return short_enough & ~line.decreases(trial, 1 - self.c), ~short_enough
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
+        short_enough = bracket.decreases(trial, self.c)
+        return short_enough & ~bracket.decreases(trial, 1 - self.c), ~short_enough
 
-    def propose(self, line: Line) -> HostArray:
-        return interpolated(line)
+    def next_trial(self, bracket: Bracket) -> HostArray:
+        return interpolated(bracket)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucg.arguments import check_number
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, Point
+from gpucg.line_search.base import Bracket, Point
 from gpucg.line_search.wolfe import StrongWolfe
 
 
@@ -33,16 +33,16 @@ class HagerZhang(StrongWolfe):
         if self.epsilon is not None:
             object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        level = self._is_level(line, trial)
-        approximately = level & (trial.slope <= (2 * self.c1 - 1) * line.origin.slope)
-        decreases = line.decreases(trial, self.c1) | approximately
-        return decreases & self.is_flat(line, trial), ~level | (trial.slope > 0)
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
+        level = self._has_not_risen(bracket, trial)
+        approximately = level & (trial.slope <= (2 * self.c1 - 1) * bracket.origin.slope)
+        decreases = bracket.decreases(trial, self.c1) | approximately
+        return decreases & self.is_flat(bracket, trial), ~level | (trial.slope > 0)
 
-    def settles(self, line: Line, trial: Point) -> HostArray:
+    def accepts_at_rounding_level(self, bracket: Bracket, trial: Point) -> HostArray:
         """Once trials differ only in the last bits of x, rounding decides the slopes too."""
-        return (line.repeats > 0) & self._is_level(line, trial)
+        return (bracket.repeats > 0) & self._has_not_risen(bracket, trial)
 
-    def _is_level(self, line: Line, trial: Point) -> HostArray:
-        epsilon = np.sqrt(line.eps) if self.epsilon is None else self.epsilon
-        return np.asarray(trial.value - line.origin.value <= epsilon * np.abs(line.origin.value))
+    def _has_not_risen(self, bracket: Bracket, trial: Point) -> HostArray:
+        epsilon = np.sqrt(bracket.eps) if self.epsilon is None else self.epsilon
+        return np.asarray(trial.value - bracket.origin.value <= epsilon * np.abs(bracket.origin.value))

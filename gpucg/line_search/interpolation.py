@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, Point
+from gpucg.line_search.base import Bracket, Point
 
 _GROWTH = 4.0
 
@@ -27,9 +27,9 @@ def cubic(a: Point, b: Point, eps: float) -> HostArray:
     return np.where(informative, a.step + width * fraction, secant(a, b))
 
 
-def safeguarded(line: Line, inside: HostArray, beyond: HostArray) -> HostArray:
+def safeguarded(bracket: Bracket, inside: HostArray, beyond: HostArray) -> HostArray:
     """`inside` where there is a bracket and `beyond` elsewhere, unless they promise too little progress."""
-    low, high = line.low, line.high
+    low, high = bracket.low, bracket.high
     width = high.step - low.step
     # Bisect the exponent when the ends are orders of magnitude apart.
     middle = np.where(
@@ -37,25 +37,27 @@ def safeguarded(line: Line, inside: HostArray, beyond: HostArray) -> HostArray:
         np.sqrt(low.step) * np.sqrt(high.step),
         low.step + width / 2,
     )
-    retreat = np.where(low.step > 0, middle, high.step / 10.0**line.trials)
-    useful = (inside > low.step) & (inside < high.step) & ~(width > 0.66 * line.widths[1])
+    retreat = np.where(low.step > 0, middle, high.step / 10.0**bracket.trials)
+    useful = (inside > low.step) & (inside < high.step) & ~(width > 0.66 * bracket.widths[1])
     inside = np.where(np.isfinite(high.value), np.where(useful, inside, middle), retreat)
-    reach = low.step * _GROWTH**line.trials
+    reach = low.step * _GROWTH**bracket.trials
     beyond = np.where(beyond > low.step, np.minimum(beyond, 250 * reach), reach)
     # After a few timid extrapolations, insist on real growth.
-    beyond = np.where(line.trials > 2, np.maximum(beyond, 2 * low.step), beyond)
+    beyond = np.where(bracket.trials > 2, np.maximum(beyond, 2 * low.step), beyond)
     return np.where(np.isfinite(high.step), inside, beyond)
 
 
-def interpolated(line: Line) -> HostArray:
-    low, high = line.low, line.high
-    inside = cubic(low, high, line.eps)
+def interpolated(bracket: Bracket) -> HostArray:
+    low, high = bracket.low, bracket.high
+    inside = cubic(low, high, bracket.eps)
     # A cubic overshoots when φ has shot up, so then lean towards the parabola through both values.
     width, rise = high.step - low.step, high.value - low.value
     parabola = low.step + width / (2 - 2 * rise / (width * low.slope))
     steep = (
-        (rise > -3 * width * low.slope) & (parabola < inside) & (rise > 1000 * line.eps * np.abs(low.value))
+        (rise > -3 * width * low.slope)
+        & (parabola < inside)
+        & (rise > 1000 * bracket.eps * np.abs(low.value))
     )
     inside = np.where(steep, np.sqrt((inside - low.step) * (parabola - low.step)) + low.step, inside)
-    beyond = cubic(line.before, low, line.eps)
-    return safeguarded(line, inside, np.where(beyond > low.step, beyond, secant(line.before, low)))
+    beyond = cubic(bracket.before, low, bracket.eps)
+    return safeguarded(bracket, inside, np.where(beyond > low.step, beyond, secant(bracket.before, low)))

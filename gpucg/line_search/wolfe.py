@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Line, LineSearch, Point
+from gpucg.line_search.base import Bracket, LineSearch, Point
 from gpucg.line_search.interpolation import interpolated
 
 
@@ -32,18 +32,20 @@ class Wolfe(LineSearch):
         if self.c2 is not None:
             self._accept_fraction("c2", above=self.c1)
 
-    def judge(self, line: Line, trial: Point) -> tuple[HostArray, HostArray]:
-        decreases = line.decreases(trial, self.c1)
-        return decreases & self.is_flat(line, trial), ~decreases | (trial.slope > 0)
+    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
+        decreases = bracket.decreases(trial, self.c1)
+        return decreases & self.is_flat(bracket, trial), ~decreases | (trial.slope > 0)
 
-    def is_flat(self, line: Line, trial: Point) -> HostArray:
-        return np.asarray(trial.slope >= -self.slope_bound(line))
+    def is_flat(self, bracket: Bracket, trial: Point) -> HostArray:
+        return np.asarray(trial.slope >= -self.slope_bound(bracket))
 
-    def slope_bound(self, line: Line) -> HostArray:
-        return -(self.c2 or max(line.curvature, min(2 * self.c1, (1 + self.c1) / 2))) * line.origin.slope
+    def slope_bound(self, bracket: Bracket) -> HostArray:
+        return (
+            -(self.c2 or max(bracket.curvature, min(2 * self.c1, (1 + self.c1) / 2))) * bracket.origin.slope
+        )
 
-    def propose(self, line: Line) -> HostArray:
-        return interpolated(line)
+    def next_trial(self, bracket: Bracket) -> HostArray:
+        return interpolated(bracket)
 
 
 @dataclass(frozen=True)
@@ -60,5 +62,5 @@ class StrongWolfe(Wolfe):
 
     name = "strong-wolfe"
 
-    def is_flat(self, line: Line, trial: Point) -> HostArray:
-        return np.asarray(np.abs(trial.slope) <= self.slope_bound(line))
+    def is_flat(self, bracket: Bracket, trial: Point) -> HostArray:
+        return np.asarray(np.abs(trial.slope) <= self.slope_bound(bracket))

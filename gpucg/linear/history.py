@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucg.backends.storage import HostArray
 from gpucg.linear.lanczos import ritz_extremes, squared_error
-from gpucg.linear.watcher import Round
+from gpucg.linear.monitor import Round
 
 
 def residual_history(rounds: list[Round], iterations: HostArray, final_norm: HostArray) -> HostArray:

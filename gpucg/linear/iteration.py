@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gpucg.backends.columns import join
-from gpucg.backends.scalars import LOG_SLOTS, Row, initial_table
 from gpucg.backends.storage import Block, HostArray
-from gpucg.linear.recurrence import Recurrence, System
+from gpucg.kernels.columns import join
+from gpucg.kernels.scalars import LOG_SLOTS, Row, initial_table
+from gpucg.linear.methods.base import Recurrence, System
 from gpucg.status import Status
 
 _INTERVAL = LOG_SLOTS - 1
@@ -36,7 +36,7 @@ def iterate(
     final, columns = table.copy(), np.arange(r.columns)
     finished: list[tuple[HostArray, Block]] = []
     recurrence = method(system, r, table)
-    repeat, steps, may_narrow = None, 0, method.separable and system.A.narrowable and not every_step
+    repeat, steps, may_deflate = None, 0, method.separable and system.A.deflatable and not every_step
     # Column-iterations spent on finished systems. Columns are dropped once that equals what dropping costs.
     waste = 0.0 if (limit > 0).all() else np.inf
     while True:
@@ -49,12 +49,12 @@ def iterate(
             break
         before, steps = steps, int(table[Row.STEPS].max())
         waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
-        if may_narrow and waste >= kernels.narrowing_cost * len(columns):
+        if may_deflate and waste >= kernels.deflation_cost * len(columns):
             kept, repeat, waste = np.flatnonzero(live), None, 0.0
             carried = recurrence.detach()
-            finished.append((columns[~live], kernels.select(recurrence.x, np.flatnonzero(~live))))
+            finished.append((columns[~live], kernels.take_columns(recurrence.x, np.flatnonzero(~live))))
             for block in (recurrence.x, *carried):
-                block.array = kernels.select(block, kept).array
+                block.array = kernels.take_columns(block, kept).array
             columns, system = columns[kept], system.for_columns(kept)
             recurrence.attach(system, table[:, kept])
         if every_step:
@@ -70,5 +70,5 @@ def iterate(
         order = np.concatenate([columns, *(dropped for dropped, _ in finished)])
         x.array = join(kernels.backend, [x.array, *(piece.array for _, piece in finished)])
         finished.clear()
-        x = kernels.select(x, np.argsort(order))
+        x = kernels.take_columns(x, np.argsort(order))
     return x, final

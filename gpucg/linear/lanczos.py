@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpucg.backends.columns import norms
-from gpucg.backends.scalars import LOG_SLOTS, LOGGED, Row, log_row
 from gpucg.backends.storage import Block, HostArray, epsilon
-from gpucg.linear.cg import ConjugateGradients
+from gpucg.kernels.columns import norms
+from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, Row, log_row
 from gpucg.linear.iteration import iterate
-from gpucg.linear.recurrence import System
+from gpucg.linear.methods.base import System
+from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.preconditioners.base import Spectrum
 from gpucg.status import Status
 
@@ -40,9 +40,9 @@ class _WholeLog:
         return False
 
 
-def pilot(system: System, b: Block, steps: int) -> Spectrum:
+def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
     """Take a few steps on one right-hand side, which is destroyed."""
-    target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.team, b)
+    target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.comm, b)
     limit = np.array([min(steps, LOG_SLOTS - 1)])
     table = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())[1][:, 0]
     if table[Row.STATUS] not in (Status.CONVERGED, Status.MAX_ITERATIONS):

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of
-from gpucg.backends.columns import join
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, HostArray
+from gpucg.kernels.columns import join
 from gpucg.operators.base import Operator
 
 

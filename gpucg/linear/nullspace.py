@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends import columns
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, HostArray, epsilon
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.placement import Placement, as_array
 
@@ -21,7 +21,7 @@ class Projected(Operator):
 
     def __init__(self, A: Operator, M: Operator | None, basis: Array) -> None:
         super().__init__(A.backend, A.rows, dtype_of(basis, "nullspace"))
-        self.M, self.team = M, A.team
+        self.M, self.comm = M, A.comm
         self.basis, self.adjoint = Casts(A.backend, basis), Casts(A.backend, A.backend.xp.conj(basis).mT)
         if M is not None:
             self.exponent = M.exponent
@@ -29,7 +29,7 @@ class Projected(Operator):
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         self._project(kernels, v, v)
         if self.M is None:
-            kernels.combine(out, 1.0, v)
+            kernels.axpby(out, 1.0, v)
         else:
             self.M.multiply(kernels, v, out)
             self._project(kernels, out, out)
@@ -40,15 +40,15 @@ class Projected(Operator):
         return np.asarray(np.hypot.reduce(sizes, axis=0, initial=0.0))
 
     def _coordinates(self, v: Block) -> Array:
-        return self.team.sum(self.adjoint(v.dtype) @ v.array)
+        return self.comm.allreduce(self.adjoint(v.dtype) @ v.array)
 
     def _project(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.assign(out, v.array - self.basis(v.dtype) @ self._coordinates(v))
 
 
 def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels: Kernels) -> Array:
-    backend, xp, team = A.backend, A.backend.xp, A.team
-    with team.together():
+    backend, xp, comm = A.backend, A.backend.xp, A.comm
+    with comm.collective_errors():
         placement.admit("nullspace", backend_of(value))
         vectors = backend.asarray(as_array("nullspace", value))
         if A.batch_shape:
@@ -57,18 +57,18 @@ def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels
             raise ValueError(
                 f"nullspace has shape {tuple(vectors.shape)}; pass ({A.rows},) or ({A.rows}, m)."
             )
-    team.require_same(
+    comm.require_same(
         nullspace_columns=tuple(vectors.shape[1:]), nullspace_dtype=dtype_of(vectors, "nullspace")
     )
     dtype = np.promote_types(dtype_of(vectors, "nullspace"), backend.sum_dtype)
     block = kernels.load(vectors if vectors.ndim == 2 else vectors[:, None], dtype)
-    lengths = columns.norms(kernels, team, block)
+    lengths = columns.norms(kernels, comm, block)
     if not (np.isfinite(lengths) & (lengths > 0)).all():
         raise ValueError("nullspace has a column that is zero or not finite.")
-    kernels.combine(block, 1 / lengths, block)
+    kernels.axpby(block, 1 / lengths, block)
     basis = block.array
     for _ in range(2):  # Orthonormalising through the Gram matrix is accurate the second time.
-        values, rotation = np.linalg.eigh(backend.to_numpy(team.sum(xp.conj(basis).mT @ basis)))
+        values, rotation = np.linalg.eigh(backend.to_numpy(comm.allreduce(xp.conj(basis).mT @ basis)))
         if values[0] < 100 * epsilon(dtype) * values[-1]:
             raise ValueError("nullspace has linearly dependent columns; pass a basis.")
         basis = basis @ backend.cast(rotation / np.sqrt(values), dtype)
@@ -82,7 +82,7 @@ def _check_annihilated(A: Operator, kernels: Kernels, unit: Block, given: Array)
     for block in (unit, noise):
         image = kernels.zeros_like(block)
         A.multiply(kernels, block, image)
-        gains.append(columns.norms(kernels, A.team, image) / columns.norms(kernels, A.team, block))
+        gains.append(columns.norms(kernels, A.comm, image) / columns.norms(kernels, A.comm, block))
     ratio = gains[0] / gains[1]
     if (ratio > max(epsilon(A.dtype), epsilon(dtype_of(given, "nullspace"))) ** 0.4).any():
         raise ValueError(

@@ -42,6 +42,8 @@ class SolveResult(display.Presentable):
         The device and the kernels that ran, such as ``"cuda/tuned"``.
     preconditioner : str
         The one that was used, which is how ``M="auto"`` tells its choice.
+    method, precision : str
+        What ran. After a hand-over both are named, as in ``"pipelined, then cg"`` or ``"mixed, then full"``.
     history : ndarray or None
         With ``history=True``, ``history[i]`` holds the residual norms after i iterations.
     eigenvalue_estimates : ndarray or None
@@ -72,6 +74,8 @@ class SolveResult(display.Presentable):
     eigenvalue_estimates: HostArray | None = None
     condition_estimate: HostArray | None = None
     error_estimate: HostArray | None = None
+    method: str | None = None
+    precision: str | None = None
 
     def _facts(self) -> dict[str, Any]:
         return {

@@ -3,35 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
-from gpucg.backends.base import dtype_of
-from gpucg.backends.choice import backend_of, backend_of_operator
-from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT32, FLOAT64, real_dtype
-from gpucg.backends.team import team_of
-from gpucg.linear.batch import solve_batch
-from gpucg.linear.block import BlockConjugateGradients
-from gpucg.linear.cg import ConjugateGradients, SteepestDescent
-from gpucg.linear.layout import Layout
-from gpucg.linear.pipelined import Pipelined
-from gpucg.linear.recurrence import Recurrence
-from gpucg.linear.refinement import Request
+from gpucg.linear.monitor import SolveState, monitoring
+from gpucg.linear.options import SetupOptions, SolveOptions
+from gpucg.linear.prepare import Setups, prepare
+from gpucg.linear.report import report
 from gpucg.linear.result import SolveResult
-from gpucg.linear.setup import Options, Setup
-from gpucg.linear.watcher import SolveState, Watcher
-from gpucg.operators.function import is_linear_operator
-from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_action
-from gpucg.status import FAILURE_POLICIES, report_failure
+from gpucg.linear.run import run
+from gpucg.operators.placement import is_action
+from gpucg.status import report_failure
 
-METHODS: dict[str, type[Recurrence]] = {
-    "cg": ConjugateGradients,
-    "block": BlockConjugateGradients,
-    "pipelined": Pipelined,
-    "steepest-descent": SteepestDescent,
-}
 _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend more on its set-up.
+
+
+def _solve(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> SolveResult:
+    problem = prepare(setups, b, x0, options)
+    with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
+        outcomes = list(run(problem, monitor))
+        result = report(problem, outcomes, monitor)
+    report_failure(result, options.on_failure)
+    return result
 
 
 class Solver:
@@ -60,38 +50,9 @@ class Solver:
         nullspace: Any = None,
         comm: Any = None,
     ) -> None:
-        self._accept(A, Options(M, device, check, kernels, precision, nullspace), comm)
-        if not is_action(self._A):
-            self._setup_for(None, _COLUMNS_FOR_REUSE)
-
-    def _accept(self, A: Any, options: Options, comm: Any) -> None:
-        self._team, self._options = team_of(comm), options
-        self._setups: dict[object, Setup] = {}
-        self._is_native = backend_of(A) is not None
-        with self._team.together():
-            options.validate()
-            self._A = A if is_action(A) else as_array("A", A)
-        self._team.require_same(
-            A_is_a_function=is_action(A),
-            precision=options.precision,
-            check=options.check,
-            nullspace=options.nullspace is None,
-        )
-
-    def _setup_for(self, b: Any, columns: int) -> Setup:
-        """A stored matrix has one set-up. An operator takes its dtype, and maybe more, from `b`."""
-        A, home = self._A, backend_of(b)
-        origin = (backend_of_operator(A, home) if self._is_native or is_action(A) else None) or home or HOST
-        if is_action(A):
-            rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
-            like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
-            key: object = origin, like
-        else:
-            like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
-        if self._team.any(key not in self._setups):
-            A = A if self._is_native or is_action(A) else origin.asarray(A)
-            self._setups[key] = Setup(A, self._options, self._team, origin, like, columns)
-        return self._setups[key]
+        self._setups = Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+        if not is_action(A):
+            self._setups.get(None, _COLUMNS_FOR_REUSE)
 
     def solve(
         self,
@@ -108,70 +69,8 @@ class Solver:
         on_failure: str = "warn",
     ) -> SolveResult:
         """Solve A x = b. The arguments and the result are those of `solve`."""
-        team, homes = self._team, {"b": backend_of(b), "x0": backend_of(x0)}
-        with team.together():
-            check_choice("method", method, METHODS)
-            check_choice("on_failure", on_failure, FAILURE_POLICIES)
-            check_function("callback", callback)
-            history, progress = check_flag("history", history), check_flag("progress", progress)
-            rtol, atol = None if rtol is None else check_number("rtol", rtol), check_number("atol", atol)
-            maxiter = None if maxiter is None else check_count("maxiter", maxiter)
-            b, x0 = as_dense("b", b), None if x0 is None else as_dense("x0", x0)
-            if b.ndim == 0:
-                raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
-            if team.shared and method == "block":
-                raise ValueError("method is 'block', which does not work with comm; use 'cg' or 'pipelined'.")
-        if not self._setups:  # Refuse a wrong shape before a set-up that may take long.
-            with team.together():
-                shape = tuple(getattr(self._A, "shape", ()))
-                if len(shape) >= 2 and shape[-1] == shape[-2]:
-                    Layout(shape[-1], shape[:-2], tuple(b.shape), HOST)
-        setup = self._setup_for(b, int(np.prod(b.shape[:-2] + b.shape[-1:])) if b.ndim > 1 else 1)
-        with team.together():
-            for name, home in homes.items():
-                setup.placement.admit(name, home)
-            layout = Layout(setup.A.rows, setup.A.batch_shape, tuple(b.shape), homes["b"] or setup.origin)
-            dtype = np.result_type(
-                setup.dtype, dtype_of(b, "b"), FLOAT32 if x0 is None else dtype_of(x0, "x0")
-            )
-            if real_dtype(dtype) != FLOAT32 and layout.home.sum_dtype == FLOAT32:
-                raise TypeError(
-                    f"The solve needs {dtype}, which {layout.home.name} cannot hold as it is configured; "
-                    "enable double precision there, or make A, b, x0 and M single precision."
-                )
-            b, x0 = layout.fold("b", b), None if x0 is None else layout.fold("x0", x0)
-            kernels = setup.backend.kernels(
-                self._options.kernels, setup.A.entries + layout.rows * layout.columns
-            )
-        team.require_same(
-            columns=layout.systems_shape,
-            dtype=dtype,
-            x0=x0 is None,
-            rtol=rtol,
-            atol=atol,
-            maxiter=maxiter,
-            method=method,
-            callback=callback is None,
-        )
-        request = Request(
-            METHODS[method],
-            (1e-5 if real_dtype(dtype) == FLOAT32 else 1e-8) if rtol is None else rtol,
-            atol,
-            max(10 * setup.size, 1000) if maxiter is None else min(maxiter, 2**52),
-            setup.mixed,
-            setup.size,
-            setup.rescue,
-        )
-        watched = team.any(bool(callback or history or progress))
-        watcher = Watcher(layout, team, callback, history, progress) if watched else None
-        try:
-            with setup.backend.activate():
-                result = solve_batch(setup, setup.team.adapt(kernels), layout, b, x0, dtype, request, watcher)
-        finally:
-            if watcher:
-                watcher.close()
-        report_failure(result, on_failure)
-        return result
+        options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
+        return _solve(self._setups, b, x0, options)
 
 
 def solve(
@@ -246,21 +145,8 @@ def solve(
     (True, array([[1., 1.],
            [1., 0.]]))
     """
-    solver = Solver.__new__(Solver)  # Set-up waits for b, whose width tells "auto" what it may spend.
-    solver._accept(A, Options(M, device, check, kernels, precision, nullspace), comm)
-    with solver._team.together():
-        check_choice("on_failure", on_failure, FAILURE_POLICIES)
-    result = solver.solve(
-        b,
-        x0=x0,
-        rtol=rtol,
-        atol=atol,
-        maxiter=maxiter,
-        method=method,
-        callback=callback,
-        history=history,
-        progress=progress,
-        on_failure="ignore",
+    # Set-up waits for b, whose width tells "auto" what it may spend.
+    setups = Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+    return _solve(
+        setups, b, x0, SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
     )
-    report_failure(result, on_failure)
-    return result

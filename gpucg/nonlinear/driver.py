@@ -1,201 +1,157 @@
 """The loop that all minimisers share. Each round evaluates one trial point for every problem.
 
-A problem whose trial is accepted turns to a new direction in the same round, so that no line search waits
+A problem whose trial is accepted takes a new direction in the same round, so that no line search waits
 for another. The vectors stay on the device; the decisions are made on the host, from one small read.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from gpucg.backends import columns
 from gpucg.backends.storage import Array, Block, HostArray, epsilon
-from gpucg.line_search.base import Line, LineSearch, Point
-from gpucg.nonlinear.best import BestPoint
-from gpucg.nonlinear.direction import Direction, Move, Survey
-from gpucg.nonlinear.objective import Objective
+from gpucg.kernels import columns
+from gpucg.line_search.base import Bracket, LineSearch
+from gpucg.nonlinear.directions.base import Direction, Step
+from gpucg.nonlinear.search import assess_trial
+from gpucg.nonlinear.state import Best, Evaluation, GradientProducts, Iterate, Progress, State, Trial
+from gpucg.nonlinear.stopping import Stopping, stopped_by_callback
 from gpucg.status import RUNNING, Status
 
-_FIRST_REACH = 0.01  # The first trial moves x by this share of its largest entry.
-
-
-@dataclass(frozen=True)
-class Limits:
-    gtol: float
-    xtol: float
-    maxiter: int
-
-
-class Reading(NamedTuple):
-    value: HostArray
-    gradient_norm: HostArray
-    survey: Survey
-    measures: HostArray
+_FIRST_STEP = 0.01  # The first trial moves x by this share of its largest entry.
 
 
 class Driver:
-    def __init__(
-        self, objective: Objective, direction: Direction, search: LineSearch, limits: Limits
-    ) -> None:
-        self.objective, self.direction, self.search, self.limits = objective, direction, search, limits
-        space = self.space = objective.space
-        self.kernels, self.x, self.g, self.eps = space.kernels, direction.x, direction.g, epsilon(space.dtype)
-        self.line = Line(space.count, self.eps, direction.curvature)
-        self.status = np.full(space.count, RUNNING)
-        self.iterations, self.evaluations, self.failures, self.idle = np.zeros((4, space.count), np.int64)
-        self.step, self.last_step = np.zeros((2, space.count))
-        self.retreating = np.zeros(space.count, bool)
-        self.mismatch = np.zeros(space.count, bool)  # f rose along a line on which its slope said it falls.
-        self._start()
+    """The parts of a method, and its vectors. All else that changes is in a `State`."""
 
-    @property
-    def running(self) -> HostArray:
-        return np.asarray(self.status == RUNNING)
+    def __init__(self, direction: Direction, search: LineSearch, stopping: Stopping) -> None:
+        self.direction, self.search, self.stopping = direction, search, stopping
+        self.objective, self.space, self.kernels = stopping.objective, direction.space, direction.kernels
+        self.x, self.g, self.d = direction.x, direction.g, direction.d
+        self._best_x: Block | None = None
 
-    def run(self, on_iteration: Callable[[HostArray], bool] | None) -> None:
-        """`on_iteration` is told which problems have moved, and says whether to stop."""
-        while self.running.any():
-            moved = self._round()
-            if on_iteration and moved.any() and on_iteration(moved):
-                self._end(self.running, Status.STOPPED)
-        self._return_to_best()
+    def run(self, monitor: Callable[[State], bool] | None) -> State:
+        """`monitor` sees the start and each later iterate, and says whether to stop."""
+        state, moved = self._start(), True
+        while True:
+            if monitor and moved and monitor(state):
+                state = stopped_by_callback(state)
+            if not state.running.any():
+                return self._return_to_best(state)
+            before, state = state, self._round(state)
+            moved = bool((state.progress.iterations > before.progress.iterations).any())
 
-    def _start(self) -> None:
-        everyone, objective = self.running, self.objective
+    def _start(self) -> State:
+        objective, count, eps = self.objective, self.space.count, epsilon(self.x.dtype)
         values, gradient = objective(self.kernels.load(self.x.array, self.x.dtype))
-        reading, x_norm = self._read(values, gradient), columns.largest(self.kernels, self.space.team, self.x)
-        objective.exponent = columns.if_extreme(columns.exponent_of(reading.gradient_norm), self.x.dtype)
+        seen, x_norm = self._read(values, gradient), columns.max_abs(self.kernels, self.space.comm, self.x)
+        objective.exponent = columns.if_extreme(columns.exponent_of(seen.gradient_norm), self.x.dtype)
         if objective.exponent.any():
-            gradient = objective.scaled(gradient)
-            reading = self._read(values, gradient)
-        self.value, self.gradient_norm = reading.value, reading.gradient_norm
-        self.least_gradient_norm, self.best = self.gradient_norm, BestPoint(self.space, self.value)
-        self.reach = np.where(x_norm > 0, _FIRST_REACH * x_norm, 1.0)
-        # Falling this far below the start is beyond anything that the start's scale can explain.
-        self.abyss = self.value - (np.abs(self.value) + self.reach * np.sqrt(reading.survey.nn)) / self.eps**2
-        self.kernels.combine(self.g, 1.0, gradient)
-        self._end(~np.isfinite(self.value + self.gradient_norm + x_norm), Status.NON_FINITE)
-        self._check_limits(everyone, np.full(self.space.count, np.inf))
-        self._turn(
-            Move(everyone, everyone, ~everyone, self.step, reading.survey, reading.measures, self.reach)
+            seen = self._read(values, gradient := objective.scaled(gradient))
+        self.kernels.axpby(self.g, 1.0, gradient)
+        scale, zero, none = (
+            np.where(x_norm > 0, _FIRST_STEP * x_norm, 1.0),
+            np.zeros(count),
+            np.zeros(count, int),
         )
-        self.evaluations += objective.calls
+        # Falling this far below the start is beyond anything that the start's scale can explain.
+        floor = seen.value - (np.abs(seen.value) + scale * np.sqrt(seen.products.new)) / eps**2
+        state = State(
+            Iterate(seen.value, seen.gradient_norm, zero, scale, floor),
+            Progress(none, none, none, none, seen.gradient_norm),
+            Trial(zero, none > 0, none > 0),
+            Bracket.closed(count, eps, self.direction.curvature),
+            Best(seen.value, zero),
+            np.full(count, RUNNING),
+        )
+        everyone = state.running
+        state = self.stopping.after_search(state, everyone, np.full(count, np.inf))
+        state = self._new_direction(state, Step(everyone, everyone, ~everyone, zero, seen, scale))
+        return self._counted(state, everyone, 0)
 
-    def _round(self) -> HostArray:
-        running, calls, d = self.running, self.objective.calls, self.direction.d
-        step = self.step * running
-        point = self.kernels.empty_like(self.x)
-        self.kernels.combine(point, 1.0, self.x, step, d)
+    def _round(self, state: State) -> State:
+        running, calls, failed = state.running, self.objective.calls, state.trial.ends_search
+        alpha, point = state.trial.step * running, self.kernels.empty_like(self.x)
+        self.kernels.axpby(point, 1.0, self.x, alpha, self.d)
         values, gradient = self.objective(point)
-        reading = self._read(values, gradient)
-        accepted, failed = self._judge(step, reading)
-        turning = running & (accepted | failed)
-        moved = turning & (step > 0)
-        if turning.any():
-            self.failures = np.where(turning, (self.failures + 1) * failed, self.failures)
-            step, failed = step * turning, failed & turning
-            length = step * np.sqrt(reading.survey.dd)
-            self.reach = np.where(moved & ~failed, length, self.reach)
-            self.last_step = np.where(moved, step, self.last_step)
-            move = Move(turning, failed, failed, step, reading.survey, reading.measures, self.reach)
-            self.best.leave_line(turning, step, self.x, d)
-            self.direction.learn(move, gradient)
-            self.kernels.combine(self.x, 1.0, self.x, step, d)
-            self.space.blend(self.g, turning, gradient)
-            self._arrive(turning, moved, reading)
-            self._check_limits(turning, np.where(failed, np.inf, length))
-            self._turn(move)
-        self.evaluations += running * (self.objective.calls - calls)
-        return np.asarray(moved)
+        seen = self._read(values, gradient)
+        state, accepted = assess_trial(state, seen, self.search, self.stopping, self.direction.conjugate)
+        if (finished := running & (accepted | failed)).any():
+            alpha, failed = alpha * finished, failed & finished
+            length = alpha * np.sqrt(seen.products.dd)
+            scale = np.where((alpha > 0) & ~failed, length, state.iterate.step_scale)
+            taken = Step(finished, failed, failed, alpha, seen, scale)
+            state = self._accept_step(state, taken, gradient)
+            state = self.stopping.after_search(state, finished, np.where(failed, np.inf, length))
+            state = self._new_direction(state, taken)
+        return self._counted(state, running, calls)
 
-    def _judge(self, step: HostArray, reading: Reading) -> tuple[HostArray, HostArray]:
-        """Which trials are accepted, and which are the retreat after a failed search. Sets the next steps."""
-        line, survey, retreating = self.line, reading.survey, self.retreating
-        line.begin(line.trials == 0, Point(0 * step, self.value, survey.od))
-        finite = np.isfinite(reading.value) & np.isfinite(survey.nn)
-        trial = Point(step, np.where(finite, reading.value, np.inf), survey.nd)
-        self._weigh_evidence(trial)
-        accepted, too_long = self.search.judge(line, trial)
-        if self.direction.conjugate and self.search.extends:
-            polish = accepted & line.can_be_exact(trial)
-            accepted, too_long = accepted & ~polish, np.where(polish, trial.slope > 0, too_long)
-        final = self._small(reading.gradient_norm) | (trial.value < self.abyss)
-        accepted |= final & (trial.value <= self.value)
-        line.narrow(trial, too_long)
-        accepted |= self.search.settles(line, trial) & ~self.mismatch
-        accepted &= finite & ~retreating
-        # Interpolating is most of a small round's cost, and an accepted trial needs none.
-        proposal = step if (accepted | ~self.running).all() else self.search.propose(line)
-        stuck = ~((proposal > line.low.step) & (proposal < line.high.step) & (survey.od < 0))
-        stuck |= line.exhausted()
-        # A failed search goes back to its lowest point, and evaluates that once more for its gradient.
-        self.retreating = stuck & ~accepted & ~retreating
-        self.step = np.where(self.retreating, np.nan_to_num(self.best.step), proposal)
-        self.step[~np.isfinite(self.step)] = 0
-        return accepted, retreating
+    def _accept_step(self, state: State, taken: Step, gradient: Block) -> State:
+        finished, moved, old = taken.finished, taken.step > 0, state.progress
+        best = self._keep_best(state.best, finished, taken.step)
+        self.direction.update(taken, gradient)
+        self.kernels.axpby(self.x, 1.0, self.x, taken.step, self.d)
+        self.space.copy_where(self.g, finished, gradient)
+        iterate = _arrived(state.iterate, finished, taken.seen)._replace(
+            step=np.where(moved, taken.step, state.iterate.step), step_scale=taken.step_scale
+        )
+        progress = Progress(
+            old.iterations + moved,
+            old.evaluations,
+            np.where(finished, (old.failed_searches + 1) * taken.failed, old.failed_searches),
+            np.where(iterate.gradient_norm < old.least_gradient_norm, 0, old.stalled_searches + finished),
+            np.fmin(old.least_gradient_norm, iterate.gradient_norm),
+        )
+        trial = state.trial._replace(mismatch=state.trial.mismatch & (taken.failed | ~finished))
+        return State(iterate, progress, trial, state.bracket, best, state.status)
 
-    def _weigh_evidence(self, trial: Point) -> None:
-        """Note a new lowest point, and a rise in f across which the slope is steady and negative."""
-        running, origin = self.running, self.line.origin
-        rise, predicted_fall = trial.value - origin.value, -trial.step * origin.slope
-        steady = np.abs(trial.slope - origin.slope) <= -0.01 * origin.slope
-        significant = (rise > np.sqrt(self.eps) * np.abs(origin.value) / 2) & (rise < 1000 * predicted_fall)
-        self.mismatch |= running & steady & significant
-        self.idle[running & (trial.value < self.best.value)] = 0
-        self.best.see(running, trial.step, trial.value)
+    def _new_direction(self, state: State, taken: Step) -> State:
+        if not (starting := taken.finished & state.running).any():
+            return state
+        first = self.direction.new_direction(taken._replace(finished=starting))
+        if not self.search.extends:  # Then only the first guess can lengthen the steps.
+            first = first * self.direction.initial_step_factor
+        trial = state.trial._replace(step=np.where(starting & np.isfinite(first), first, state.trial.step))
+        return replace(
+            state, trial=trial, bracket=state.bracket._replace(trials=state.bracket.trials * ~starting)
+        )
 
-    def _arrive(self, turning: HostArray, moved: HostArray, reading: Reading) -> None:
-        self.value = np.where(turning, reading.value, self.value)
-        self.gradient_norm = np.where(turning, reading.gradient_norm, self.gradient_norm)
-        self.iterations += moved
-        self.idle = np.where(self.gradient_norm < self.least_gradient_norm, 0, self.idle + turning)
-        self.least_gradient_norm = np.fmin(self.least_gradient_norm, self.gradient_norm)
-        self.mismatch &= (self.failures > 0) | ~turning
+    def _keep_best(self, best: Best, leaving: HostArray, step: HostArray) -> Best:
+        """The problems in `leaving` are about to move by `step`. Store each lowest point that this leaves."""
+        left = leaving & ~np.isnan(best.step) & (best.step != step)
+        if left.any():
+            point, self._best_x = self.space.zeros(), self._best_x or self.space.zeros()
+            self.kernels.axpby(point, 1.0, self.x, np.where(left, best.step, 0.0), self.d)
+            self.space.copy_where(self._best_x, left, point)
+        return Best(
+            best.value, np.where(left, np.nan, np.where(leaving & (best.step == step), 0.0, best.step))
+        )
 
-    def _check_limits(self, mask: HostArray, length: HostArray) -> None:
-        small = mask & self._small(self.gradient_norm)
-        self._end(mask & (self.value < self.abyss), Status.UNBOUNDED)
-        self._end(small & ~self._small(self.objective.resolution(self.value)), Status.STAGNATED)
-        self._end(small | (mask & (length < self.limits.xtol)), Status.CONVERGED)
-        self._end(mask & (self.iterations >= self.limits.maxiter), Status.MAX_ITERATIONS)
-        self._end(self.failures > 1, Status.LINE_SEARCH_FAILED)
-        self._end(self.idle > 100 + 5 * min(self.space.size, 1000), Status.STAGNATED)
+    def _return_to_best(self, state: State) -> State:
+        if not (worse := (state.status != Status.CONVERGED) & (state.best.value < state.iterate.value)).any():
+            return state
+        calls = self.objective.calls
+        self._keep_best(state.best, worse, np.zeros(self.space.count))
+        self.space.copy_where(self.x, worse, self._best_x or self.x)
+        values, gradient = self.objective(self.kernels.load(self.x.array, self.x.dtype))
+        iterate = _arrived(state.iterate, worse, self._read(values, gradient))
+        self.space.copy_where(self.g, worse, gradient)
+        return self._counted(replace(state, iterate=iterate), worse, calls)
 
-    def _turn(self, move: Move) -> None:
-        move.turning = move.turning & self.running
-        if move.turning.any():
-            first = self.direction.turn(move)
-            if not self.search.extends:  # Then only the first guess can lengthen the steps.
-                first = first * self.direction.boldness
-            self.step = np.where(move.turning & np.isfinite(first), first, self.step)
-            self.line.trials[move.turning] = 0
+    def _counted(self, state: State, problems: HostArray, earlier_calls: int) -> State:
+        evaluations = state.progress.evaluations + problems * (self.objective.calls - earlier_calls)
+        return replace(state, progress=state.progress._replace(evaluations=evaluations))
 
-    def _return_to_best(self) -> None:
-        lost = (self.status != Status.CONVERGED) & (self.best.value < self.value)
-        if lost.any():
-            self.best.leave_line(lost, np.zeros(self.space.count), self.x, self.direction.d)
-            self.space.blend(self.x, lost, self.best.x or self.x)
-            calls = self.objective.calls
-            values, gradient = self.objective(self.kernels.load(self.x.array, self.x.dtype))
-            reading = self._read(values, gradient)
-            self.space.blend(self.g, lost, gradient)
-            self.value = np.where(lost, reading.value, self.value)
-            self.gradient_norm = np.where(lost, reading.gradient_norm, self.gradient_norm)
-            self.evaluations += lost * (self.objective.calls - calls)
-
-    def _read(self, values: Array, gradient: Block) -> Reading:
+    def _read(self, values: Array, gradient: Block) -> Evaluation:
         kernels, xp = self.kernels, self.kernels.xp
-        head = xp.stack([values, *self.direction.measure(gradient)])
-        survey = kernels.survey(gradient, self.g, self.direction.d)
-        everyone = np.array(self.space.team.gather(columns.on_host(kernels, xp.concat([head, survey]))))
+        head = xp.stack([values, *self.direction.preconditioned_products(gradient)])
+        table = xp.concat([head, kernels.gradient_products(gradient, self.g, self.d)])
+        everyone = np.array(self.space.comm.allgather(columns.read(kernels, table)))
         sums, norm = everyone[:, 1:-1].sum(axis=0), everyone[:, -1].max(axis=0)
         value = np.ldexp(everyone[0, 0], -self.objective.exponent)
-        return Reading(value, norm, Survey(*sums[-7:]), sums[:-7])
+        return Evaluation(value, norm, GradientProducts(*sums[-7:]), sums[:-7])
 
-    def _small(self, gradient_norm: HostArray) -> HostArray:
-        return np.asarray(np.ldexp(gradient_norm, self.objective.exponent) <= self.limits.gtol)
 
-    def _end(self, which: HostArray, status: Status) -> None:
-        self.status[which & (self.status == RUNNING)] = status
+def _arrived(iterate: Iterate, problems: HostArray, seen: Evaluation) -> Iterate:
+    value, norm = np.where(problems, seen[:2], iterate[:2])
+    return iterate._replace(value=value, gradient_norm=norm)

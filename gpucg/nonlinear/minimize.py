@@ -8,15 +8,19 @@ from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, refuse_gradients
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import FLOAT32, Array
-from gpucg.backends.team import team_of
+from gpucg.comm.select import communicator_for
+from gpucg.display import progress_bar
 from gpucg.line_search.base import LineSearch
-from gpucg.nonlinear.driver import Driver, Limits
-from gpucg.nonlinear.methods import Method
-from gpucg.nonlinear.objective import Objective, Space
+from gpucg.nonlinear.directions.choice import Method
+from gpucg.nonlinear.driver import Driver
+from gpucg.nonlinear.monitor import MinimizeState, Monitor, snapshot, user_figures
+from gpucg.nonlinear.objective import Objective
 from gpucg.nonlinear.result import MinimizeResult, describe
-from gpucg.nonlinear.watcher import MinimizeState, Watcher, snapshot, user_figures
+from gpucg.nonlinear.space import Space
+from gpucg.nonlinear.state import State
+from gpucg.nonlinear.stopping import Stopping
 from gpucg.operators.placement import Placement, as_dense
-from gpucg.status import FAILURE_POLICIES, Status, report_failure
+from gpucg.status import FAILURE_POLICIES, report_failure
 
 
 def minimize(
@@ -101,11 +105,11 @@ def minimize(
     >>> gpucg.minimize(rosen, [-1.2, 1.0], jac=rosen_der).x.round(4)
     array([1., 1.])
     """
-    team = team_of(comm)
-    recipe = Method(method, beta, restart, line_search, modification, memory, M, hess, hessp)
+    comm = communicator_for(comm)
+    choice = Method(method, beta, restart, line_search, modification, memory, M, hess, hessp)
     args, jac = args if isinstance(args, tuple) else (args,), None if jac is False else jac
-    with team.together():
-        recipe.validate(team.shared)
+    with comm.collective_errors():
+        choice.validate(comm.distributed)
         check_function("fun", fun, optional=False)
         check_function("jac", None if jac is True else jac)
         check_function("callback", callback)
@@ -117,27 +121,25 @@ def minimize(
         default_gtol = 1e-4 if dtype_of(x0, "x0") == FLOAT32 else 1e-6
         gtol, xtol = check_number("gtol", default_gtol if gtol is None else gtol), check_number("xtol", xtol)
         maxiter = None if maxiter is None else check_count("maxiter", maxiter)
-        if team.shared and jac is None:
+        if comm.distributed and jac is None:
             raise ValueError("jac is None, but with comm the gradient must be given; pass jac.")
-    team.require_same(
-        method=(method, beta, restart, recipe.search(), memory, M is None, jac is True),
+    comm.require_same(
+        method=(method, beta, restart, choice.search(), memory, M is None, jac is True),
         limits=(gtol, xtol, maxiter),
         problems=x0.shape[0] if batched else 1,
         dtype=dtype_of(x0, "x0"),
     )
     placement = Placement.choose(backend_of(x0) or HOST, None, "auto")
-    space = Space(x0, batched, placement, team)
+    space = Space(x0, batched, placement, comm)
     objective = Objective(space, fun, jac, args)
-    limits = Limits(gtol, xtol, max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62))
-    with space.backend.activate():
+    maxiter = max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62)
+    with space.backend.activate(), progress_bar("minimize", progress) as bar:
         x = space.kernels.load(space.block("x0", x0).array, space.dtype)
-        driver = Driver(objective, recipe.direction(objective, x, placement), recipe.search(), limits)
-        watcher = Watcher(driver, callback, history, progress)
-        try:
-            driver.run(watcher if team.any(bool(callback or history or progress)) else None)
-        finally:
-            watcher.close()
-        result = _result(driver, watcher)
+        direction = choice.direction(objective, x, placement)
+        driver = Driver(direction, choice.search(), Stopping(objective, gtol, xtol, maxiter))
+        monitor = Monitor(driver, callback, history, bar)
+        state = driver.run(monitor if comm.any(bool(callback or history or progress)) else None)
+        result = _result(driver, state, monitor)
     report_failure(result, on_failure)
     return result
 
@@ -153,21 +155,20 @@ def _checked_start(x0: Any, batched: bool) -> Array:
     return x0
 
 
-def _result(driver: Driver, watcher: Watcher) -> MinimizeResult:
-    state, shaped = snapshot(driver), driver.space.per_problem
-    status, iterations, (norm, value) = shaped(driver.status), shaped(driver.iterations), user_figures(driver)
-    message = describe(
-        status, iterations, shaped(value), shaped(norm), shaped(driver.mismatch), driver.limits.gtol
+def _result(driver: Driver, state: State, monitor: Monitor) -> MinimizeResult:
+    last, progress = snapshot(driver, state), state.progress
+    status, iterations, evaluations, mismatch, norm, value = map(
+        driver.space.per_problem,
+        (
+            state.status,
+            progress.iterations,
+            progress.evaluations,
+            state.trial.mismatch,
+            *user_figures(driver, state),
+        ),
     )
-    converged, evaluations = bool((status == Status.CONVERGED).all()), shaped(driver.evaluations)
+    message = describe(status, iterations, value, norm, mismatch, driver.stopping.gtol)
+    counts = status, iterations, evaluations
     return MinimizeResult(
-        state.x,
-        state.fun,
-        state.grad,
-        converged,
-        status,
-        iterations,
-        evaluations,
-        message,
-        *watcher.histories(),
+        last.x, last.fun, last.grad, not status.any(), *counts, message, *monitor.histories(state)
     )

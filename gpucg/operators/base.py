@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.base import Backend, dtype_of
-from gpucg.backends.portable import Kernels
-from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
-from gpucg.backends.team import ALONE, Team
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, real_dtype
+from gpucg.comm.base import COMM_SELF, Communicator
+from gpucg.kernels.protocol import Kernels
 
 
 class Operator:
@@ -15,10 +15,11 @@ class Operator:
 
     replayable = False  # It only launches kernels, so that a backend may record and replay it.
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
-    narrowable = True  # It accepts blocks from which finished columns were dropped.
+    deflatable = True  # It accepts blocks from which finished columns were dropped.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
-    team: Team = ALONE
+    matrix: Csr | None = None  # Its entries, if they are all here and sparse.
+    comm: Communicator = COMM_SELF
     entries = 0  # Numbers read by one product.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
@@ -32,18 +33,18 @@ class Operator:
     def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
         """out = rhs − A x; if `precise`, in double precision where the operator can."""
         self.multiply(kernels, x, out)
-        kernels.combine(out, 1.0, rhs, -1.0, out)
+        kernels.axpby(out, 1.0, rhs, -1.0, out)
 
     def relax(self, kernels: Kernels, x: Block, rhs: Block, weights: Array, out: Block) -> None:
         """out = x + weights ∘ (rhs − A x)"""
         self.residual(kernels, x, rhs, out)
         kernels.scale_rows(out, weights, out)
-        kernels.combine(out, 1.0, x, 1.0, out)
+        kernels.axpby(out, 1.0, x, 1.0, out)
 
-    def apply(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
+    def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
         """q = A p; α = ρ / p·q"""
         self.multiply(kernels, p, q)
-        kernels.curvature(p, q, scalars, self.team.total)
+        kernels.step_length(p, q, scalars, self.comm.kernel_allreduce)
 
     def row_weights(self, dtype: DType) -> Array | None:
         """The (n, 1) diagonal, if that is all there is to this operator; kernels then fuse it."""

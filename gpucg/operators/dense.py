@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 
 _ENTRIES_AT_ONCE = 1 << 22  # Bounds the double-precision copy of a single-precision matrix.
@@ -16,10 +16,10 @@ _ENTRIES_AT_ONCE = 1 << 22  # Bounds the double-precision copy of a single-preci
 class Dense(Operator):
     def __init__(self, backend: Backend, matrix: Array, dtype: DType, diagonal: Array = None) -> None:
         super().__init__(backend, matrix.shape[0], dtype)
-        self.matrix, self.diagonal, self.entries = Casts(backend, matrix), diagonal, self.rows**2
+        self.values, self.diagonal, self.entries = Casts(backend, matrix), diagonal, self.rows**2
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        kernels.assign(out, self.matrix(v.dtype) @ v.array)
+        kernels.assign(out, self.values(v.dtype) @ v.array)
 
     def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
         wide = np.promote_types(x.dtype, self.backend.sum_dtype)
@@ -27,14 +27,14 @@ class Dense(Operator):
             super().residual(kernels, x, rhs, out)
             return
         cast, n, step = self.backend.cast, self.rows, max(1, _ENTRIES_AT_ONCE // self.rows)
-        matrix, wide_x = self.matrix(x.dtype), cast(x.array, wide)
+        matrix, wide_x = self.values(x.dtype), cast(x.array, wide)
         strips = [cast(matrix[row : min(row + step, n), :], wide) @ wide_x for row in range(0, n, step)]
         kernels.assign(out, rhs.array - self.backend.xp.concat(strips))
 
     def local_matrix(self) -> Any:
         import scipy.sparse
 
-        return scipy.sparse.csr_array(self.backend.to_numpy(self.matrix(self.dtype)))
+        return scipy.sparse.csr_array(self.backend.to_numpy(self.values(self.dtype)))
 
 
 class Stack(Operator):
@@ -55,7 +55,7 @@ class Stack(Operator):
 
     def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
         kernels.multiply_stack(self.matrices(x.dtype), self.owners, x, out, precise)
-        kernels.combine(out, 1.0, rhs, -1.0, out)
+        kernels.axpby(out, 1.0, rhs, -1.0, out)
 
     def for_columns(self, columns: HostArray) -> Operator:
         owners = self.owners[columns]

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends import columns
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, refuse_gradients
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, DType, epsilon
-from gpucg.backends.team import Team
+from gpucg.comm.base import Communicator
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 
@@ -29,12 +29,14 @@ class Function(Operator):
         super().__init__(backend, rows, dtype)
         self.name, self.function, self.library = name, function, library
 
-    def calibrate(self, kernels: Kernels, team: Team, range_dtype: DType) -> None:
+    def calibrate(self, kernels: Kernels, comm: Communicator, range_dtype: DType) -> None:
         """Learn the dtype and the magnitude from one product."""
-        self.team = team
+        self.comm = comm
         product = self._call(columns.random_block(kernels, self.rows, 1, self.dtype).array)
-        self.dtype = np.result_type(*team.gather(np.promote_types(self.dtype, dtype_of(product, self.name))))
-        peak = columns.largest(kernels, team, kernels.load(product, self.dtype))
+        self.dtype = np.result_type(
+            *comm.allgather(np.promote_types(self.dtype, dtype_of(product, self.name)))
+        )
+        peak = columns.max_abs(kernels, comm, kernels.load(product, self.dtype))
         self.exponent = columns.if_extreme(columns.exponent_of(peak[0]), range_dtype)
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
@@ -44,15 +46,15 @@ class Function(Operator):
         if not self.exponent:
             kernels.assign(out, self.backend.cast(self._call(given.array), out.dtype, copy=True))
             return
-        columns.shift(kernels, given, -(self.exponent // 2))
+        columns.ldexp(kernels, given, -(self.exponent // 2))
         product = kernels.load(self._call(given.array), dtype)
-        columns.shift(kernels, product, self.exponent // 2 - self.exponent)
+        columns.ldexp(kernels, product, self.exponent // 2 - self.exponent)
         kernels.assign(out, product.array)
 
     def _call(self, block: Array) -> Array:
         product = self.function(self.library.asarray(block))
         refuse_gradients(product, f"The result of {self.name}", "solve")
-        with self.team.together():
+        with self.comm.collective_errors():
             return self._checked(product, tuple(block.shape))
 
     def _checked(self, product: Any, shape: tuple[int, ...]) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator, get_backend, refuse_gradients
 from gpucg.backends.host import HOST
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import FLOAT32, DType
-from gpucg.backends.team import Team
+from gpucg.comm.base import Communicator
+from gpucg.comm.mpi import MpiCommunicator
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.function import Function, block_action, is_linear_operator
 from gpucg.operators.row_block import row_block_operator
@@ -81,20 +82,20 @@ def as_operator(
     value: Any,
     placement: Placement,
     kernels: Kernels,
-    team: Team,
+    comm: Communicator,
     like: tuple[int, DType],
     check: bool,
     mixed: bool,
 ) -> Operator:
     """`like` gives the size and dtype to assume for a function, which declares neither."""
-    with team.together():
+    with comm.collective_errors():
         placement.admit(name, backend_of_operator(value, placement.backend), movable=not is_action(value))
         value = value if is_action(value) else as_array(name, value)
     if not is_action(value):
-        if team.shared:
-            return row_block_operator(name, value, kernels, team, check, mixed)
+        if isinstance(comm, MpiCommunicator):
+            return row_block_operator(name, value, kernels, comm, check, mixed)
         return stored_operator(name, value, kernels, check, mixed)
-    with team.together():
+    with comm.collective_errors():
         (rows, dtype), library = like, placement.library
         if is_linear_operator(value):
             if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
@@ -103,7 +104,7 @@ def as_operator(
             dtype = declared_dtype(name, value, dtype)
             value = block_action(value, library, dtype)
     operator = Function(name, value, placement.backend, library, rows, dtype)
-    operator.calibrate(kernels, team, FLOAT32 if mixed else dtype)
+    operator.calibrate(kernels, comm, FLOAT32 if mixed else dtype)
     return operator
 
 

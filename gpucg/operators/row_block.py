@@ -8,15 +8,16 @@ import numpy as np
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, Csr, HostArray
+from gpucg.comm.mpi import MpiCommunicator
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.sparse import Sparse, upload
 from gpucg.operators.stored import (
-    centre_exponent,
     checked_csr,
     read_csr,
-    shifted,
+    scaled,
+    scaling_exponent,
     sparse_operator,
     symmetry_tolerance,
 )
@@ -25,24 +26,24 @@ from gpucg.operators.stored import (
 class RowBlock(Operator):
     """Each product sends the halo, multiplies by the local block meanwhile, and then adds the coupling."""
 
-    team: Any  # An MpiTeam.
+    comm: MpiCommunicator
 
-    def __init__(self, local: Sparse, coupling: Any, starts: HostArray, team: Any) -> None:
+    def __init__(self, local: Sparse, coupling: Any, starts: HostArray, comm: MpiCommunicator) -> None:
         """`coupling` is a SciPy COO array of the remaining entries, with global column indices."""
         super().__init__(local.backend, local.rows, local.dtype)
-        self.local, self.team, self.diagonal, self.exponent = local, team, local.diagonal, local.exponent
-        self.entries = max(team.gather(local.entries))
+        self.local, self.comm, self.diagonal, self.exponent = local, comm, local.diagonal, local.exponent
+        self.entries = max(comm.allgather(local.entries))
         boundary, rows = np.unique(coupling.row, return_inverse=True)
         halo, columns = np.unique(coupling.col, return_inverse=True)
-        values = shifted(HOST, coupling.data, -local.exponent)
+        values = scaled(HOST, coupling.data, -local.exponent)
         self.coupling = upload(
             self.backend, type(coupling)((values, (rows, columns)), (len(boundary), len(halo)))
         )
         needed = np.split(halo, np.searchsorted(halo, starts[1:-1]))
-        wanted = team.deal(needed)
+        wanted = comm.alltoall(needed)
         self.receives, self.sends = _spans(needed), _spans(wanted)
         self.boundary = self.backend.asarray(boundary.astype(np.int64))
-        self.exported = self.backend.asarray(np.concatenate(wanted).astype(np.int64) - starts[team.rank])
+        self.exported = self.backend.asarray(np.concatenate(wanted).astype(np.int64) - starts[comm.rank])
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         add_coupling = self._start(kernels, v)
@@ -60,25 +61,25 @@ class RowBlock(Operator):
         self.local.residual(kernels, x, rhs, out)
         add_coupling(out, -1.0)
 
-    def apply(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
+    def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
         add_coupling, xp = self._start(kernels, p), kernels.xp
 
-        def total(sums: Array) -> Array:
+        def allreduce(sums: Array) -> Array:
             """The fused kernel has summed p·q for the local block; add the coupling's share."""
             if (extra := add_coupling(q, 1.0)) is not None:
                 sums = sums + kernels.dots(
                     kernels.view(xp.take(p.array, self.boundary, axis=0), p.dtype), extra
                 )
-            return self.team.sum(sums)
+            return self.comm.allreduce(sums)
 
-        kernels.apply(self.local.matrix, p, q, scalars, total)
+        kernels.product_and_step_length(self.local.matrix, p, q, scalars, allreduce)
 
     def local_matrix(self) -> Any:
         return self.local.local_matrix()
 
     def _start(self, kernels: Kernels, v: Block) -> Callable[[Block, float], Block | None]:
         outgoing = kernels.xp.take(v.array, self.exported, axis=0)
-        receive = self.team.start_exchange(outgoing, self.sends, self.receives, self.coupling.shape[1])
+        receive = self.comm.start_exchange(outgoing, self.sends, self.receives, self.coupling.shape[1])
 
         def add_coupling(out: Block, sign: float) -> Block | None:
             halo = receive()
@@ -99,27 +100,27 @@ def _spans(lists: list[HostArray]) -> list[tuple[int, slice]]:
 
 
 def row_block_operator(
-    name: str, matrix: Any, kernels: Kernels, team: Any, check: bool, mixed: bool
+    name: str, matrix: Any, kernels: Kernels, comm: MpiCommunicator, check: bool, mixed: bool
 ) -> RowBlock:
     backend = kernels.backend
-    with team.together():
+    with comm.collective_errors():
         rows = _host_rows(name, matrix)
-    shapes = team.gather(rows.shape)
+    shapes = comm.allgather(rows.shape)
     starts = np.cumsum([0, *(shape[0] for shape in shapes)])
     if any(shape[1] != starts[-1] for shape in shapes):
         raise ValueError(
             f"The ranks' blocks of {name} have shapes {shapes}; each must have {starts[-1]} columns, "
             "as many as there are rows in all."
         )
-    dtype = np.result_type(*team.gather(rows.data.dtype))
-    with team.together():
-        local, coupling = _split(name, rows, int(starts[team.rank]), dtype)
+    dtype = np.result_type(*comm.allgather(rows.data.dtype))
+    with comm.collective_errors():
+        local, coupling = _split(name, rows, int(starts[comm.rank]), dtype)
         local = Csr.of(local, backend.asarray)
-        local, findings = checked_csr(f"{name}'s diagonal block on rank {team.rank}", local, kernels, check)
+        local, properties = checked_csr(f"{name}'s diagonal block on rank {comm.rank}", local, kernels, check)
     if check:
-        _check_coupling(name, coupling, starts, team, np.sqrt(np.abs(backend.to_numpy(findings.diagonal))))
-    exponent = centre_exponent(kernels, team, findings.diagonal[:, None], dtype, mixed)[0]
-    return RowBlock(sparse_operator(backend, local, findings.diagonal, exponent), coupling, starts, team)
+        _check_coupling(name, coupling, starts, comm, np.sqrt(np.abs(backend.to_numpy(properties.diagonal))))
+    exponent = scaling_exponent(kernels, comm, properties.diagonal[:, None], dtype, mixed)[0]
+    return RowBlock(sparse_operator(backend, local, properties.diagonal, exponent), coupling, starts, comm)
 
 
 def _host_rows(name: str, matrix: Any) -> Csr:
@@ -152,12 +153,14 @@ def _split(name: str, rows: Csr, first: int, dtype: Any) -> tuple[Csr, Any]:
     return Csr(indptr, columns, rows.data[inside].astype(dtype, copy=False), (count, count)), coupling
 
 
-def _check_coupling(name: str, coupling: Any, starts: HostArray, team: Any, root: HostArray) -> None:
+def _check_coupling(
+    name: str, coupling: Any, starts: HostArray, comm: MpiCommunicator, root: HostArray
+) -> None:
     """Send each entry, with the √|diagonal| of its row, to the rank that holds its mirror image."""
-    first, n = starts[team.rank], int(starts[-1])
+    first, n = starts[comm.rank], int(starts[-1])
     owners = np.searchsorted(starts, coupling.col, side="right") - 1
     parts = coupling.col, coupling.row + first, coupling.data.conj(), root[coupling.row]
-    received = team.deal([[part[owners == rank] for part in parts] for rank in range(len(starts) - 1)])
+    received = comm.alltoall([[part[owners == rank] for part in parts] for rank in range(len(starts) - 1)])
     rows, columns, mirrors, their_root = (np.concatenate(part) for part in zip(*received, strict=True))
     keys = np.concatenate([coupling.row.astype(np.int64) * n + coupling.col, (rows - first) * n + columns])
     keys, slots = np.unique(keys, return_inverse=True)
@@ -166,7 +169,7 @@ def _check_coupling(name: str, coupling: Any, starts: HostArray, team: Any, root
     np.maximum.at(scale, slots[coupling.nnz :], np.maximum(np.abs(mirrors), root[rows - first] * their_root))
     # An entry with no mirror image is judged by the rank that receives it.
     wrong = np.flatnonzero((np.abs(gap) > symmetry_tolerance(coupling.dtype) * scale) & (scale > 0))
-    with team.together():
+    with comm.collective_errors():
         if len(wrong):
             row, column = divmod(int(keys[wrong[0]]), n)
             raise ValueError(

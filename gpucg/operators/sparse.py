@@ -3,13 +3,14 @@
 from typing import Any
 
 from gpucg.backends.base import Backend, dtype_of
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, Csr
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 
 class Sparse(Operator):
     replayable = cache_bound = True
+    matrix: Csr
 
     def __init__(self, backend: Backend, matrix: Csr, diagonal: Array = None) -> None:
         super().__init__(backend, matrix.shape[0], dtype_of(matrix.data, "A"))
@@ -24,8 +25,8 @@ class Sparse(Operator):
     def relax(self, kernels: Kernels, x: Block, rhs: Block, weights: Array, out: Block) -> None:
         kernels.multiply(self.matrix, x, out, rhs, weights)
 
-    def apply(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
-        kernels.apply(self.matrix, p, q, scalars)
+    def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
+        kernels.product_and_step_length(self.matrix, p, q, scalars)
 
     def local_matrix(self) -> Any:
         return self.backend.csr_to_host(self.matrix)

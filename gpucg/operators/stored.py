@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends import columns
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of
-from gpucg.backends.inspection import Findings, pointers_are_valid
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon
-from gpucg.backends.team import ALONE, Team
+from gpucg.comm.base import COMM_SELF, Communicator
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels, MatrixProperties
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
 from gpucg.operators.sparse import Sparse
@@ -31,9 +30,11 @@ def stored_operator(name: str, matrix: Any, kernels: Kernels, check: bool, mixed
         if source != kernels.backend:
             kernels.backend.reserve(name, math.prod(shape) * dtype_of(matrix, name).itemsize)
         return _dense_operator(name, kernels.backend.asarray(matrix), kernels, check, mixed)
-    csr, findings = checked_csr(name, read_csr(name, matrix, kernels.backend), kernels, check)
-    exponent = centre_exponent(kernels, ALONE, findings.diagonal[:, None], dtype_of(csr.data, name), mixed)
-    return sparse_operator(kernels.backend, csr, findings.diagonal, exponent[0])
+    csr, properties = checked_csr(name, read_csr(name, matrix, kernels.backend), kernels, check)
+    exponent = scaling_exponent(
+        kernels, COMM_SELF, properties.diagonal[:, None], dtype_of(csr.data, name), mixed
+    )
+    return sparse_operator(kernels.backend, csr, properties.diagonal, exponent[0])
 
 
 def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
@@ -44,53 +45,56 @@ def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
     dtype = dtype_of(matrix, name)
     try:
         with source.activate():
-            if not pointers_are_valid(source, csr := source.csr_of(matrix)):
+            if not source.pointers_are_valid(csr := source.csr_of(matrix)):
                 raise ValueError("its row pointers do not fit its entries")
     except ValueError as error:
         raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
     backend.reserve(name, 0 if source == backend else csr.entries * (dtype.itemsize + 4))
-    indptr, indices, data = (backend.asarray(part) for part in (csr.indptr, csr.indices, csr.data))
-    return Csr(indptr, indices, backend.cast(data, dtype), csr.shape)
+    csr = Csr.of(csr, backend.asarray)
+    csr.data = backend.cast(csr.data, dtype)
+    return csr
 
 
-def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr, Findings]:
+def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr, MatrixProperties]:
     backend, tolerance = kernels.backend, symmetry_tolerance(dtype_of(csr.data, name))
-    findings = kernels.inspect(csr, tolerance)
-    if not findings.in_bounds:
+    properties = kernels.inspect(csr, tolerance)
+    if not properties.in_bounds:
         raise ValueError(f"{name} has a column index outside 0…{csr.shape[1] - 1}; rebuild the matrix.")
-    if not findings.canonical:
+    if not properties.canonical:
         csr = backend.canonical(csr)
-        findings = kernels.inspect(csr, tolerance)
-    if check and not findings.hermitian:
+        properties = kernels.inspect(csr, tolerance)
+    if check and not properties.hermitian:
         raise asymmetry_error(name, backend.csr_to_host(csr))
-    csr.hermitian = findings.exactly_hermitian
-    return csr, findings
+    csr.hermitian = properties.exactly_hermitian
+    return csr, properties
 
 
 def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, exponent: HostArray) -> Sparse:
     if exponent:
-        csr = Csr(csr.indptr, csr.indices, shifted(backend, csr.data, -exponent), csr.shape, csr.hermitian)
-    operator = Sparse(backend, csr, shifted(backend, diagonal[:, None], -exponent))
+        csr = Csr(csr.indptr, csr.indices, scaled(backend, csr.data, -exponent), csr.shape, csr.hermitian)
+    operator = Sparse(backend, csr, scaled(backend, diagonal[:, None], -exponent))
     operator.exponent = exponent
     return operator
 
 
-def centre_exponent(kernels: Kernels, team: Team, diagonal: Array, dtype: DType, mixed: bool) -> HostArray:
+def scaling_exponent(
+    kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType, mixed: bool
+) -> HostArray:
     """For each column of `diagonal`, the power of two midway between its extremes, if that is extreme."""
     xp = kernels.xp
     top, bottom = np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], np.inf)
     if diagonal.shape[0]:
         size = xp.abs(diagonal)
         extremes = xp.max(size, axis=0), xp.min(xp.where(size > 0, size, xp.inf), axis=0)
-        top, bottom = (columns.on_host(kernels, extreme) for extreme in extremes)
-    centre = columns.exponent_of(team.max(np.array([top, -bottom]))).sum(axis=0) // 2
+        top, bottom = (columns.read(kernels, extreme) for extreme in extremes)
+    centre = columns.exponent_of(comm.allreduce_max(np.array([top, -bottom]))).sum(axis=0) // 2
     return columns.if_extreme(centre, FLOAT32 if mixed else dtype)
 
 
-def shifted(backend: Backend, array: Array, exponent: HostArray) -> Array:
+def scaled(backend: Backend, array: Array, exponent: HostArray) -> Array:
     """In the widest precision, because a GPU flushes subnormal single-precision numbers to zero."""
     dtype = dtype_of(array, "A")
-    for factor in columns.shift_factors(exponent, dtype):
+    for factor in columns.power_of_two_factors(exponent, dtype):
         wide = backend.cast(array, np.promote_types(dtype, backend.sum_dtype))
         array = backend.cast(wide * backend.cast(np.asarray(factor), backend.sum_dtype), dtype)
     return array
@@ -107,8 +111,8 @@ def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixe
         index = ", ".join(map(str, np.unravel_index(worst, batch_shape))) if batch_shape else ""
         raise asymmetry_error(f"{name}[{index}]" if index else name, host[worst])
     diagonal = backend.cast(xp.real(xp.linalg.diagonal(stack)).mT, backend.sum_dtype, copy=True)
-    exponent = centre_exponent(kernels, ALONE, diagonal, dtype, mixed)
-    stack, diagonal = shifted(backend, stack, -exponent[:, None, None]), shifted(backend, diagonal, -exponent)
+    exponent = scaling_exponent(kernels, COMM_SELF, diagonal, dtype, mixed)
+    stack, diagonal = scaled(backend, stack, -exponent[:, None, None]), scaled(backend, diagonal, -exponent)
     operator: Operator
     if batch_shape:
         operator = Stack(backend, stack, dtype, diagonal, tuple(batch_shape))

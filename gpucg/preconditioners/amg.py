@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from gpucg.arguments import check_choice, check_count
-from gpucg.backends.columns import random_block
 from gpucg.backends.host import HOST
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Block, HostArray
+from gpucg.kernels.columns import random_block
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.placement import as_array
 from gpucg.operators.sparse import Sparse, upload
-from gpucg.preconditioners.base import Preconditioner, SetupError, Workshop, definite_inverse
-from gpucg.preconditioners.chebyshev import Sweeps
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, definite_inverse
+from gpucg.preconditioners.chebyshev import JacobiSweeps
 from gpucg.preconditioners.jacobi import Scaling
 
 _COARSEST = 200
@@ -27,7 +27,7 @@ class _Level(Operator):
 
     replayable = cache_bound = True
 
-    def __init__(self, smoother: Sweeps, prolongation: Any, coarser: Operator) -> None:
+    def __init__(self, smoother: JacobiSweeps, prolongation: Any, coarser: Operator) -> None:
         super().__init__(smoother.backend, smoother.rows, smoother.dtype)
         self.smoother, self.coarser = smoother, coarser
         self.restriction = upload(self.backend, prolongation.conj().T)
@@ -80,7 +80,7 @@ class AMG(Preconditioner):
         if self.coarsening == "classical" and self.near_nullspace is not None:
             raise ValueError("near_nullspace needs coarsening='aggregation', but coarsening is 'classical'.")
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         matrix = self._host_matrix(A)
         modes = self._modes(matrix)
         classical = self.coarsening == "classical" or (
@@ -100,7 +100,7 @@ class AMG(Preconditioner):
         for depth, (level, prolongation) in reversed(list(enumerate(levels))):
             reusable = depth == 0 and isinstance(A, Sparse)
             operator = A if reusable else Sparse(A.backend, upload(A.backend, level.astype(A.dtype)))
-            smoother = _smoother(operator, level, self.degree or (1 if classical else 2), workshop)
+            smoother = _smoother(operator, level, self.degree or (1 if classical else 2), context)
             cycle = _Level(smoother, prolongation.astype(A.dtype), cycle)
         return cycle
 
@@ -179,10 +179,10 @@ def _l1_weights(matrix: Any) -> HostArray:
     return np.asarray(1 / np.where(sums > 0, sums, 1.0))[:, None]
 
 
-def _smoother(A: Operator, matrix: Any, degree: int, workshop: Workshop) -> Sweeps:
+def _smoother(A: Operator, matrix: Any, degree: int, context: SetupContext) -> JacobiSweeps:
     """Chebyshev's fourth kind, which needs no lower bound, and damps everything up to beyond `top`."""
     weights, top = A.backend.cast(_l1_weights(matrix), A.backend.sum_dtype), 1.0
     if matrix.nnz > 10 * A.rows:  # In long rows of mixed signs, the l1 bound is far too cautious.
-        noise = random_block(workshop.kernels, A.rows, 1, A.dtype)
-        top = np.fmin(top, 1.1 * workshop.pilot(A, Scaling(A.backend, weights), noise, 12).largest)
-    return Sweeps(A, weights, top * np.sin(np.pi * np.arange(1, degree + 1) / (2 * degree + 1)) ** 2)
+        noise = random_block(context.kernels, A.rows, 1, A.dtype)
+        top = np.fmin(top, 1.1 * context.estimate_spectrum(A, Scaling(A.backend, weights), noise, 12).largest)
+    return JacobiSweeps(A, weights, top * np.sin(np.pi * np.arange(1, degree + 1) / (2 * degree + 1)) ** 2)

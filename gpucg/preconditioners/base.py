@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Block, HostArray, double_dtype
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 
@@ -24,18 +24,20 @@ class Spectrum(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Workshop:
+class SetupContext:
     """What a set-up may use besides the matrix."""
 
     kernels: Kernels
     columns: int  # How many right-hand sides to expect.
-    pilot: Callable[[Operator, Operator | None, Block, int], Spectrum]  # (A, M, right-hand side, steps)
+    estimate_spectrum: Callable[
+        [Operator, Operator | None, Block, int], Spectrum
+    ]  # (A, M, right-hand side, steps)
 
 
 class Preconditioner:
     name: ClassVar[str]
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpucg.arguments import check_count
 from gpucg.operators.base import Operator
 from gpucg.operators.sparse import Sparse, upload
-from gpucg.preconditioners.base import Preconditioner, Workshop, definite_inverse
+from gpucg.preconditioners.base import Preconditioner, SetupContext, definite_inverse
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class BlockJacobi(Preconditioner):
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", check_count("size", self.size, 1))
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         import scipy.sparse
 
         entries, n = self._host_matrix(A).tocoo(), A.rows

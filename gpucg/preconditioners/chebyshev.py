@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.arguments import check_count
-from gpucg.backends.columns import random_block
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.kernels.columns import random_block
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
-from gpucg.preconditioners.base import Preconditioner, SetupError, Workshop
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 from gpucg.preconditioners.jacobi import Scaling, inverse_diagonal
 
-_PILOT_STEPS = 20
+_LANCZOS_STEPS = 20
 
 
-class Sweeps(Operator):
+class JacobiSweeps(Operator):
     """x ← x + (weights / θ) ∘ (b − A x) for each root θ, which multiplies the error by ∏ (1 − λ / θ)."""
 
     def __init__(self, A: Operator, weights: Array, roots: HostArray) -> None:
@@ -71,14 +71,14 @@ class Chebyshev(Preconditioner):
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", check_count("degree", self.degree, 1))
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         self._refuse_stack(A)
         backend = A.backend
         weights = backend.cast(np.ones((A.rows, 1)), backend.sum_dtype)
         if A.diagonal is not None:
             weights = inverse_diagonal(A)
-        noise = random_block(workshop.kernels, A.rows, 1, A.dtype)
-        spectrum = workshop.pilot(A, Scaling(backend, weights), noise, _PILOT_STEPS)
+        noise = random_block(context.kernels, A.rows, 1, A.dtype)
+        spectrum = context.estimate_spectrum(A, Scaling(backend, weights), noise, _LANCZOS_STEPS)
         if not spectrum.smallest > 0:
             raise SetupError("A does not seem to be positive definite")
         count = self.degree + self.degree % 2 + 1
@@ -86,4 +86,4 @@ class Chebyshev(Preconditioner):
         # Reaching further down than the degree can resolve would only spoil the rest of the spectrum.
         bottom = max(spectrum.smallest, top / (4 * count**2))
         nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-        return Sweeps(A, weights, (top + bottom) / 2 + (top - bottom) / 2 * nodes)
+        return JacobiSweeps(A, weights, (top + bottom) / 2 + (top - bottom) / 2 * nodes)

@@ -7,11 +7,11 @@ import numpy as np
 
 from gpucg.arguments import check_count
 from gpucg.backends.host import HOST
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Block
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.sparse import upload
-from gpucg.preconditioners.base import Preconditioner, SetupError, Workshop
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 
 _SHORT_ROW = 9  # The triangle of such a stencil holds too few entries to gain much on Jacobi.
 
@@ -68,8 +68,10 @@ class FSAI(Preconditioner):
         if self.power is not None:
             object.__setattr__(self, "power", check_count("power", self.power, 1))
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         import scipy.sparse
+
+        from gpucg.kernels.cpu.analysis import inverse_factor
 
         matrix = self._host_matrix(A)
         scale = scipy.sparse.diags_array(1 / np.sqrt(matrix.diagonal().real))
@@ -80,7 +82,7 @@ class FSAI(Preconditioner):
         below = _strongest(scipy.sparse.tril(reach, -1, format="csr"), self.row_entries - 1)
         pattern = (below + scipy.sparse.eye_array(A.rows)).tocsr()
         pattern.sort_indices()
-        values = HOST.inverse_factor(HOST.csr_of(matrix), pattern.indptr, pattern.indices)
+        values = inverse_factor(HOST.csr_of(matrix), pattern.indptr, pattern.indices)
         if not np.isfinite(values).all():
             raise SetupError("a principal submatrix of A is not positive definite")
         layout = values.astype(A.dtype), pattern.indices, pattern.indptr

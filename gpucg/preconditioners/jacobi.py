@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from gpucg.backends.base import Backend
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import FLOAT32, Array, Block, DType, HostArray
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
-from gpucg.preconditioners.base import Preconditioner, Workshop
+from gpucg.preconditioners.base import Preconditioner, SetupContext
 
 
 class Scaling(Operator):
@@ -52,7 +52,7 @@ class Jacobi(Preconditioner):
 
     name = "jacobi"
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         if A.diagonal is None:
             raise ValueError(
                 "M is 'jacobi', but A is an operator with no known diagonal; "

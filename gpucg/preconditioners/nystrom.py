@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.arguments import check_count
-from gpucg.backends.columns import random_block
-from gpucg.backends.portable import Kernels
 from gpucg.backends.storage import Array, Block, epsilon
+from gpucg.kernels.columns import random_block
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
-from gpucg.preconditioners.base import Preconditioner, SetupError, Workshop
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 
 
 class _Deflation(Operator):
@@ -51,11 +51,11 @@ class Nystrom(Preconditioner):
         if self.rank is not None:
             object.__setattr__(self, "rank", check_count("rank", self.rank, 1))
 
-    def build(self, A: Operator, workshop: Workshop) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> Operator:
         self._refuse_stack(A)
-        if A.team.shared:
+        if A.comm.distributed:
             raise ValueError("M is 'nystrom', which does not work with comm; use 'jacobi' or 'chebyshev'.")
-        kernels, xp = workshop.kernels, A.backend.xp
+        kernels, xp = context.kernels, A.backend.xp
         rank = min(A.rows, self.rank or int(4 * np.sqrt(A.rows)))
         basis = random_block(kernels, A.rows, rank, A.dtype)
         image = kernels.zeros_like(basis)

@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
-from tests.problems import DTYPES, Q, definite, noise, relative_residual, residual_norms, tridiagonal, wiggle
+from tests.support.problems import (
+    DTYPES,
+    Q,
+    definite,
+    noise,
+    relative_residual,
+    residual_norms,
+    tridiagonal,
+    wiggle,
+)
 
 METHODS = ["cg", "block", "pipelined", "steepest-descent"]
 
@@ -118,14 +127,35 @@ def test_limit_is_exact_and_gives_the_last_iterate(place, method, maxiter):
         A, b, method=method, maxiter=maxiter + 1, callback=lambda state: iterates.append(place.get(state.x))
     )
     result = place.solve(A, b, method=method, maxiter=maxiter)
-    assert (result.status, result.iterations) == (Status.MAX_ITERATIONS, maxiter)
+    assert (result.status, result.iterations, result.method) == (Status.MAX_ITERATIONS, maxiter, method)
     assert_allclose(result.x, iterates[maxiter], rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_methods_solve_hermitian_systems(place, method):
     A, b = definite(10, complex, condition=4), noise((10, 3), complex)
-    assert relative_residual(A, b, place.solve(A, b, M="jacobi", method=method).x) <= 1e-8
+    result = place.solve(A, b, M="jacobi", method=method)
+    assert result.method == method
+    assert relative_residual(A, b, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "chebyshev"])
+def test_pipelined_takes_the_steps_of_plain_cg(place, M):
+    A, b = gpucg.gallery.diffusion((7, 8)), noise((56, 2))
+    plain, pipelined = (place.solve(A, b, M=M, method=method, history=True) for method in ("cg", "pipelined"))
+    assert (pipelined.converged, pipelined.method) == (True, "pipelined")
+    assert_allclose(pipelined.iterations, plain.iterations, atol=1)
+    assert_allclose(pipelined.history[:8], plain.history[:8], rtol=1e-6)
+
+
+def test_hand_over_to_plain_cg_is_reported():
+    stack = gpucg.solve(np.stack([Q, 2 * Q]), np.ones(3), method="block")
+    indefinite = gpucg.solve(
+        np.diag([1.0, -1.0]), np.ones(2), M=None, method="pipelined", on_failure="ignore"
+    )
+    assert (stack.method, indefinite.method) == ("cg", "pipelined, then cg")
+    assert "Plain CG took over from method 'pipelined'" in indefinite.message
+    assert "took over" not in gpucg.solve(Q, np.ones(3), method="pipelined").message
 
 
 def test_absolute_tolerance():
@@ -200,7 +230,7 @@ def test_solution_too_large_for_its_dtype_is_no_success(place):
 def test_mixed_precision_meets_the_double_tolerance(place):
     A, b = gpucg.gallery.diffusion((9, 9)) * 1e50, noise((81, 3))
     result = place.solve(A, b, M="jacobi", precision="mixed", rtol=1e-12)
-    assert result.x.dtype == np.float64
+    assert (result.x.dtype, result.precision) == (np.float64, "mixed")
     assert relative_residual(A, b, result.x) <= 1e-12
     if place.name == "gpu":
         assert "sparse_product<float, float, int>" in place.launched
@@ -209,7 +239,8 @@ def test_mixed_precision_meets_the_double_tolerance(place):
 def test_mixed_precision_gives_way_when_single_cannot_hold_the_matrix(place):
     A = np.array([[1 + 1e-9, 1], [1, 1 + 1e-9]])
     result = place.solve(A, [1.0, -1.0], precision="mixed", rtol=1e-6)
-    assert result.converged
+    assert (result.converged, result.precision) == (True, "mixed, then full")
+    assert "Full precision took over" in result.message
     assert_allclose(result.x, [1e9, -1e9], rtol=1e-5)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
-from tests.problems import D, Q, noise, relative_residual, residual_norms, tridiagonal, wiggle
+from tests.support.problems import D, Q, noise, relative_residual, residual_norms, tridiagonal, wiggle
 
 
 def test_single_precision_reports_its_true_residual(place):

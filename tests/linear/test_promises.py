@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
-from tests.problems import definite, noise, residual_norms
+from tests.support.problems import definite, noise, residual_norms
 
 pytestmark = pytest.mark.parametrize("kernels", ["portable", "tuned"])
 seeds, sizes = st.integers(0, 10**6), st.integers(1, 14)

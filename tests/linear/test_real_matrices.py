@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpucg
-from tests.problems import noise, relative_residual, residual_norms
+from tests.support.problems import noise, relative_residual, residual_norms
 
 
 @pytest.fixture(scope="module")
@@ -25,11 +25,15 @@ def test_every_definite_matrix_solves_with_the_defaults(definite_matrices):
         assert relative_residual(A, b, result.x) <= 1e-8, name
 
 
+@pytest.mark.slow
 def test_pipelined_reaches_what_plain_cg_does(definite_matrices):
+    handed_over = set()
     for name, A in definite_matrices.items():
         b = A @ noise(A.shape[0])
         result = gpucg.solve(A, b, method="pipelined")
         assert relative_residual(A, b, result.x) <= 1e-8, name
+        handed_over |= {name} if result.method != "pipelined" else set()
+    assert not handed_over
 
 
 def test_fsai_halves_the_iterations(definite_matrices):
@@ -47,6 +51,7 @@ def test_block_cg_takes_a_third_of_the_iterations(shared_matrix, name):
     A = shared_matrix(name)
     b = A @ noise((A.shape[0], 32))
     block, plain = (gpucg.solve(A, b, M="jacobi", method=method) for method in ("block", "cg"))
+    assert block.method == "block"
     assert block.iterations.max() <= plain.iterations.max() / 3
 
 

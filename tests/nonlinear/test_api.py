@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status, line_search
-from gpucg.nonlinear.methods import METHODS
-from tests.problems import noise, rosenbrock
+from gpucg.nonlinear.directions.choice import METHODS
+from tests.support.problems import noise, rosenbrock
 
 ROSENBROCK = rosenbrock(np)
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gpucg import Status
-from gpucg.nonlinear.beta import RULES
-from gpucg.nonlinear.methods import METHODS
-from tests.problems import rosenbrock
+from gpucg.nonlinear.directions.beta import RULES
+from gpucg.nonlinear.directions.choice import METHODS
+from tests.support.problems import rosenbrock
 
 START = [-1.2, 1.0]
 FAST_METHODS = [method for method in METHODS if method != "steepest-descent"]

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import line_search
-from gpucg.line_search.base import Line, Point
-from gpucg.nonlinear import dense
-from gpucg.nonlinear.beta import RULES
-from gpucg.nonlinear.methods import METHODS
-from gpucg.nonlinear.modification import MODIFICATIONS
-from tests.problems import definite, noise, quadratic, rosenbrock
+from gpucg.line_search.base import Bracket, Point
+from gpucg.nonlinear.directions import dense
+from gpucg.nonlinear.directions.beta import RULES
+from gpucg.nonlinear.directions.choice import METHODS
+from gpucg.nonlinear.directions.modification import MODIFICATIONS
+from tests.support.problems import definite, noise, quadratic, rosenbrock
 
 ROSENBROCK = rosenbrock(np)
 
@@ -139,10 +139,10 @@ def test_each_step_meets_its_conditions(search, seed, method, power):
 def test_armijo_rejects_the_alternating_steps_in_the_end():
     """On x² from 2, steps of 2 + 3/2^(k+1) always lower f, yet leave |x| above 1."""
     x = 1 + 0.5 ** np.arange(30)
-    steps, line = 2 + 3 / 2 ** np.arange(1, 31), Line(30, 1e-16, 0.1)
-    line.begin(np.ones(30, bool), Point(0 * x, x**2, -2 * x))
+    steps, line = 2 + 3 / 2 ** np.arange(1, 31), Bracket.closed(30, 1e-16, 0.1)
+    line = line.opened(Point(0 * x, x**2, -2 * x))
     trial = Point(steps, (x - steps) ** 2, 2 * (steps - x))
-    accepted = line_search.Armijo().judge(line, trial)[0]
+    accepted = line_search.Armijo().check_conditions(line, trial)[0]
     assert (trial.value < x**2).all()
     assert accepted[:10].all()
     assert not accepted[15:].any()
@@ -230,7 +230,7 @@ def test_modification_is_definite_and_leaves_a_definite_matrix_alone(modificatio
 def test_secant_condition(monkeypatch, method, kind):
     matrices, solve = [], kind.solve
     monkeypatch.setattr(
-        kind, "solve", lambda self, move: matrices.append(self.matrix[0]) or solve(self, move)
+        kind, "solve", lambda self, taken: matrices.append(self.matrix[0]) or solve(self, taken)
     )
     states = path(ROSENBROCK, [-1.2, 1, 0.5], method=method, maxiter=12)
     assert len(matrices) == 12

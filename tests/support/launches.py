@@ -6,6 +6,8 @@ import re
 
 import numpy as np
 
+from gpucg.kernels.cuda.kernels import CudaKernels
+
 _DTYPES = {
     "bool": "?",
     "signed char": "i1",
@@ -44,18 +46,18 @@ def check_arguments(kernel, arguments):
 
 def watch(patch):
     """Check each launch from now on. Gives the set that collects the kernels' names."""
-    from gpucg.backends.cuda.backend import CudaBackend
+    names, start = set(), CudaKernels.__init__
 
-    names, function = set(), CudaBackend.function
-
-    def checked(backend, name):
+    def checked(name, kernel):
         def launch(grid, block, arguments):
             names.add(name)
             check_arguments(kernel, arguments)
             kernel(grid, block, arguments)
 
-        kernel = function(backend, name)
         return launch
 
-    patch.setattr(CudaBackend, "function", checked)
+    def start_checked(kernels, backend, functions):
+        start(kernels, backend, {name: checked(name, kernel) for name, kernel in functions.items()})
+
+    patch.setattr(CudaKernels, "__init__", start_checked)
     return names

@@ -1,1 +1,0 @@
-"""The tuned CPU kernels: Numba loops, run by a team of threads."""

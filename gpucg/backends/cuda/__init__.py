@@ -1,1 +1,0 @@
-"""CuPy on NVIDIA GPUs. Importing these modules does not import CuPy."""

@@ -1,0 +1,172 @@
+"""Opening a GPU through CuPy."""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends import cupy_conversions as conversions
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Csr, DType
+from gpucg.backends.transfer import is_sparse_of
+
+_INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
+
+
+class CudaUnavailableError(RuntimeError):
+    """CuPy, the driver or the device is missing."""
+
+
+def open_device(number: int | None) -> "CudaBackend":
+    """The backend for a device; None is CuPy's current one."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except (ImportError, OSError) as error:
+        cause = (
+            "is not installed" if getattr(error, "name", "") == "cupy" else f"cannot be imported ({error})"
+        )
+        raise CudaUnavailableError(f"A GPU needs CuPy, which {cause}. Install it with {_INSTALL}.") from error
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+        if count == 0 or (number or 0) >= count:
+            raise CudaUnavailableError(f"cuda:{number or 0} does not exist: the driver reports {count} GPUs.")
+        return _backend(cupy, cupy.cuda.Device().id if number is None else number)
+    except CudaUnavailableError:
+        raise
+    except Exception as error:  # CuPy has many kinds, from the driver, the compiler and the loader.
+        raise CudaUnavailableError(
+            f"CuPy cannot use a GPU ({error}). Check that nvidia-smi finds the NVIDIA driver, and that CuPy "
+            f"matches it: {_INSTALL}."
+        ) from error
+
+
+def select_device(number: int) -> str:
+    """Make this GPU, modulo their count, current, without opening any other; "cpu" if none works."""
+    try:
+        cupy = importlib.import_module("cupy")
+        backend = open_device(number % cupy.cuda.runtime.getDeviceCount())
+    except (ImportError, OSError, RuntimeError, ZeroDivisionError):
+        return "cpu"
+    backend.device.use()
+    return backend.place
+
+
+@functools.cache
+def _backend(cupy: Any, number: int) -> "CudaBackend":
+    return CudaBackend(cupy, number)
+
+
+class CudaBackend(Backend):
+    setup_penalty = 20.0
+
+    def __init__(self, cupy: Any, number: int) -> None:
+        super().__init__(
+            "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False
+        )
+        self.cupy, self._number = cupy, number
+        properties = cupy.cuda.runtime.getDeviceProperties(number)
+        self.processors, self.model = int(properties["multiProcessorCount"]), properties["name"].decode()
+        with self._current():
+            cupy.arange(2).get()  # "auto" must not choose a device on which CuPy cannot compile.
+
+    @property
+    def place(self) -> str:
+        return f"cuda:{self._number}"
+
+    def describe(self) -> str:
+        runtime = self.cupy.cuda.runtime
+        with self._current() as device:
+            free, total = runtime.memGetInfo()
+        return (
+            f"{self.model}, compute capability {device.compute_capability}, {free / 2**30:.1f} of "
+            f"{total / 2**30:.1f} GiB free, driver {runtime.driverGetVersion()}, runtime "
+            f"{runtime.runtimeGetVersion()}, cupy {self.cupy.__version__}"
+        )
+
+    def owns(self, value: Any) -> bool:
+        array = value.data if self.is_sparse(value) else value
+        return isinstance(array, self.cupy.ndarray) and array.device.id == self._number
+
+    def _adopt(self, value: Any) -> Any:
+        with self._current():
+            if is_sparse_of("scipy.sparse", value):
+                dtype = value.dtype if value.dtype.kind in "fc" else np.dtype("float64")
+                return self._sparse.csr_matrix(value.tocsr().astype(dtype, copy=False))
+            if isinstance(value, np.ndarray | np.generic):
+                return self.cupy.asarray(value, order="C", blocking=True)  # The source may be a temporary.
+        return value
+
+    def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
+        if isinstance(value, np.ndarray | np.generic):
+            return self._adopt(np.asarray(value, dtype=dtype))
+        with self._current():
+            return conversions.cast(self.cupy, value, dtype, copy)
+
+    def is_sparse(self, value: object) -> bool:
+        return is_sparse_of("cupyx.scipy.sparse", value)
+
+    def csr_of(self, matrix: Any) -> Csr:
+        if matrix.format == "csr":
+            return Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape)
+        with self._current():
+            if matrix.format == "csc":
+                if not self.pointers_are_valid(
+                    Csr(matrix.indptr, matrix.indices, matrix.data, matrix.shape[::-1])
+                ):
+                    raise ValueError("its column pointers do not fit its entries")
+                places = matrix.indices, conversions.row_numbers(self.cupy, matrix.indptr, len(matrix.data))
+            else:
+                matrix = matrix.tocoo()
+                places = matrix.row, matrix.col
+            return conversions.from_entries(self.cupy, *places, matrix.data, matrix.shape)
+
+    def canonical(self, csr: Csr) -> Csr:
+        rows = conversions.row_numbers(self.cupy, csr.indptr, csr.entries)
+        return conversions.from_entries(self.cupy, rows, csr.indices, csr.data, csr.shape)
+
+    def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
+        indices, indptr = (self.cast(part, part.dtype) for part in (csr.indices, csr.indptr))
+        operand = self._sparse.csr_matrix((self.cast(csr.data, dtype), indices, indptr), shape=csr.shape)
+        operand.has_canonical_format = True  # Otherwise CuPy may sort the user's arrays in place.
+        return operand
+
+    def fits(self, size: int) -> bool:
+        """Whether `size` more bytes can be had. Only the allocator knows, and users install their own."""
+        with self._current():
+            try:
+                self.cupy.cuda.alloc(size)
+            except (MemoryError, self.cupy.cuda.runtime.CUDARuntimeError):
+                return False
+        return True
+
+    def reserve(self, name: str, size: int) -> None:
+        if size and not self.fits(size):
+            raise MemoryError(
+                f"{name} needs {size / 2**20:,.4g} MiB on {self.place}, more than CuPy can allocate. "
+                "Use float32, device='cpu', or several GPUs through comm=."
+            )
+
+    def record(self) -> Callable[[], None]:
+        with self._current():
+            event = self.cupy.cuda.Event(disable_timing=True)
+            event.record()
+        return lambda: self.cupy.cuda.get_current_stream(self._number).wait_event(event)
+
+    def synchronize(self) -> None:
+        with self._current():
+            self.cupy.cuda.get_current_stream().synchronize()
+
+    @contextlib.contextmanager
+    def activate(self) -> Iterator[None]:
+        with self._current(), super().activate():
+            yield
+
+    def _current(self) -> Any:
+        return self.cupy.cuda.Device(self._number)
+
+    @property
+    def _sparse(self) -> Any:
+        return importlib.import_module("cupyx.scipy.sparse")

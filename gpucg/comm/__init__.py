@@ -1,0 +1,1 @@
+"""How the processes that share a problem talk to each other."""

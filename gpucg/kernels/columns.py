@@ -1,0 +1,78 @@
+"""Work on the columns of a block that is safe at any magnitude."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.comm.base import Communicator
+from gpucg.kernels.protocol import Kernels
+
+
+def read(kernels: Kernels, array: Array) -> HostArray:
+    return np.array(kernels.backend.to_numpy(array), dtype=np.float64)
+
+
+def exponent_of(magnitude: HostArray) -> HostArray:
+    """The power of two just above each magnitude; 0 for zero, infinity and NaN."""
+    return np.asarray(np.frexp(np.where(np.isfinite(magnitude), magnitude, 0.0))[1], dtype=np.int64)
+
+
+def if_extreme(exponent: HostArray, dtype: DType) -> HostArray:
+    """Keep the exponents so far from 0 that products of a few such numbers could leave `dtype`'s range."""
+    return np.where(np.abs(exponent) > np.finfo(dtype).maxexp // 8, exponent, 0)
+
+
+def power_of_two_factors(exponent: HostArray, dtype: DType) -> list[HostArray]:
+    """Powers of two, each representable in `dtype`, whose product is 2**exponent."""
+    most, factors = np.finfo(dtype).maxexp // 2, []
+    while np.count_nonzero(exponent):
+        part = np.maximum(np.minimum(exponent, most), -most)
+        factors.append(np.ldexp(1.0, part))
+        exponent = exponent - part
+    return factors
+
+
+def ldexp(
+    kernels: Kernels, block: Block, exponent: HostArray, out: Block | None = None, keep: Any = 1.0
+) -> None:
+    """Multiply each column by its 2**exponent, in place. Short of underflow, this is exact.
+
+    With `out`, the last pass writes there instead, and zeroes the columns in which `keep` is false.
+    """
+    factors = power_of_two_factors(exponent, block.dtype)
+    last = factors.pop() if out and factors else np.ones(1)
+    for factor in factors:
+        kernels.axpby(block, factor, block)
+    if out:
+        kernels.axpby(out, last * keep, block)
+
+
+def max_abs(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
+    peak = read(kernels, kernels.max_abs(block))
+    return comm.allreduce_max(np.where(np.isnan(peak), np.inf, peak))
+
+
+def norms(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
+    """The 2-norm of each column, on the host; infinite if the column is not finite."""
+    squares = read(kernels, comm.allreduce(kernels.dots(block, block)))
+    doubtful = ~((squares > np.sqrt(np.finfo(block.dtype).tiny)) & np.isfinite(squares))
+    if not doubtful.any():
+        return np.sqrt(squares)
+    peak = max_abs(kernels, comm, block)
+    exponent = np.where(doubtful, exponent_of(peak), 0)
+    if exponent.any():
+        scaled = kernels.load(block.array, block.dtype)
+        ldexp(kernels, scaled, -exponent)
+        squares = read(kernels, comm.allreduce(kernels.dots(scaled, scaled)))
+    return np.where(np.isfinite(peak), np.ldexp(np.sqrt(squares), exponent), np.inf)
+
+
+def join(backend: Backend, pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else backend.xp.concat(pieces, axis=1)
+
+
+def random_block(kernels: Kernels, rows: int, columns: int, dtype: DType) -> Block:
+    """Normal entries, the same on every call and every device."""
+    return kernels.load(np.random.default_rng(0).standard_normal((rows, columns)), dtype)

@@ -1,0 +1,1 @@
+"""The tuned CPU kernels: Numba loops, run by a pool of threads."""

@@ -1,0 +1,215 @@
+"""The kernel protocol on compiled loops."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.kernels.cpu import analysis, formats
+from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
+from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
+from gpucg.kernels.cpu.runtime.program import Program
+from gpucg.kernels.cpu.runtime.threads import thread_count
+from gpucg.kernels.protocol import Allreduce, Coefficient, Kernels, MatrixProperties, Step
+from gpucg.kernels.scalars import Row, Scalars, Stage
+
+_VECTOR_BYTES = 64
+_PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
+_STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
+_ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
+
+
+@functools.cache
+def _tile_shape(dtype: DType, columns: int) -> TileShape:
+    """A few widths serve every k, so that few variants are compiled."""
+    if columns == 1 and dtype.kind != "c":
+        return TileShape(dtype.name, _VECTOR_BYTES // dtype.itemsize, True)
+    fitting = (size for size in (32, _VECTOR_BYTES) if size >= columns * dtype.itemsize)
+    return TileShape(dtype.name, next(fitting, _PANEL_BYTES) // dtype.itemsize, False)
+
+
+class CpuScalars:
+    def __init__(self, table: HostArray, threads: int) -> None:
+        self.table = np.array(table, order="C")
+        self.sums = aligned_zeros((threads, SUM_ROWS, table.shape[1]), FLOAT64)
+
+    def read(self) -> HostArray:
+        return self.table.copy()
+
+
+class CpuKernels(Kernels):
+    kind = "tuned"
+    deflation_cost = 6
+
+    def __init__(self, backend: Backend) -> None:
+        super().__init__(backend)
+        self.threads = thread_count()
+        self._recording: Program | None = None
+        self._recycler = Recycler()
+
+    def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
+        return Block(aligned_zeros((rows, columns), dtype), dtype)
+
+    def empty_like(self, block: Block) -> Block:
+        return Block(aligned(self._recycler.allocate, block.array.shape, block.dtype), block.dtype)
+
+    def load(self, array: Array, dtype: DType) -> Block:
+        block = Block(aligned(np.empty, array.shape, dtype), dtype)
+        self.assign(block, array)
+        return block
+
+    def assign(self, out: Block, array: Array) -> None:
+        out.array[...] = array
+
+    def take_columns(self, block: Block, columns: HostArray) -> Block:
+        chosen = self.zeros(block.rows, len(columns), block.dtype)
+        np.take(block.array, columns, axis=1, out=chosen.array, mode="clip")  # "raise" would copy twice.
+        return chosen
+
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        return min(columns, _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
+
+    def axpby(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        first, second = (np.full(out.columns, coefficient, FLOAT64) for coefficient in (a, b))
+        dtype = np.result_type(out.dtype, x.dtype, (y or x).dtype)
+        self._launch("vectors.axpby", out, out, first, x, second, y, dtype=dtype)
+
+    def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
+        out.array[rows] += values
+
+    def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
+        self._launch(
+            "vectors.scale_rows" if weights.shape[1] == 1 else "vectors.scale_entries", v, out, weights, v
+        )
+
+    def dots(self, x: Block, y: Block) -> Array:
+        return self._reduce("vectors.dots", x, x, y, None)[:, 0].sum(axis=0)
+
+    def max_abs(self, x: Block) -> Array:
+        return self._reduce("vectors.max_abs", x, x)[:, 0].max(axis=0)
+
+    def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
+        partial = self._reduce("vectors.gradient_products", new, new, old, d)
+        return np.concatenate([partial[:, :7].sum(axis=0), partial[:, 7:8].max(axis=0)])
+
+    def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
+        return analysis.inspect_sparse(matrix, tolerance)
+
+    def is_hermitian(self, dense: Array, dtype: DType, tolerance: float) -> bool:
+        return analysis.dense_is_hermitian(np.ascontiguousarray(dense, dtype), tolerance)
+
+    def multiply(
+        self,
+        matrix: Csr,
+        v: Block,
+        out: Block,
+        rhs: Block | None = None,
+        weights: Array | None = None,
+        precise: bool = False,
+    ) -> None:
+        self._sparse_product(matrix, v, out, rhs, weights, None, precise)
+
+    def multiply_stack(
+        self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
+    ) -> None:
+        dtype = double_dtype(v.dtype) if precise else v.dtype
+        shape = TileShape(dtype.name, _VECTOR_BYTES // dtype.itemsize, False)
+        buffer = aligned_zeros((self.threads, v.rows + 16), dtype)
+        arguments = stack, np.asarray(owners, np.int64), v.rows, v.array, out.array, buffer
+        program = self._program()
+        program.add("products.stack", shape, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
+        if v.columns >= _STACK_GROUP * self.threads:
+            program.group = _STACK_GROUP
+        self._submit(program)
+
+    def scalars(self, table: HostArray) -> Scalars:
+        return CpuScalars(table, self.threads)
+
+    def product_and_step_length(
+        self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        self._sparse_product(matrix, p, q, None, None, scalars.sums, precise=False)
+        self._update_scalars(scalars, Stage.CURVATURE, allreduce)
+
+    def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        self._launch("vectors.dots", p, p, q, None, scalars.sums)
+        self._update_scalars(scalars, Stage.CURVATURE, allreduce)
+
+    def update_residual(
+        self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        self._launch("vectors.update_residual", r, r, q, weights, scalars.table, scalars.sums)
+        self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
+
+    def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
+        self._launch("vectors.update_residual", r, r, q, None, scalars.table, None)
+
+    def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        self._launch("vectors.dots", r, r, r, z, scalars.sums)
+        self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
+
+    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
+        self._launch("vectors.update_iterate", x, x, p, z, weights, scalars.table)
+
+    def repeater(self, step: Step, scalars: Any, replayable: bool) -> Callable[[int], None]:
+        if not replayable:
+            return super().repeater(step, scalars, replayable)
+        program = self._recording = Program(self.threads)
+        try:
+            step()
+        finally:
+            self._recording = None
+        return lambda most: program.run(most, scalars.table[Row.LIVE])
+
+    def _program(self) -> Program:
+        return self._recording or Program(self.threads)
+
+    def _submit(self, program: Program) -> None:
+        if program is not self._recording:
+            program.run()
+
+    def _launch(self, name: str, over: Block, *arguments: Any, dtype: DType | None = None) -> None:
+        shape = _tile_shape(dtype or over.dtype, over.columns)
+        self._submit(self._program().add(name, shape, over.array.shape, *_arrays(arguments)))
+
+    def _reduce(self, name: str, over: Block, *arguments: Any) -> HostArray:
+        partial = np.zeros((self.threads, SUM_ROWS, over.columns))
+        self._launch(name, over, *arguments, partial, dtype=double_dtype(over.dtype))
+        return partial
+
+    def _sparse_product(
+        self, matrix: Csr, v: Block, out: Block, rhs: Any, weights: Any, sums: Any, precise: bool
+    ) -> None:
+        shape = _tile_shape(v.dtype, v.columns)
+        stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
+        if shape.along_rows and height == 1:
+            shape = TileShape(shape.dtype, 1, False)
+        if precise:
+            shape = shape._replace(dtype=double_dtype(v.dtype).name)
+        arguments = *stored[:-1], v.rows, *_arrays((v, out, rhs, weights, sums))
+        work = matrix.entries * (2 + v.columns // 2)
+        program = self._program()
+        self._submit(
+            program.add("products.sparse", shape, out.array.shape, *arguments, work=work, cuts=stored.cuts)
+        )
+
+    def _update_scalars(self, scalars: CpuScalars, stage: Stage, allreduce: Allreduce) -> None:
+        sums, table = scalars.sums, scalars.table
+        if allreduce:
+            rows = 1 if stage == Stage.CURVATURE else 2
+            whole = allreduce(sums[:, :rows].sum(axis=0))
+            sums[...] = 0
+            sums[0, :rows] = whole
+        arguments = table, sums, self.threads, int(stage), int(len(table) > Row.LOG)
+        self._submit(
+            self._program().add("scalars.update_scalars", _ANY_WIDTH, (1, table.shape[1]), *arguments)
+        )
+
+
+def _arrays(arguments: tuple[Any, ...]) -> list[Any]:
+    return [argument.array if isinstance(argument, Block) else argument for argument in arguments]

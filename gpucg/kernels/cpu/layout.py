@@ -1,0 +1,64 @@
+"""The memory layouts that the Python side and the compiled side of the CPU kernels agree on."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class TileShape(NamedTuple):
+    """What one SIMD vector of a kernel holds. Each shape is compiled separately."""
+
+    dtype: str  # The arithmetic's; arrays of another precision are converted as they are loaded.
+    width: int
+    along_rows: bool  # `width` rows of a lone column, rather than `width` columns of one row.
+
+
+class Where(IntEnum):
+    """The words that tell a kernel which tile of the block to work on."""
+
+    START = 0
+    STOP = 1
+    COLUMN = 2
+    LIVE = 3  # Lanes in use.
+    COLUMNS = 4
+    PART = 5  # Which thread, and so whose partial sums.
+
+
+class Launch(IntEnum):
+    """The words of one recorded kernel call."""
+
+    ADDRESS = 0
+    ROWS = 1
+    COLUMNS = 2
+    WIDTH = 3
+    ALONG_ROWS = 4
+    TILE_ROWS = 5
+    ARGUMENTS = 6
+
+
+MOST_ARGUMENTS = 12
+# After the arguments come the rows that cut a launch into equal parts of work, or zeros if rows are alike.
+CUTS, PARTS_CUT = Launch.ARGUMENTS + MOST_ARGUMENTS, 16
+EVEN_CUTS = (0,) * (PARTS_CUT + 1)
+LAUNCH_WORDS = CUTS + PARTS_CUT + 1
+
+# Partial sums have shape (parts, SUM_ROWS, k). Half the rows only keep threads off each other's cache lines.
+SUM_ROWS = 16
+
+
+class Signal(IntEnum):
+    """The words through which threads meet, each on its own cache line."""
+
+    ARRIVALS = 0
+    ABORT = 16
+
+
+SIGNAL_WORDS = 32
+
+
+class Fault(IntEnum):
+    """The flags that inspecting a matrix can raise."""
+
+    OUT_OF_BOUNDS = 0
+    NOT_CANONICAL = 1
+    NOT_HERMITIAN = 2
+    NOT_EXACTLY_HERMITIAN = 3

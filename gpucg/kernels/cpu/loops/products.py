@@ -1,0 +1,101 @@
+"""Matrix products. `formats` describes how the sparse matrices are stored."""
+
+from typing import Any
+
+from numba import njit
+
+from gpucg.kernels.cpu.loops.simd import (
+    add_to_sums,
+    gather,
+    load,
+    load_inside,
+    open_tile,
+    store,
+    store_total,
+    stretch,
+    weighted,
+    zeros,
+)
+
+
+def sparse(
+    where: Any,
+    starts: Any,
+    values: Any,
+    indices: Any,
+    offsets: Any,
+    diagonals: int,
+    rows: int,
+    v: Any,
+    out: Any,
+    rhs: Any,
+    weights: Any,
+    sums: Any,
+) -> None:
+    tile = open_tile(where)
+    curvature = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        total = zeros(tile)
+        if offsets is not None:
+            for diagonal in range(diagonals):
+                neighbour = load_inside(tile, v, row + offsets[diagonal], rows)
+                total += weighted(tile, values, starts[diagonal] + row, neighbour)
+        if indices is not None:
+            entry, end = starts[row // tile.step], starts[row // tile.step + 1]
+            other = zeros(tile)  # Two chains of additions hide their latency.
+            while entry + tile.step < end:
+                total += weighted(tile, values, entry, gather(tile, v, indices, entry))
+                entry += tile.step
+                other += weighted(tile, values, entry, gather(tile, v, indices, entry))
+                entry += tile.step
+            if entry < end:
+                total += weighted(tile, values, entry, gather(tile, v, indices, entry))
+            total += other
+        if rhs is not None:
+            total = load(tile, rhs, row) - total
+        if weights is not None:
+            total = load(tile, v, row) + weighted(tile, weights, row, total)
+        store(tile, out, row, total)
+        if sums is not None:
+            curvature += load(tile, v, row) * total
+    if sums is not None:
+        add_to_sums(tile, sums, 0, curvature)
+
+
+def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, buffer: Any) -> None:
+    """Each column times its own dense matrix, four rows at a time so that they share each load."""
+    tile = open_tile(where)
+    columns, copy, last = tile.columns, tile.part * (rows + 16), tile.stop - 1
+    whole = stretch(tile, rows)
+    for column in range(tile.column, tile.column + tile.live):
+        is_zero = True
+        for row in range(rows):
+            buffer[copy + row] = v[row * columns + column]
+            is_zero &= buffer[copy + row] == 0
+        length = 0 if is_zero else rows  # The direction of a finished system is zero.
+        top, rest = owners[column] * rows, length % whole.step
+        for a in range(tile.start, tile.stop, 4):
+            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            starts = (top + a) * rows, (top + b) * rows, (top + c) * rows, (top + d) * rows
+            totals = zeros(whole), zeros(whole), zeros(whole), zeros(whole)
+            for entry in range(0, length - rest, whole.step):
+                totals = _add_products(whole, totals, matrices, starts, entry, buffer, copy)
+            if rest:
+                totals = _add_products(
+                    stretch(tile, rest), totals, matrices, starts, length - rest, buffer, copy
+                )
+            store_total(whole, out, a * columns + column, totals[0])
+            store_total(whole, out, b * columns + column, totals[1])
+            store_total(whole, out, c * columns + column, totals[2])
+            store_total(whole, out, d * columns + column, totals[3])
+
+
+@njit(inline="always")
+def _add_products(tile: Any, totals: Any, matrices: Any, starts: Any, entry: int, v: Any, first: int) -> Any:
+    lanes = load(tile, v, first + entry)
+    return (
+        totals[0] + weighted(tile, matrices, starts[0] + entry, lanes),
+        totals[1] + weighted(tile, matrices, starts[1] + entry, lanes),
+        totals[2] + weighted(tile, matrices, starts[2] + entry, lanes),
+        totals[3] + weighted(tile, matrices, starts[3] + entry, lanes),
+    )

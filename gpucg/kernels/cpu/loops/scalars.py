@@ -1,0 +1,24 @@
+"""Turning the threads' partial sums into the scalars of CG."""
+
+from typing import Any
+
+from numba import njit
+
+from gpucg.kernels import scalar_rules
+from gpucg.kernels.cpu.layout import SUM_ROWS
+from gpucg.kernels.cpu.loops.simd import open_tile
+
+_update_column_scalars = njit(inline="always")(scalar_rules.update_column_scalars)
+
+
+def update_scalars(where: Any, table: Any, sums: Any, parts: int, stage: int, logging: int) -> None:
+    """Add up the threads' partial sums in a fixed order, clear them, and update the table."""
+    tile = open_tile(where)
+    k = tile.columns
+    for column in range(tile.column, tile.column + tile.live):
+        first = second = 0.0
+        for part in range(parts):
+            slot = part * SUM_ROWS * k + column
+            first, second = first + sums[slot], second + sums[slot + k]
+            sums[slot] = sums[slot + k] = 0.0
+        _update_column_scalars(table, k, column, stage, first, second, logging)

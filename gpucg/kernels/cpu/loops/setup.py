@@ -1,0 +1,173 @@
+"""Loops that run once per matrix: inspection, repacking and FSAI's small solves."""
+
+import math
+from typing import Any
+
+from numba import njit
+
+from gpucg.kernels.cpu.layout import Fault
+from gpucg.kernels.cpu.loops.simd import open_tile
+
+_TRANSPOSE_BLOCK = 32
+
+
+def find_diagonal(
+    where: Any, indptr: Any, indices: Any, data: Any, n: int, diagonal: Any, upper: Any, faults: Any
+) -> None:
+    """`upper` gets the position of each row's first entry on or above the diagonal."""
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        first, end = indptr[row], indptr[row + 1]
+        previous, outside, disordered = -1, False, False
+        for entry in range(first, end):
+            column = indices[entry]
+            outside |= (column < 0) | (column >= n)
+            disordered |= column <= previous
+            first += column < row
+            previous = column
+        upper[row] = first
+        if outside:
+            faults[Fault.OUT_OF_BOUNDS.value] = 1
+        elif disordered:
+            faults[Fault.NOT_CANONICAL.value] = 1
+        elif first < end and indices[first] == row:
+            diagonal[row] = data[first].real
+
+
+@njit(no_cpython_wrapper=True)
+def _compare(entry: Any, mirror: Any, first: Any, second: Any, tolerance: Any, faults: Any) -> None:
+    """As `inspection` does; `first` and `second` are the diagonal entries of the two rows."""
+    if entry - mirror.conjugate() != 0:
+        if not faults[Fault.NOT_EXACTLY_HERMITIAN.value]:  # Writing every time would bounce the cache line.
+            faults[Fault.NOT_EXACTLY_HERMITIAN.value] = 1
+        scale = max(math.sqrt(abs(first)) * math.sqrt(abs(second)), min(abs(entry), abs(mirror)))
+        if abs(entry - mirror.conjugate()) > tolerance[0] * scale:
+            faults[Fault.NOT_HERMITIAN.value] = 1
+
+
+def compare_sparse(
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    n: int,
+    diagonal: Any,
+    upper: Any,
+    tolerance: Any,
+    faults: Any,
+) -> None:
+    """Going down the lower triangle meets each row's upper entries in order, so this needs no search."""
+    for row in range(n):
+        for entry in range(indptr[row], min(upper[row] + 1, indptr[row + 1])):
+            column = indices[entry]
+            if column > row:
+                break
+            position, end, mirror = upper[column], indptr[column + 1], 0.0
+            while position < end and indices[position] <= row:
+                if indices[position] == row:
+                    mirror = data[position]
+                else:
+                    _compare(
+                        data[position], 0.0, diagonal[column], diagonal[indices[position]], tolerance, faults
+                    )
+                position += 1
+            upper[column] = position
+            _compare(data[entry], mirror, diagonal[row], diagonal[column], tolerance, faults)
+    for row in range(n):
+        for entry in range(upper[row], indptr[row + 1]):
+            _compare(data[entry], 0.0, diagonal[row], diagonal[indices[entry]], tolerance, faults)
+
+
+def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -> None:
+    """The tile's rows count through all the matrices of the stack."""
+    tile = open_tile(where)
+    for block in range(0, n, _TRANSPOSE_BLOCK):  # Keeps the mirror images in cache.
+        row = tile.start % n
+        for stacked_row in range(tile.start, tile.stop):
+            corner = (stacked_row - row) * n
+            for column in range(block, min(block + _TRANSPOSE_BLOCK, row + 1)):
+                entry, mirror = stack[corner + row * n + column], stack[corner + column * n + row]
+                if entry != mirror.conjugate():
+                    first, second = stack[corner + row * (n + 1)], stack[corner + column * (n + 1)]
+                    _compare(entry, mirror, first, second, tolerance, faults)
+            row = row + 1 if row + 1 < n else 0
+
+
+def mark_diagonals(where: Any, indptr: Any, indices: Any, n: int, used: Any) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if not used[n + indices[entry] - row]:  # Writing every time would bounce the cache line.
+                used[n + indices[entry] - row] = 1
+
+
+def fill_diagonals(
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    offsets: Any,
+    starts: Any,
+    lowest: int,
+    values: Any,
+) -> None:
+    """Copy the entries on diagonals from `lowest` up. Indices and offsets are both ascending."""
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        diagonal = 0
+        for entry in range(indptr[row], indptr[row + 1]):
+            offset = indices[entry] - row
+            while offsets[diagonal] < offset:
+                diagonal += 1
+            if offset >= lowest:
+                values[starts[diagonal] + row] = data[entry]
+
+
+def fill_slices(
+    where: Any, indptr: Any, indices: Any, data: Any, starts: Any, height: int, columns: Any, values: Any
+) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        slot = starts[row // height] + row % height
+        for entry in range(indptr[row], indptr[row + 1]):
+            columns[slot], values[slot] = indices[entry], data[entry]
+            slot += height
+
+
+def inverse_factor_rows(
+    where: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    starts: Any,
+    pattern: Any,
+    factor: Any,
+    work: Any,
+    most: int,
+) -> None:
+    """FSAI's row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern, which ends in the row."""
+    tile = open_tile(where)
+    lower = tile.part * most * most
+    for row in range(tile.start, tile.stop):
+        first, size = starts[row], starts[row + 1] - starts[row]
+        definite = True
+        for i in range(size):
+            entry, end = indptr[pattern[first + i]], indptr[pattern[first + i] + 1]
+            for j in range(i + 1):
+                while entry < end - 1 and indices[entry] < pattern[first + j]:
+                    entry += 1
+                value = data[entry] if indices[entry] == pattern[first + j] else 0.0
+                for m in range(j):
+                    value -= work[lower + i * most + m] * work[lower + j * most + m].conjugate()
+                if j < i:
+                    work[lower + i * most + j] = value * (1 / work[lower + j * most + j].real)
+                else:
+                    definite &= value.real > 0
+                    work[lower + i * most + i] = math.sqrt(abs(value.real))
+        for i in range(size - 1, -1, -1):
+            total = factor[first + i] + (i == size - 1)
+            for j in range(i + 1, size):
+                total -= work[lower + j * most + i] * factor[first + j]
+            factor[first + i] = total * (1 / work[lower + i * most + i].real)
+        if not definite:
+            factor[first + size - 1] = math.nan

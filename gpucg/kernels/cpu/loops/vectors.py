@@ -1,0 +1,120 @@
+"""Loops over blocks. `protocol.Kernels` documents what each computes.
+
+An array that is None at the call is compiled out, along with the branch that tests for it.
+"""
+
+from typing import Any
+
+from gpucg.kernels.cpu.loops.simd import (
+    add_to_sums,
+    larger,
+    load,
+    magnitude,
+    open_tile,
+    per_column,
+    raise_maxima,
+    store,
+    times,
+    weighted,
+    zeros,
+)
+from gpucg.kernels.scalars import Row
+
+
+def axpby(where: Any, out: Any, a: Any, x: Any, b: Any, y: Any) -> None:
+    tile = open_tile(where)
+    first, second = per_column(tile, a, 0), per_column(tile, b, 0)
+    for row in range(tile.start, tile.stop, tile.step):
+        total = times(first, load(tile, x, row))
+        if y is not None:
+            total += times(second, load(tile, y, row))
+        store(tile, out, row, total)
+
+
+def scale_rows(where: Any, out: Any, weights: Any, v: Any) -> None:
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop, tile.step):
+        store(tile, out, row, weighted(tile, weights, row, load(tile, v, row)))
+
+
+def scale_entries(where: Any, out: Any, weights: Any, v: Any) -> None:
+    tile = open_tile(where)
+    if tile.step > 1:
+        for row in range(tile.start, tile.stop, tile.step):
+            store(tile, out, row, weighted(tile, weights, row, load(tile, v, row)))
+    else:
+        for row in range(tile.start, tile.stop):
+            store(tile, out, row, per_column(tile, weights, row) * load(tile, v, row))
+
+
+def dots(where: Any, x: Any, y: Any, z: Any, sums: Any) -> None:
+    """x·y, and x·z if there is a z."""
+    tile = open_tile(where)
+    with_y = with_z = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        left = load(tile, x, row)
+        with_y += left * load(tile, y, row)
+        if z is not None:
+            with_z += left * load(tile, z, row)
+    add_to_sums(tile, sums, 0, with_y)
+    add_to_sums(tile, sums, 1, with_z)
+
+
+def max_abs(where: Any, x: Any, maxima: Any) -> None:
+    tile = open_tile(where)
+    peak = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        peak = larger(peak, magnitude(load(tile, x, row)))
+    raise_maxima(tile, maxima, 0, peak)
+
+
+def gradient_products(where: Any, new: Any, old: Any, direction: Any, sums: Any) -> None:
+    tile = open_tile(where)
+    new_new = new_old = new_slope = old_old = old_slope = dd = yy = peak = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        n, o, d = load(tile, new, row), load(tile, old, row), load(tile, direction, row)
+        new_new += n * n
+        new_old += n * o
+        new_slope += n * d
+        old_old += o * o
+        old_slope += o * d
+        dd += d * d
+        yy += (n - o) * (n - o)
+        peak = larger(peak, magnitude(n))
+    add_to_sums(tile, sums, 0, new_new)
+    add_to_sums(tile, sums, 1, new_old)
+    add_to_sums(tile, sums, 2, new_slope)
+    add_to_sums(tile, sums, 3, old_old)
+    add_to_sums(tile, sums, 4, old_slope)
+    add_to_sums(tile, sums, 5, dd)
+    add_to_sums(tile, sums, 6, yy)
+    raise_maxima(tile, sums, 7, peak)
+
+
+def update_residual(where: Any, r: Any, q: Any, weights: Any, table: Any, sums: Any) -> None:
+    tile = open_tile(where)
+    alpha = per_column(tile, table, Row.ALPHA)
+    squared_norm = rho = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        residual = load(tile, r, row) - times(alpha, load(tile, q, row))
+        store(tile, r, row, residual)
+        squared_norm += residual * residual
+        if weights is not None:
+            rho += residual * weighted(tile, weights, row, residual)
+    if weights is None:
+        rho = squared_norm
+    if sums is not None:
+        add_to_sums(tile, sums, 0, squared_norm)
+        add_to_sums(tile, sums, 1, rho)
+
+
+def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, table: Any) -> None:
+    tile = open_tile(where)
+    alpha, beta = per_column(tile, table, Row.ALPHA), per_column(tile, table, Row.BETA)
+    live = per_column(tile, table, Row.LIVE)
+    for row in range(tile.start, tile.stop, tile.step):
+        direction, steepest = load(tile, p, row), load(tile, z, row)
+        if weights is not None:
+            steepest = weighted(tile, weights, row, steepest)
+        store(tile, x, row, load(tile, x, row) + times(alpha, direction))
+        store(tile, p, row, times(live, steepest + beta * direction))

@@ -1,0 +1,108 @@
+"""Recorded kernel calls, and running them on the thread pool without returning to Python."""
+
+import ctypes
+import functools
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.storage import HostArray
+from gpucg.kernels.cpu.layout import EVEN_CUTS, LAUNCH_WORDS, MOST_ARGUMENTS, SIGNAL_WORDS, Signal, TileShape
+from gpucg.kernels.cpu.runtime.library import address_of
+from gpucg.kernels.cpu.runtime.memory import address
+from gpucg.kernels.cpu.runtime.threads import run_parallel, thread_count
+
+_NO_LANES = TileShape("float64", 1, False)
+
+# Work is counted in numbers touched.
+_WORK_PER_THREAD = 200_000  # Repays waking a thread.
+_WORK_PER_BARRIER = 4000  # Repays a thread's wait at one barrier.
+_WORK_PER_CALL = 3.5e8  # A fraction of a second, after which Python can see Ctrl-C.
+_TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
+
+_RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")
+_DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "BHiIlLqQfdFD"}
+
+
+@functools.cache
+def _runner() -> tuple[Any, int]:
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(_RUN_SIGNATURE))
+    if sys.platform == "win32":
+        sched_yield = ctypes.windll.kernel32.SwitchToThread
+    else:
+        sched_yield = ctypes.CDLL(None).sched_yield
+    run = prototype(address_of("runner.run", _RUN_SIGNATURE))
+    return run, ctypes.cast(sched_yield, ctypes.c_void_p).value or 0
+
+
+class Program:
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self.group = 0  # When set, threads take groups of this many columns instead of sharing the rows.
+        self.work = 0
+        self._columns = 0
+        self._words: list[int] = []
+        self._arrays: list[HostArray] = []  # The words are bare addresses, so keep their owners alive.
+
+    def add(
+        self,
+        name: str,
+        shape: TileShape,
+        extent: tuple[int, int],
+        *arguments: HostArray | int | None,
+        work: int = 0,
+        cuts: Sequence[int] = EVEN_CUTS,
+    ) -> "Program":
+        """Record a call of the loop `name` over a block of `extent` rows and columns."""
+        rows, columns = extent
+        signature: list[Any] = [shape]
+        values = []
+        for argument in arguments:
+            if isinstance(argument, np.ndarray):
+                if not argument.flags.c_contiguous:
+                    raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
+                signature.append(_DTYPE_NAMES[argument.dtype])
+                values.append(address(argument))
+                self._arrays.append(argument)
+            else:
+                signature.append(None if argument is None else int)
+                values.append(argument or 0)
+        tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
+        record = [address_of(name, tuple(signature)), rows, columns, shape.width, shape.along_rows, tile_rows]
+        self._words += (*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
+        self._columns = columns
+        self.work += work + 3 * rows * columns
+        return self
+
+    def run(self, most: int = 1, live: HostArray | None = None) -> None:
+        """Run up to `most` rounds, ending early once `live` is all zero."""
+        launches, work = len(self._words) // LAUNCH_WORDS, max(self.work, 1)
+        rounds = max(1, min(most, int(_WORK_PER_CALL * self.threads / work)))
+        parts = min(self.threads, work * rounds // _WORK_PER_THREAD)
+        if self.group:
+            parts = min(parts, -(-self._columns // self.group))
+        else:
+            parts = min(parts, work // (launches * _WORK_PER_BARRIER))
+        parts = max(parts, 1)
+        words = np.array(self._words, np.int64)
+        signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
+        run, sched_yield = _runner()
+        base = address(signals)
+        head = address(words), launches, rounds, 0 if live is None else address(live), self._columns
+
+        # After Ctrl-C a helper may outlive this call, so the task holds every array that it uses.
+        def task(part: int, owners: object = (self._arrays, words, signals, live)) -> None:
+            run(*head, self.group, part, parts, base, sched_yield, base + 8 * SIGNAL_WORDS * (1 + part))
+
+        try:
+            run_parallel(task, parts)
+        except BaseException:
+            signals[Signal.ABORT] = 1
+            raise
+
+
+def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
+    """Run one of the loops in `loops.setup`."""
+    Program(thread_count()).add(f"setup.{name}", _NO_LANES, (rows, 1), *arguments, work=work).run()

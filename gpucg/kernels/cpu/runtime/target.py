@@ -1,0 +1,23 @@
+"""The processor that the loops are compiled for."""
+
+import functools
+import os
+from typing import Any
+
+import llvmlite.binding as llvm
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The CPU name and features to compile for, honouring Numba's overrides."""
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(cpu=name, features=features, opt=3, jit=True)

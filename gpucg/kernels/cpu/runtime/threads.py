@@ -1,0 +1,83 @@
+"""Helper threads for the compiled loops.
+
+Numba's threading layers are avoided: one aborts on concurrent calls and another after a fork. Each calling
+thread has helpers of its own, made again after a fork, and they sleep between calls to leave BLAS the cores.
+"""
+
+import contextlib
+import ctypes
+import os
+import queue
+import sys
+import threading
+import weakref
+from collections.abc import Callable
+from typing import TypeAlias
+
+_Job: TypeAlias = tuple[Callable[[int], None], int, "queue.SimpleQueue[None]"]
+_VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+_local = threading.local()
+_current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
+
+
+def thread_count() -> int:
+    for variable in _VARIABLES:
+        if text := os.environ.get(variable, "").partition(",")[0].strip():
+            if not text.isdecimal() or int(text) < 1:
+                raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
+            return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
+    while job := jobs.get():
+        task, part, done = job
+        try:
+            task(part)
+        finally:
+            done.put(None)
+            del job, task  # An idle helper must not keep a solve's arrays alive.
+
+
+class _ThreadPool:
+    def __init__(self) -> None:
+        self.process = os.getpid()
+        self.queues: list[queue.SimpleQueue[_Job | None]] = []
+        self.helpers: list[int] = []
+        self.avoided: int | None = None
+
+    def grow(self, helpers: int) -> None:
+        while len(self.queues) < helpers:
+            jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
+            helper = threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True)
+            helper.start()
+            weakref.finalize(self, jobs.put, None).atexit = False
+            self.queues.append(jobs)
+            self.helpers.append(helper.native_id or 0)
+            self.avoided = None
+
+    def avoid_this_core(self) -> None:
+        """Linux tends to wake a thread on the waker's core, and takes milliseconds to move it away."""
+        if _current_core and (core := _current_core()) != self.avoided:
+            self.avoided = core
+            with contextlib.suppress(OSError):  # There is no other core, or a sandbox forbids this.
+                for helper in self.helpers:
+                    os.sched_setaffinity(helper, os.sched_getaffinity(0) - {core})
+
+
+def run_parallel(task: Callable[[int], None], parts: int) -> None:
+    """Run ``task(0) … task(parts − 1)`` at the same time, the first on this thread."""
+    if parts == 1:
+        task(0)
+        return
+    pool = getattr(_local, "team", None)
+    if pool is None or pool.process != os.getpid():
+        pool = _local.pool = _ThreadPool()
+    pool.grow(parts - 1)
+    pool.avoid_this_core()
+    done: queue.SimpleQueue[None] = queue.SimpleQueue()
+    for part in range(1, parts):
+        pool.queues[part - 1].put((task, part, done))
+    task(0)
+    for _ in range(1, parts):
+        done.get()

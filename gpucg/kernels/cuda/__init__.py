@@ -1,0 +1,1 @@
+"""The fused CUDA kernels. Importing these modules does not import CuPy."""

@@ -1,0 +1,279 @@
+"""The kernel protocol on the fused CUDA kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.cupy import CudaBackend
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.kernels.cuda.source import THREADS, WARP, instance
+from gpucg.kernels.portable.kernels import PortableKernels
+from gpucg.kernels.protocol import Allreduce, Coefficient, MatrixProperties, Step
+from gpucg.kernels.scalars import Row, Scalars, Stage
+
+_GRAPH_STEPS = 16
+_LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
+_BLOCKS_PER_PROCESSOR = 8
+_NULL = np.uint64(0)
+_NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
+
+
+class PortableCudaKernels(PortableKernels):
+    """The portable kernels, with what CuPy's arrays allow or need beyond the array API."""
+
+    backend: CudaBackend
+
+    def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
+        out.array[rows] = out.array[rows] + values
+
+    def axpby(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        """In double precision, because CuPy flushes subnormal single-precision numbers to zero."""
+        wide = Block(None, double_dtype(out.dtype))
+        super().axpby(wide, a, self._widened(x), b, y and self._widened(y))
+        self.assign(out, wide.array)
+
+    def max_abs(self, x: Block) -> Array:
+        return super().max_abs(self._widened(x))
+
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        temporaries = 1 if self.kind == "tuned" else 6
+        column = max(rows, 1) * dtype.itemsize * (vectors + temporaries)
+        while columns > 1 and not self.backend.fits(columns * column):
+            columns = columns * 2 // 3
+        if columns == 1:
+            self.backend.reserve("The work space for one right-hand side", column)
+        return columns
+
+    def _widened(self, block: Block) -> Block:
+        return self.view(block.array, double_dtype(block.dtype))
+
+
+class CudaScalars:
+    def __init__(self, backend: CudaBackend, table: HostArray) -> None:
+        self.table, self.logging = backend.cast(table, FLOAT64), np.int32(len(table) > Row.LOG)
+
+    def read(self) -> HostArray:
+        return np.asarray(self.table.get())
+
+
+class CudaKernels(PortableCudaKernels):
+    kind = "tuned"
+    deflation_cost = 32  # It means a new graph, too.
+
+    def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
+        super().__init__(backend)
+        self.check_interval, self._functions = _GRAPH_STEPS, functions
+        # A graph holds bare addresses, so these stay for as long as the call does.
+        self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._owners: dict[int, tuple[HostArray, Array]] = {}
+
+    def axpby(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        if not out.dtype == x.dtype == (y or x).dtype:  # Only between the rounds of mixed precision.
+            super().axpby(out, a, x, b, y)
+            return
+        self._launch("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
+
+    def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
+        self._launch("scale_rows", v, out, weights, np.int32(weights.shape[1] > 1), v)
+
+    def dots(self, x: Block, y: Block) -> Array:
+        return self._totals("dots", 2, x, x, y, None)[0, :]
+
+    def max_abs(self, x: Block) -> Array:
+        return self._totals("max_abs", 1, x, x)[0, :]
+
+    def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
+        return self.xp.concat(
+            [self._totals("gradient_products", 7, new, new, old, d), self.max_abs(new)[None, :]]
+        )
+
+    def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
+        n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
+        arrays, grid = self._stored(matrix, dtype), self._grid(n, 1, 1)
+        diagonal, faults = cupy.zeros(n, dtype=FLOAT64), cupy.zeros(2, dtype=np.uint32)
+        self._run(
+            instance("find_diagonal", dtype, arrays[0].dtype), grid, np.int64(n), *arrays, diagonal, faults
+        )
+        outside, disordered = faults.get()
+        if outside or disordered:
+            return MatrixProperties(in_bounds=not outside)
+        name = instance("compare_mirrors", dtype, arrays[0].dtype)
+        self._run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
+        return MatrixProperties(True, True, not faults.get()[0], diagonal)
+
+    def multiply(
+        self,
+        matrix: Csr,
+        v: Block,
+        out: Block,
+        rhs: Block | None = None,
+        weights: Array | None = None,
+        precise: bool = False,
+    ) -> None:
+        self._sparse_product(matrix, v, out, rhs, weights, precise, _NO_REDUCTION)
+
+    def multiply_stack(
+        self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
+    ) -> None:
+        if id(owners) not in self._owners:
+            self._owners[id(owners)] = owners, self.backend.asarray(owners.astype(np.int64))
+        name = instance("stack_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype)
+        sizes = np.int64(v.rows), np.int64(v.columns)
+        self._run(
+            name, self._grid(v.rows, v.columns, 1, WARP), *sizes, stack, self._owners[id(owners)][1], v, out
+        )
+
+    def scalars(self, table: HostArray) -> Scalars:
+        return CudaScalars(self.backend, table)
+
+    def product_and_step_length(
+        self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        def launch(*reduction: Any) -> None:
+            self._sparse_product(matrix, p, q, None, None, False, reduction)
+
+        self._reduce_into_scalars(launch, p, scalars, Stage.CURVATURE, allreduce)
+
+    def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        self._reduce_into_scalars(
+            lambda *rest: self._launch("dots", p, p, q, None, *rest), p, scalars, Stage.CURVATURE, allreduce
+        )
+
+    def update_residual(
+        self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        def launch(*reduction: Any) -> None:
+            self._launch("update_residual", r, r, q, weights, *reduction)
+
+        self._reduce_into_scalars(launch, r, scalars, Stage.RESIDUAL, allreduce)
+
+    def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
+        self._launch("update_residual", r, r, q, None, None, None, None, scalars.table, *_NO_REDUCTION[-2:])
+
+    def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        self._reduce_into_scalars(
+            lambda *rest: self._launch("dots", r, r, r, z, *rest), r, scalars, Stage.RESIDUAL, allreduce
+        )
+
+    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
+        self._launch("update_iterate", x, x, p, z, weights, scalars.table)
+
+    def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
+        directly = super().repeater(step, scalars, replayable)
+        if not replayable:
+            return directly
+        graph, warm = None, False
+
+        def repeat(most: int) -> None:
+            nonlocal graph, warm
+            # Direct steps come first: they make the allocations that a capture must not.
+            if not warm or min(most, self.steps_taken) < _GRAPH_STEPS:
+                directly(most)
+                warm = True
+                return
+            graph = graph or self._capture(step)
+            for _ in range(2 if self.steps_taken >= _LONG_SOLVE and most >= 2 * _GRAPH_STEPS else 1):
+                graph.launch(self.backend.cupy.cuda.get_current_stream())
+                self.steps_taken += _GRAPH_STEPS
+
+        return repeat
+
+    def _capture(self, step: Step) -> Any:
+        """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""
+        stream = self.backend.cupy.cuda.Stream(non_blocking=True)
+        with stream:
+            stream.begin_capture()
+            try:
+                for _ in range(_GRAPH_STEPS):
+                    step()
+            finally:
+                graph = stream.end_capture()
+        return graph
+
+    def _coefficient(self, value: Coefficient) -> tuple[Array | None, np.float64]:
+        if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1):
+            return None, np.float64(np.ravel(value)[0])
+        return self.backend.cast(value, FLOAT64), np.float64(0)
+
+    def _stored(self, matrix: Csr, dtype: DType) -> tuple[Array, Array, Array]:
+        def convert() -> tuple[Array, Array, Array]:
+            index, cast = (
+                np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32),
+                self.backend.cast,
+            )
+            return cast(matrix.indptr, index), cast(matrix.indices, index), cast(matrix.data, dtype)
+
+        return self.backend.share(matrix.packed, ("cuda", dtype), convert)  # type: ignore[no-any-return]
+
+    def _sparse_product(
+        self,
+        matrix: Csr,
+        v: Block,
+        out: Block,
+        rhs: Any,
+        weights: Any,
+        precise: bool,
+        reduction: tuple[Any, ...],
+    ) -> None:
+        n, k, lanes, arrays = out.rows, out.columns, _lanes(out.columns), self._stored(matrix, v.dtype)
+        # Share a row among as many threads as leaves each about two of its entries.
+        threads_per_row = min(WARP // lanes, _lanes(matrix.entries // max(2 * n, 1)))
+        name = instance(
+            "sparse_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype, arrays[0].dtype
+        )
+        sizes = np.int64(n), np.int64(k), np.int32(lanes), np.int32(threads_per_row)
+        self._run(
+            name, self._grid(n, k, lanes, threads_per_row), *sizes, *arrays, v, out, rhs, weights, *reduction
+        )
+
+    def _reduce_into_scalars(
+        self, launch: Callable[..., None], over: Block, scalars: Any, stage: Stage, allreduce: Allreduce
+    ) -> None:
+        """Launch a reduction that updates the scalars itself, unless other processes must add to it first."""
+        ending = scalars.table, np.int32(stage), scalars.logging
+        totals = self.backend.cupy.zeros((2, over.columns), dtype=FLOAT64) if allreduce else None
+        launch(*self._space(2, over.columns), totals, *ending)
+        if allreduce:
+            sums = allreduce(totals[: 1 if stage == Stage.CURVATURE else 2, :])  # type: ignore[index]
+            self._launch("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
+
+    def _totals(self, kernel: str, count: int, over: Block, *arguments: Any) -> Array:
+        totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64)
+        self._launch(kernel, over, *arguments, *self._space(count, over.columns), totals, *_NO_REDUCTION[-3:])
+        return totals
+
+    def _space(self, count: int, columns: int) -> tuple[Array, Array]:
+        """Room for each block's partial results, and the tickets, which the kernels leave at zero."""
+        if (count, columns) not in self._reduction_space:
+            across, down = self._grid(2**62, columns, _lanes(columns))
+            cupy = self.backend.cupy
+            space = cupy.empty(down * count * columns, dtype=FLOAT64), cupy.zeros(across, dtype=np.uint32)
+            self._reduction_space[count, columns] = space
+        return self._reduction_space[count, columns]
+
+    def _grid(self, rows: int, columns: int, lanes: int, threads_per_entry: int = 1) -> tuple[int, int]:
+        across = max(1, -(-columns // lanes))
+        needed = -(-rows * lanes * threads_per_entry // THREADS)
+        return across, max(1, min(needed, self.backend.processors * _BLOCKS_PER_PROCESSOR // across))
+
+    def _launch(self, kernel: str, over: Block, *arguments: Any, typed: bool = True) -> None:
+        n, k, lanes = over.rows, over.columns, _lanes(over.columns)
+        name = instance(kernel, over.dtype) if typed else kernel
+        self._run(name, self._grid(n, k, lanes), np.int64(n), np.int64(k), np.int32(lanes), *arguments)
+
+    def _run(self, name: str, grid: tuple[int, int], *arguments: Any) -> None:
+        raw = (
+            _NULL if value is None else value.array if isinstance(value, Block) else value
+            for value in arguments
+        )
+        self._functions[name](grid, (THREADS,), tuple(raw))
+
+
+def _lanes(count: int) -> int:
+    """The power of two from `count` up, within a warp."""
+    return min(WARP, 1 << max(count - 1, 0).bit_length())

@@ -1,0 +1,65 @@
+"""The CUDA source as one translation unit, and the names of its instantiations."""
+
+from collections.abc import Iterable
+from importlib import resources
+
+import numpy as np
+
+from gpucg.backends.storage import DType, double_dtype
+from gpucg.kernels.scalars import LOG_SLOTS, Row, Stage
+from gpucg.status import RUNNING, Status
+
+THREADS, WARP = 256, 32
+OPTIONS = ("--std=c++17",)
+DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
+
+_FILES = ("common.cu", "reduce.cu", "vectors.cu", "products.cu", "inspect.cu")
+_VECTOR_KERNELS = (
+    "axpby",
+    "scale_rows",
+    "dots",
+    "max_abs",
+    "gradient_products",
+    "update_residual",
+    "update_iterate",
+)
+_C_TYPES = dict(
+    zip(
+        DTYPES + INDEX_DTYPES,
+        ("float", "double", "complex<float>", "complex<double>", "int", "long long"),
+        strict=True,
+    )
+)
+
+
+def _constants(space: str, members: Iterable[tuple[str, int]]) -> str:
+    values = ", ".join(f"{name} = {int(value)}" for name, value in members)
+    return f"namespace {space} {{ constexpr int {values}; }}\n"
+
+
+def code() -> str:
+    preamble = (
+        f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS};\n"
+        + _constants("Row", Row.__members__.items())
+        + _constants("Stage", Stage.__members__.items())
+        + _constants("Status", [*Status.__members__.items(), ("RUNNING", RUNNING)])
+    )
+    folder = resources.files(__package__)
+    return preamble + "".join(f'#line 1 "{name}"\n' + (folder / name).read_text("ascii") for name in _FILES)
+
+
+def instance(kernel: str, *dtypes: DType) -> str:
+    return f"{kernel}<{', '.join(_C_TYPES[dtype] for dtype in dtypes)}>" if dtypes else kernel
+
+
+def instances() -> list[str]:
+    names = ["update_scalars"]
+    for dtype in DTYPES:
+        names += [instance(kernel, dtype) for kernel in _VECTOR_KERNELS]
+        for wide in dict.fromkeys((dtype, double_dtype(dtype))):
+            names.append(instance("stack_product", dtype, wide))
+            names += [instance("sparse_product", dtype, wide, index) for index in INDEX_DTYPES]
+        for kernel in ("find_diagonal", "compare_mirrors"):
+            names += [instance(kernel, dtype, index) for index in INDEX_DTYPES]
+    return names

@@ -1,0 +1,1 @@
+"""The reference kernels, on the array API."""

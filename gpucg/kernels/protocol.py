@@ -1,0 +1,187 @@
+"""What a kernel set must do. An instance serves one call, so its scratch space is never shared."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray
+from gpucg.kernels.scalars import Scalars
+
+Coefficient: TypeAlias = float | Array  # A real number, or one per column on the host or the device.
+Allreduce: TypeAlias = Callable[[Array], Array] | None  # Turns this process's sums into the global ones.
+Step: TypeAlias = Callable[[], None]
+
+
+class MatrixProperties(NamedTuple):
+    """Each means something only if those before it are true."""
+
+    in_bounds: bool
+    canonical: bool = False  # Sorted indices, no duplicates.
+    hermitian: bool = False
+    diagonal: Array = None  # Real parts.
+    exactly_hermitian: bool = False  # Only the kernels that can exploit it look for it.
+
+
+class Kernels(ABC):
+    kind = "portable"
+    deflation_cost = 2  # What dropping finished columns costs, in iterations.
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend, self.xp = backend, backend.xp
+        self.check_interval = 1 if backend.on_host else 8  # Most steps between two reads of the scalars.
+        self.steps_taken = 0
+        self._scratch: dict[object, Block] = {}
+
+    @property
+    def label(self) -> str:
+        return f"{self.backend.name}/{self.kind}"
+
+    # Storage
+
+    def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
+        native = self.backend.native(dtype)
+        return Block(self.xp.zeros((rows, columns), dtype=native, device=self.backend.device), dtype)
+
+    def zeros_like(self, block: Block) -> Block:
+        return self.zeros(block.rows, block.columns, block.dtype)
+
+    def empty_like(self, block: Block) -> Block:
+        """A block that will be overwritten before it is read."""
+        return self.zeros_like(block)
+
+    def load(self, array: Array, dtype: DType) -> Block:
+        """A private copy of `array`."""
+        return Block(self.backend.cast(array, dtype, copy=True), dtype)
+
+    def view(self, array: Array, dtype: DType) -> Block:
+        """`array` as a block that is only read, so that it is copied only if it must be."""
+        return Block(self.backend.cast(array, dtype), dtype)
+
+    def assign(self, out: Block, array: Array) -> None:
+        """Give `out` the value of `array`, which nobody else may hold."""
+        out.array = self.backend.cast(array, out.dtype)
+
+    def take_columns(self, block: Block, columns: HostArray) -> Block:
+        return Block(self.backend.take(block.array, columns, axis=1), block.dtype)
+
+    def scratch(self, owner: object, rows: int, like: Block) -> Block:
+        """A block that `owner` may overwrite, allocated once so that the loop allocates nothing."""
+        block = self._scratch.get(owner)
+        if block is None or block.columns != like.columns or block.dtype != like.dtype:
+            block = self._scratch[owner] = self.zeros(rows, like.columns, like.dtype)
+        return block
+
+    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
+        """How many of the columns to solve together, when each needs `vectors` work vectors."""
+        return columns
+
+    # Vectors
+
+    @abstractmethod
+    def axpby(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        """out = a x + b y. A zero coefficient gives zero even against NaN, so it can mask columns."""
+
+    @abstractmethod
+    def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
+        """out[rows] += values, for ascending rows."""
+
+    @abstractmethod
+    def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
+        """out = weights ∘ v, with real weights of shape (n, 1) or (n, k)."""
+
+    @abstractmethod
+    def dots(self, x: Block, y: Block) -> Array:
+        """Re(xᴴy) for each column, in the widest real dtype of the device."""
+
+    @abstractmethod
+    def max_abs(self, x: Block) -> Array:
+        """The largest real or imaginary part of each column in magnitude; not finite if any is not."""
+
+    @abstractmethod
+    def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
+        """new·new, new·old, new·d, old·old, old·d, d·d, y·y with y = new − old, and `largest(new)`."""
+
+    # Matrices
+
+    @abstractmethod
+    def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
+        """Examine a square matrix whose row pointers are valid."""
+
+    @abstractmethod
+    def is_hermitian(self, dense: Array, dtype: DType, tolerance: float) -> bool:
+        """Whether every matrix of an (m, n, n) stack is Hermitian to a relative `tolerance`."""
+
+    @abstractmethod
+    def multiply(
+        self,
+        matrix: Csr,
+        v: Block,
+        out: Block,
+        rhs: Block | None = None,
+        weights: Array | None = None,
+        precise: bool = False,
+    ) -> None:
+        """out = A v; with `rhs`, rhs − A v; with `weights` too, the relaxation v + weights ∘ (rhs − A v).
+
+        `out` may be `rhs`, but not `v`. `precise` does the arithmetic of a residual in double precision.
+        """
+
+    @abstractmethod
+    def multiply_stack(
+        self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
+    ) -> None:
+        """Multiply column j of `v` by the matrix ``stack[owners[j]]``."""
+
+    # Conjugate gradients. The scalars are those that `scalars` returned.
+
+    @abstractmethod
+    def scalars(self, table: HostArray) -> Scalars:
+        """Put the table beside the vectors."""
+
+    def product_and_step_length(
+        self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        """q = A p, then `step_length`."""
+        self.multiply(matrix, p, q)
+        self.step_length(p, q, scalars, allreduce)
+
+    @abstractmethod
+    def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        """α = ρ / p·q"""
+
+    @abstractmethod
+    def update_residual(
+        self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
+    ) -> None:
+        """`step_residual`, then `residual_products` with z = weights ∘ r, which is never stored."""
+
+    @abstractmethod
+    def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
+        """r −= α q"""
+
+    @abstractmethod
+    def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
+        """Test r·r against the target; β = r·z / ρ; ρ = r·z."""
+
+    @abstractmethod
+    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
+        """x += α p; p = weights ∘ z + β p, or 0 where a system has ended."""
+
+    def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
+        """A function that takes between 1 and `most` steps without reading anything back.
+
+        A `replayable` step only calls these kernels, on the same blocks every time, so that a backend
+        may record it once and replay it.
+        """
+
+        def repeat(most: int) -> None:
+            # Start with short intervals: steps past the end of a quick solve are wasted.
+            count = min(most, self.check_interval, max(4, self.steps_taken))
+            for _ in range(count):
+                step()
+            self.steps_taken += count
+
+        return repeat

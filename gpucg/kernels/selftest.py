@@ -1,0 +1,70 @@
+"""Comparing a kernel set with the portable one on the host, on tiny systems."""
+
+import numpy as np
+
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import Csr, DType, HostArray, epsilon, real_dtype
+from gpucg.kernels.portable.kernels import PortableKernels
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.scalars import Row, initial_table
+
+_ROWS = 300  # Enough for several thread blocks.
+_COLUMNS = {"float32": 3, "float64": 1, "complex64": 1, "complex128": 2}
+_STEPS = 32  # Enough to reach graph replay.
+
+
+def compare_with_portable(kernels: Kernels) -> None:
+    """Raise ArithmeticError if they disagree."""
+    for dtype in map(np.dtype, _COLUMNS):
+        columns = _COLUMNS[dtype.name]
+        with kernels.backend.activate():
+            found, expected = (
+                _exercise(kernels, dtype, columns),
+                _exercise(PortableKernels(HOST), dtype, columns),
+            )
+        for name, value in expected.items():
+            if not np.abs(found[name] - value).max() <= epsilon(dtype) ** 0.5 * np.abs(value).max():
+                raise ArithmeticError(f"{name} differs from the portable result in {dtype}")
+
+
+def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArray]:
+    backend, generator = kernels.backend, np.random.default_rng(0)
+    band = np.abs(np.arange(_ROWS)[:, None] - np.arange(_ROWS)) <= 3
+    rows, indices = np.nonzero(band)
+    values = np.where(rows == indices, 6.01 + rows / 1000, -1.0).astype(dtype)
+    parts = np.searchsorted(rows, np.arange(_ROWS + 1)).astype(np.int32), indices.astype(np.int32), values
+    matrix = Csr(backend.asarray(parts[0]), backend.asarray(parts[1]), backend.asarray(values), band.shape)
+    properties = kernels.inspect(matrix, 1e-4)
+    weights = backend.cast(1 / values[rows == indices].real[:, None], real_dtype(dtype))
+    noise = generator.standard_normal((2, _ROWS, columns))
+    r = kernels.load(noise[0] + 1j * noise[1] if dtype.kind == "c" else noise[0], dtype)
+    x, p, q = (kernels.zeros_like(r) for _ in range(3))
+    scalars = kernels.scalars(initial_table(np.zeros(columns), np.full(columns, _STEPS), True, False))
+
+    def new_direction() -> None:
+        kernels.update_residual(r, q, weights, scalars)
+        kernels.update_iterate(x, p, r, weights, scalars)
+
+    def step() -> None:
+        kernels.product_and_step_length(matrix, p, q, scalars)
+        new_direction()
+
+    new_direction()
+    repeat = kernels.repeater(step, scalars, replayable=True)
+    for _ in range(_STEPS):  # Bounded, since faulty kernels might never end.
+        if scalars.read()[Row.LIVE].any():
+            repeat(_STEPS)
+    kernels.scale_rows(p, weights, x)
+    kernels.axpby(p, np.arange(1.0, columns + 1), p, -2.0, x)
+    kernels.multiply(matrix, p, q, x, weights)
+    results = {
+        "the inspection": np.array(properties[:3], dtype=float),
+        "the diagonal": properties.diagonal,
+        "the step count": scalars.read()[Row.STEPS],
+        "the solution": x.array,
+        "a relaxation": q.array,
+        "a dot product": kernels.dots(x, q),
+        "a maximum": kernels.max_abs(q),
+        "the gradient products": kernels.gradient_products(x, p, q),
+    }
+    return {name: backend.to_numpy(value) for name, value in results.items()}

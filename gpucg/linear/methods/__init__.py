@@ -1,0 +1,1 @@
+"""The recurrences, one a file."""

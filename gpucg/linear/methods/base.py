@@ -1,0 +1,54 @@
+"""What the recurrences have in common."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpucg.backends.storage import Block, HostArray
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.scalars import PortableScalars
+from gpucg.operators.base import Operator
+
+
+@dataclass(frozen=True)
+class System:
+    kernels: Kernels
+    A: Operator
+    M: Operator | None = None
+
+    def for_columns(self, columns: HostArray) -> "System":
+        return replace(self, A=self.A.for_columns(columns), M=self.M and self.M.for_columns(columns))
+
+    def precondition(self, r: Block, out: Block) -> Block:
+        """M r, which is `r` itself if there is no M."""
+        if self.M is None:
+            return r
+        self.M.multiply(self.kernels, r, out)
+        return out
+
+
+class Recurrence:
+    """An iteration on A x = r from x = 0. It owns `r`, and ends each system through its scalars."""
+
+    name: str
+    momentum = True
+    separable = True  # Columns do not interact, so that finished ones can be dropped.
+    trusts_breakdown = True  # A breakdown proves that A or M is at fault, rather than rounding.
+    replayable = False
+    vectors = 4  # Blocks that it holds.
+    scalars: Any
+
+    def __init__(self, system: System, r: Block, table: HostArray) -> None:
+        self.r, self.x = r, system.kernels.zeros_like(r)
+        self.attach(system, table)
+
+    def attach(self, system: System, table: HostArray) -> None:
+        """Take up `system` and `table`, at the start and after columns were dropped."""
+        self.system, self.kernels = system, system.kernels
+        self.scalars = PortableScalars(system.kernels.backend, table)
+
+    def detach(self) -> list[Block]:
+        """Free the work space, and give the blocks other than x whose columns must be carried over."""
+        raise NotImplementedError
+
+    def step(self) -> None:
+        raise NotImplementedError

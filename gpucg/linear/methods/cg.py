@@ -1,0 +1,47 @@
+"""The conjugate-gradient recurrence: independent systems that share each product."""
+
+from gpucg.backends.storage import Block, HostArray
+from gpucg.linear.methods.base import Recurrence, System
+
+
+class ConjugateGradients(Recurrence):
+    name = "cg"
+
+    def __init__(self, system: System, r: Block, table: HostArray) -> None:
+        super().__init__(system, r, table)
+        self.p = self.kernels.zeros_like(r)
+        self._new_direction()  # With α = β = 0, this only measures r and sets p = M r.
+
+    def step(self) -> None:
+        # q = A p;  α = ρ / p·q
+        self.system.A.product_and_step_length(self.kernels, self.p, self.q, self.scalars)
+        self._new_direction()
+
+    def _new_direction(self) -> None:
+        kernels, scalars, allreduce = self.kernels, self.scalars, self.system.A.comm.kernel_allreduce
+        # r −= α q;  z = M r;  β = r·z / ρ;  ρ = r·z
+        if self.fused:
+            kernels.update_residual(self.r, self.q, self.weights, scalars, allreduce)
+            z = self.r  # The weights are applied on the fly.
+        else:
+            kernels.step_residual(self.r, self.q, scalars)
+            z = self.system.precondition(self.r, out=self.q)
+            kernels.residual_products(self.r, z, scalars, allreduce)
+        # x += α p;  p = z + β p
+        kernels.update_iterate(self.x, self.p, z, self.weights, scalars)
+
+    def attach(self, system: System, table: HostArray) -> None:
+        A, M = system.A, system.M
+        self.system, self.kernels, self.scalars = system, system.kernels, system.kernels.scalars(table)
+        self.q = self.kernels.zeros_like(self.r)
+        self.weights = None if M is None else M.row_weights(self.r.dtype)
+        self.fused = M is None or self.weights is not None
+        self.replayable = A.replayable and (M is None or M.replayable)
+
+    def detach(self) -> list[Block]:
+        del self.q
+        return [self.r, self.p]
+
+
+class SteepestDescent(ConjugateGradients):
+    name, momentum = "steepest-descent", False

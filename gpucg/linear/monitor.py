@@ -1,0 +1,92 @@
+"""Showing a running solve to its user: the callback, the progress bar and the history."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.comm.base import Communicator
+from gpucg.display import progress_bar
+from gpucg.kernels.scalars import LOGGED, Row, log_row
+from gpucg.linear.layout import Layout
+from gpucg.linear.options import SolveOptions
+
+
+@dataclass(frozen=True)
+class SolveState:
+    """What a callback of `solve` receives. It may keep `x`, which is a copy."""
+
+    iteration: int
+    x: Array
+    residual_norm: HostArray
+
+
+@dataclass
+class Round:
+    """The log of one run of the recurrence on some of the columns."""
+
+    columns: HostArray
+    earlier: HostArray  # Iterations that each column took before it.
+    exponent: HostArray  # Its residuals, times 2**exponent, are in the user's units.
+    preconditioner: str  # Rounds with different ones see different spectra.
+    steps: list[HostArray]  # r·r, α and ρ by column; NaN once a column has ended.
+
+
+class Monitor:
+    def __init__(self, layout: Layout, comm: Communicator, options: SolveOptions, bar: Any) -> None:
+        self.layout, self.comm, self.callback, self.bar = layout, comm, options.callback, bar
+        self.every_step, self.logging = options.callback is not None, options.history
+        self.rounds: list[Round] = []
+        self.chunk = np.arange(layout.columns)  # The columns being solved.
+        self.stopped, self._iteration = False, 0
+
+    def begin_round(
+        self,
+        iterations: HostArray,
+        norm: HostArray,
+        exponent: HostArray,
+        b_exponent: HostArray,
+        preconditioner: str,
+        solution: Callable[[Block], Block],
+    ) -> None:
+        self._round = Round(self.chunk, iterations, exponent + b_exponent, preconditioner, [])
+        self._norm, self._solution, self._steps = np.ldexp(norm, b_exponent), solution, -1
+        self.rounds.append(self._round)
+
+    def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
+        steps, seen = table[Row.STEPS], self._steps
+        self._steps = max(seen, int(steps.max()))
+        for step in range(seen + 1, self._steps + 1) if self.logging else ():
+            entry = np.full((len(LOGGED), len(self.chunk)), np.nan)
+            entry[:, columns] = np.where(step <= steps, table[log_row(step) :][: len(LOGGED)], np.nan)
+            self._round.steps.append(entry)
+        norm = np.ldexp(np.sqrt(table[Row.SQUARED_NORM]), self._round.exponent[columns])
+        self._norm[columns] = np.where(steps >= 0, norm, self._norm[columns])
+        taken = self._steps - max(seen, 0)
+        if taken <= 0:
+            return False
+        self._iteration += taken
+        if self.bar is not None:
+            running = int(table[Row.LIVE].sum())
+            self.bar.set_postfix_str(f"{running} running, residual {self._norm.max():.1e}", refresh=False)
+            self.bar.update(taken)
+        if self.callback:
+            solution = self.layout.unfold([self.layout.home.asarray(self._solution(x).array)])
+            state = SolveState(self._iteration, solution, self.layout.per_system(self._norm.copy()))
+            with self.comm.collective_errors(), self.layout.home.activate():
+                try:
+                    self.callback(state)
+                except StopIteration:
+                    self.stopped = True
+            self.stopped = self.comm.any(self.stopped)
+        return self.stopped
+
+
+@contextlib.contextmanager
+def monitoring(layout: Layout, comm: Communicator, options: SolveOptions) -> Iterator[Monitor | None]:
+    watched = comm.any(bool(options.callback or options.history or options.progress))
+    with progress_bar("solve", options.progress) as bar:
+        yield Monitor(layout, comm, options, bar) if watched else None

@@ -1,0 +1,103 @@
+"""Bringing A and b into canonical form: a set-up, and one block with a column for each system."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import dtype_of
+from gpucg.backends.choice import backend_of, backend_of_operator
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import FLOAT32, FLOAT64, Array, DType, real_dtype
+from gpucg.comm.select import communicator_for
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernels_for
+from gpucg.linear.layout import Layout
+from gpucg.linear.options import SetupOptions, SolveOptions, default_rtol
+from gpucg.linear.setup import Setup
+from gpucg.operators.function import is_linear_operator
+from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_action
+
+
+class Setups:
+    """The user's A, set up on first need. An operator has a set-up for each dtype and device of b."""
+
+    def __init__(self, A: Any, options: SetupOptions, comm: Any) -> None:
+        self.comm, self.options = communicator_for(comm), options
+        self.made: dict[object, Setup] = {}
+        self._has_device = backend_of(A) is not None or is_action(A)  # A list goes where b is.
+        with self.comm.collective_errors():
+            options.validate()
+            self.A = A if is_action(A) else as_array("A", A)
+        self.comm.require_same(
+            A_is_a_function=is_action(A),
+            precision=options.precision,
+            check=options.check,
+            nullspace=options.nullspace is None,
+        )
+
+    def get(self, b: Any, columns: int) -> Setup:
+        A, home = self.A, backend_of(b)
+        origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
+        if is_action(A):
+            rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
+            like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
+            key: object = origin, like
+        else:
+            like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
+        if self.comm.any(key not in self.made):
+            A = A if self._has_device else origin.asarray(A)
+            self.made[key] = Setup(A, self.options, self.comm, origin, like, columns)
+        return self.made[key]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`b` and `x0` are (n, k), and still on the user's device."""
+
+    setup: Setup
+    kernels: Kernels
+    layout: Layout
+    b: Array
+    x0: Array | None
+    dtype: DType
+    method: str
+    rtol: float
+    atol: float
+    maxiter: int
+
+
+def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
+    comm, homes = setups.comm, {"b": backend_of(b), "x0": backend_of(x0)}
+    with comm.collective_errors():
+        options = options.validated(comm.distributed)
+        b, x0 = as_dense("b", b), None if x0 is None else as_dense("x0", x0)
+        if b.ndim == 0:
+            raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
+        shape = () if setups.made else tuple(getattr(setups.A, "shape", ()))
+        if len(shape) >= 2 and shape[-1] == shape[-2]:  # Refuse a wrong shape before a long set-up.
+            Layout(shape[-1], shape[:-2], tuple(b.shape), HOST)
+    setup = setups.get(b, math.prod(b.shape[:-2] + b.shape[-1:]) if b.ndim > 1 else 1)
+    with comm.collective_errors():
+        for name, home in homes.items():
+            setup.placement.admit(name, home)
+        layout = Layout(setup.A.rows, setup.A.batch_shape, tuple(b.shape), homes["b"] or setup.origin)
+        dtype = np.result_type(setup.dtype, dtype_of(b, "b"), FLOAT32 if x0 is None else dtype_of(x0, "x0"))
+        if real_dtype(dtype) != FLOAT32 and layout.home.sum_dtype == FLOAT32:
+            raise TypeError(
+                f"The solve needs {dtype}, which {layout.home.name} cannot hold as it is configured; "
+                "enable double precision there, or make A, b, x0 and M single precision."
+            )
+        b, x0 = layout.fold("b", b), None if x0 is None else layout.fold("x0", x0)
+        kernels = kernels_for(setup.backend, setups.options.kernels, setup.A.entries + math.prod(b.shape))
+    rtol = default_rtol(dtype) if options.rtol is None else options.rtol
+    maxiter = max(10 * setup.size, 1000) if options.maxiter is None else min(options.maxiter, 2**52)
+    limits = {"method": options.method, "rtol": rtol, "atol": options.atol, "maxiter": maxiter}
+    comm.require_same(
+        columns=layout.systems_shape, dtype=dtype, x0=x0 is None, callback=not options.callback, **limits
+    )
+    # Every process must take the same number of steps between two checks.
+    kernels.check_interval = min(comm.allgather(kernels.check_interval))
+    kernels.deflation_cost = max(comm.allgather(kernels.deflation_cost))
+    return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)

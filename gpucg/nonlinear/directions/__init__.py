@@ -1,0 +1,1 @@
+"""The search directions, one a file, and their parts."""

@@ -1,0 +1,107 @@
+"""The directions that keep an N×N matrix for each problem: Newton, BFGS and SR1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Block, HostArray, epsilon
+from gpucg.nonlinear.directions.base import NewtonType, Step
+from gpucg.nonlinear.directions.hessian import Hessian
+from gpucg.nonlinear.directions.modification import reflect_eigenvalues
+from gpucg.nonlinear.space import Space
+from gpucg.operators.base import Operator
+
+MOST_ENTRIES = 10**8  # An update holds about four arrays of this size.
+Modification = Callable[[Any, Array, Array], Array]
+
+
+class _Dense(NewtonType):
+    def vectors(self, block: Block) -> Array:
+        return block.array.mT[:, :, None]
+
+    def numbers(self, values: HostArray) -> Array:
+        return self.space.backend.cast(self.on_device(1.0 * values), self.space.dtype)[:, None, None]
+
+    def block(self, vectors: Array) -> Block:
+        return self.kernels.load(vectors[:, :, 0].mT, self.space.dtype)
+
+    def modified_solve(self, matrices: Array, modification: Modification) -> Block:
+        xp = self.xp
+        finite = xp.all(xp.isfinite(matrices), axis=(1, 2), keepdims=True)  # LAPACK would raise for all.
+        return self.block(modification(xp, xp.where(finite, matrices, 0.0), self.vectors(self.g)))
+
+
+class Newton(_Dense):
+    def __init__(
+        self, space: Space, x: Block, g: Block, hessian: Hessian, modification: Modification
+    ) -> None:
+        super().__init__(space, x, g, None)
+        self.hessian, self.modification = hessian, modification
+
+    def solve(self, taken: Step) -> Block:
+        proposal = self.modified_solve(self.hessian.matrices(self.x, self.g), self.modification)
+        self.kernels.axpby(proposal, 1.0 * ~taken.failed, proposal)
+        return proposal
+
+
+class _Updated(_Dense):
+    """A matrix that starts at zero, is given its scale by the first step, and is updated by every step."""
+
+    def __init__(self, space: Space, x: Block, g: Block, M: Operator | None) -> None:
+        super().__init__(space, x, g, M)
+        backend = space.backend
+        self.identity = self.xp.eye(space.rows, dtype=backend.native(space.dtype), device=backend.device)
+        self.matrix = self.numbers(np.zeros(space.count)) * self.identity
+        self.blank = np.ones(space.count, bool)
+
+    def update(self, taken: Step, gradient: Block) -> None:
+        xp, sy = self.xp, taken.sy
+        if taken.restarted.any():
+            self.matrix = xp.where(self.numbers(taken.restarted) > 0, 0.0, self.matrix)
+            self.blank = self.blank | taken.restarted
+        moved = taken.finished & ~taken.restarted
+        s, y = map(self.vectors, self.secant_pair(taken, gradient))
+        if (starting := self.blank & moved & (sy > 0)).any():
+            first = self.first_matrix(self.numbers(sy / taken.seen.products.yy))
+            self.matrix = xp.where(self.numbers(starting) > 0, first, self.matrix)
+            self.blank = self.blank & ~starting
+        safe, change = self.secant_update(s, y)
+        self.matrix = self.matrix + xp.where(safe & (self.numbers(moved & ~self.blank) > 0), change, 0.0)
+
+    def first_matrix(self, inverse_curvature: Array) -> Array:
+        raise NotImplementedError
+
+    def secant_update(self, s: Array, y: Array) -> tuple[Array, Array]:
+        """Whether it is safe to update, and the change that then meets the secant condition."""
+        raise NotImplementedError
+
+
+class Bfgs(_Updated):
+    """Keeps the inverse H of B, so that a step costs O(N²)."""
+
+    def first_matrix(self, inverse_curvature: Array) -> Array:
+        return inverse_curvature * self.identity
+
+    def secant_update(self, s: Array, y: Array) -> tuple[Array, Array]:
+        Hy, sy = self.matrix @ y, s.mT @ y
+        half = (s / sy) * ((1 + y.mT @ Hy / sy) / 2 * s - Hy).mT
+        return sy > 0, half + half.mT
+
+    def solve(self, taken: Step) -> Block:
+        return self.block(self.matrix @ self.vectors(self.g))
+
+
+class SymmetricRankOne(_Updated):
+    """Keeps B, which may be indefinite; reflecting its eigenvalues keeps d downhill."""
+
+    def first_matrix(self, inverse_curvature: Array) -> Array:
+        return 2 * self.identity / inverse_curvature  # Without the 2, the first update makes B singular.
+
+    def secant_update(self, s: Array, y: Array) -> tuple[Array, Array]:
+        xp, w = self.xp, y - self.matrix @ s
+        ws, lengths = w.mT @ s, xp.sqrt(w.mT @ w) * xp.sqrt(s.mT @ s)
+        return xp.abs(ws) > epsilon(self.space.dtype) ** 0.5 * lengths, (w / ws) * w.mT
+
+    def solve(self, taken: Step) -> Block:
+        return self.modified_solve(self.matrix, reflect_eigenvalues)

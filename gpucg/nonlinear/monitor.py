@@ -1,0 +1,74 @@
+"""Showing a running minimisation to its user: the callback, the progress bar and the history."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.storage import Array, HostArray
+from gpucg.kernels import columns
+from gpucg.nonlinear.driver import Driver
+from gpucg.nonlinear.state import State
+
+
+@dataclass(frozen=True)
+class MinimizeState:
+    """What a callback of `minimize` receives. It may keep `x` and `grad`, which are copies."""
+
+    iteration: int  # In a batch, the most that any problem has taken.
+    x: Array
+    fun: Any
+    grad: Array
+    gradient_norm: Any
+    step: Any  # The α that led here.
+
+
+def user_figures(driver: Driver, state: State) -> HostArray:
+    """‖g‖∞ and f, in the user's scale."""
+    return np.ldexp([state.iterate.gradient_norm, state.iterate.value], driver.objective.exponent)
+
+
+def snapshot(driver: Driver, state: State) -> MinimizeState:
+    space = driver.space
+    gradient = space.kernels.load(driver.g.array, space.dtype)
+    columns.ldexp(space.kernels, gradient, driver.objective.exponent)
+    norm, value, step = (
+        space.per_problem(row)[()] for row in (*user_figures(driver, state), state.iterate.step)
+    )
+    x, grad = space.export(driver.x), space.export(gradient, copy=False)
+    return MinimizeState(int(state.progress.iterations.max()), x, value.astype(space.dtype), grad, norm, step)
+
+
+class Monitor:
+    def __init__(
+        self, driver: Driver, callback: Callable[[Any], Any] | None, history: bool, bar: Any
+    ) -> None:
+        self.driver, self.callback, self.bar = driver, callback, bar
+        self.log: list[tuple[HostArray, HostArray]] | None = [] if history else None
+
+    def __call__(self, state: State) -> bool:
+        driver, iterations, stop = self.driver, state.progress.iterations, False
+        if self.log is not None:
+            self.log.append((iterations, user_figures(driver, state)))
+        if self.bar is not None:
+            running, norm = state.running.sum(), np.fmax.reduce(user_figures(driver, state)[0])
+            self.bar.set_postfix_str(f"{running} running, gradient {norm:.1e}", refresh=False)
+            self.bar.update(int(iterations.max()) - self.bar.n)
+        with driver.space.comm.collective_errors():
+            try:
+                if self.callback and iterations.any():
+                    self.callback(snapshot(driver, state))
+            except StopIteration:
+                stop = True
+        return driver.space.comm.any(stop)
+
+    def histories(self, last: State) -> list[HostArray]:
+        """‖g‖∞ and f by iteration. After its last iteration, a problem repeats its final figures."""
+        if self.log is None:
+            return []
+        space, length = self.driver.space, last.progress.iterations.max() + 1
+        table = np.tile(user_figures(self.driver, last)[:, None, :], (1, length, 1))
+        for iterations, figures in self.log:
+            table[:, iterations, np.arange(space.count)] = figures
+        return [space.per_problem(part) for part in table]

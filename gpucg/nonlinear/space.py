@@ -1,0 +1,78 @@
+"""The variables of a minimisation, as (N, m) blocks with one problem in each column."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import dtype_of
+from gpucg.backends.choice import backend_of
+from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.comm.base import Communicator
+from gpucg.kernels.select import kernels_for
+from gpucg.operators.placement import Placement
+
+
+class Space:
+    """Translates between blocks and arrays of the user's shape and library."""
+
+    def __init__(self, x0: Array, batched: bool, placement: Placement, comm: Communicator) -> None:
+        self.shape, self.batched, self.dtype = tuple(x0.shape), batched, dtype_of(x0, "x0")
+        self.count: int = self.shape[0] if batched else 1
+        self.rows: int = math.prod(self.shape[batched:])
+        self.backend, self.library = placement.backend, placement.library
+        self.comm = comm.on(self.backend)
+        self.size = sum(comm.allgather(self.rows))
+        self.kernels = kernels_for(self.backend, "auto", self.rows * self.count // 4)
+
+    def zeros(self) -> Block:
+        return self.kernels.zeros(self.rows, self.count, self.dtype)
+
+    def dots(self, x: Block, y: Block) -> Array:
+        return self.comm.allreduce(self.kernels.dots(x, y))
+
+    def copy_where(self, out: Block, mask: HostArray, new: Block) -> None:
+        """Copy the columns of `new` that `mask` selects."""
+        if mask.all():
+            self.kernels.axpby(out, 1.0, new)
+        else:
+            self.kernels.axpby(out, 1.0 * ~mask, out, 1.0 * mask, new)
+
+    def export(self, block: Block, copy: bool = True) -> Array:
+        """The user's form of `block`. Without `copy`, the block is given away."""
+        array = self.backend.cast(block.array.mT, self.dtype, copy=copy)
+        return self.library.asarray(self.backend.xp.reshape(array, self.shape))
+
+    def adopt(self, name: str, value: Any, shape: tuple[int, ...] | None = None) -> Array:
+        """What a user's function returned, on the device, after checking that it is real and has `shape`."""
+        source = backend_of(value)
+        if source is None:
+            try:
+                value = self.library.asarray(value) if _holds_only_numbers(value) else self._stack(value)
+            except (TypeError, ValueError, AttributeError):
+                raise TypeError(f"{name} is {value!r:.60}; it must be an array of real numbers.") from None
+        elif not (source == self.backend or source.on_host or math.prod(value.shape) == 1):
+            raise ValueError(f"{name} is on {source.place}, but x0 is on {self.library.place}.")
+        array = self.backend.asarray((source or self.library).detached(value))
+        if dtype_of(array, name).kind == "c":
+            raise TypeError(f"{name} is complex; minimize needs real values.")
+        if shape is not None and tuple(array.shape) != shape:
+            raise ValueError(f"{name} has shape {tuple(array.shape)}, but it must have shape {shape}.")
+        return array
+
+    def block(self, name: str, value: Any) -> Block:
+        """A block that may share memory with `value`, and so is only good until the user's next call."""
+        array = self.backend.xp.reshape(self.adopt(name, value, self.shape), (self.count, self.rows))
+        return self.kernels.view(array.mT, self.dtype)
+
+    def per_problem(self, values: HostArray) -> HostArray:
+        return values if self.batched else values[..., 0]
+
+    def _stack(self, parts: Any) -> Array:
+        return self.library.xp.stack([self.library.asarray(part) for part in parts])
+
+
+def _holds_only_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_holds_only_numbers, value))
+    return isinstance(value, int | float | complex | np.generic | np.ndarray)

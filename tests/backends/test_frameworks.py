@@ -1,0 +1,120 @@
+"""PyTorch and JAX arrays."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpucg
+from tests.support import places
+from tests.support.problems import definite, noise, relative_residual, tridiagonal
+
+torch, jax = places.optional("torch"), places.optional("jax")
+LIBRARIES = pytest.mark.parametrize("convert", [torch.from_numpy, jax.numpy.asarray], ids=["torch", "jax"])
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+
+
+def rosenbrock(x):
+    return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+
+
+@pytest.fixture
+def double_jax():
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@LIBRARIES
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+@pytest.mark.parametrize("kind", ["matrix", "function", "stack"])
+def test_solve_returns_the_same_kind_of_array(convert, kernels, kind):
+    A, b = definite(10, "float32"), noise((10, 3), "float32")
+    matrix, rhs = convert(A), convert(b)
+
+    def multiply(V):
+        assert type(V) is type(rhs)
+        return matrix @ V
+
+    result = gpucg.solve(
+        {"matrix": matrix, "function": multiply, "stack": convert(np.stack([A, A]))}[kind],
+        rhs,
+        kernels=kernels,
+    )
+    assert (type(result.x), result.x.dtype) == (type(rhs), rhs.dtype)
+    assert result.backend.startswith("cpu/") == (kernels == "tuned")
+    assert relative_residual(A, b, np.asarray(result.x)) <= 1.1e-5
+
+
+@LIBRARIES
+@pytest.mark.parametrize(
+    "options",
+    [{"M": "fsai"}, {"M": "nystrom"}, {"method": "block"}, {"method": "pipelined"}, {"precision": "mixed"}],
+    ids=str,
+)
+def test_portable_path_in_double_precision(convert, options, double_jax):
+    A, b = definite(10), noise((10, 3))
+    result = gpucg.solve(convert(A), convert(b), kernels="portable", **options)
+    assert (result.method, result.precision) == (
+        options.get("method", "cg"),
+        options.get("precision", "full"),
+    )
+    assert relative_residual(A, b, np.asarray(result.x)) <= 1e-8
+
+
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+@pytest.mark.parametrize("layout", ["to_sparse_csr", "to_sparse_coo"])
+def test_sparse_tensors(kernels, layout):
+    A, b = tridiagonal(30), noise((30, 3))
+    result = gpucg.solve(
+        getattr(torch.from_numpy(A.toarray()), layout)(), torch.from_numpy(b), kernels=kernels
+    )
+    assert relative_residual(A, b, result.x.numpy()) <= 1e-8
+
+
+def test_cpu_tensors_reach_the_tuned_kernels_without_a_copy():
+    dense = torch.from_numpy(definite(60))
+    sparse = dense.to_sparse_csr()
+    assert np.shares_memory(gpucg.Solver(dense)._setups.made[None].A.values.array, dense.numpy())
+    assert np.shares_memory(gpucg.Solver(sparse)._setups.made[None].A.matrix.data, sparse.values().numpy())
+    assert gpucg.solve(sparse, dense[0]).backend == "cpu/tuned"
+
+
+@LIBRARIES
+@pytest.mark.parametrize("batched", [False, True])
+def test_autodiff(convert, batched, double_jax):
+    start = convert(np.array([[-1.2, 1], [2, 2]]) if batched else np.array([-1.2, 1]))
+    result = gpucg.minimize(rosenbrock, start, batched=batched, method="lbfgs")
+    assert type(result.x) is type(result.grad) is type(start)
+    assert_allclose(np.asarray(result.x), 1, atol=1e-5)
+    assert result.evaluations.max() < 100  # Differences would take five times as many.
+
+
+@LIBRARIES
+def test_minimize_on_the_portable_path(convert, monkeypatch):
+    from gpucg.operators.placement import Placement
+
+    # Arrays on an accelerator take this path; CPU arrays are otherwise handed to NumPy.
+    monkeypatch.setattr(Placement, "choose", lambda origin, *rest: Placement(origin, origin, False))
+    for method in ("cg", "lbfgs", "newton", "newton-cg", "bfgs"):
+        result = gpucg.minimize(
+            lambda x: ((x - 2) ** 2 + (x - 2) ** 4).sum(), convert(np.float32([0, 1])), method=method
+        )
+        assert_allclose(np.asarray(result.x), 2, atol=1e-3)
+
+
+def test_gradients_are_never_dropped_silently():
+    plain, tracked = torch.eye(2), torch.eye(2, requires_grad=True)
+    for A, b in ((tracked, plain), (plain, tracked), (lambda V: tracked @ V, plain)):
+        with pytest.raises(ValueError, match="differentiating through solve is not supported yet"):
+            gpucg.solve(A, b)
+    with pytest.raises(ValueError, match="x0 requires gradients"):
+        gpucg.minimize(rosenbrock, tracked)
+    with torch.no_grad():
+        assert gpucg.solve(tracked, plain).converged
+    with pytest.raises(ValueError, match="not supported yet"):
+        jax.grad(lambda b: gpucg.solve(jax.numpy.eye(2), b).x.sum())(jax.numpy.ones(2))
+
+
+def test_jax_in_single_precision_is_not_given_a_rounded_success():
+    with pytest.raises(TypeError, match="float64"):
+        gpucg.solve(definite(3), jax.numpy.ones(3))

@@ -1,0 +1,145 @@
+"""Each tuned kernel against the portable one, on awkward shapes. The CUDA ones run under the race checker."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import Csr, real_dtype
+from gpucg.kernels.scalars import Row, initial_table
+from gpucg.kernels.select import kernels_for
+from tests.support import places
+from tests.support.problems import DTYPES, noise
+
+TUNED = ["tuned", "gpu"]
+PATTERNS = ["band", "symmetric band", "scattered", "arrow"]
+
+
+def sparse_matrix(pattern, n, dtype, index):
+    rows, columns = np.indices((n, n))
+    mask = {
+        "band": np.isin(rows - columns, [-5, 0, 1, 2]),
+        "symmetric band": np.isin(abs(rows - columns), [0, 1, 7]),
+        "scattered": (noise((n, n), seed=3) > 1.2) & (rows % 7 > 0),
+        "arrow": (rows == columns) | (rows == 0) | (columns == 0),
+    }[pattern]
+    values = noise((n, n), dtype)
+    values = values + values.conj().T if pattern == "symmetric band" else values
+    matrix = scipy.sparse.csr_array(values * mask + 9 * np.diag(mask.diagonal()).astype(dtype))
+    return matrix.indptr.astype(index), matrix.indices.astype(index), matrix.data
+
+
+def exercise(kernels, dtype, n, k, pattern, index):
+    """Run every kernel once, and return all that they produced."""
+    backend, dtype, results = kernels.backend, np.dtype(dtype), {}
+    matrix = Csr(*map(backend.asarray, sparse_matrix(pattern, n, dtype, index)), (n, n))
+    properties = kernels.inspect(matrix, 1e-4)
+    matrix.hermitian = properties.exactly_hermitian
+    x, y, z = (kernels.load(noise((n, k), dtype, seed), dtype) for seed in range(3))
+    weights, spread = (backend.cast(1 + noise((n, width)) ** 2, real_dtype(dtype)) for width in (1, k))
+    out = kernels.zeros_like(x)
+
+    def keep(name, value=None):
+        results[name] = np.array(backend.to_numpy(out.array if value is None else value))
+
+    keep("findings", np.array(properties[:3], float))
+    keep("diagonal", properties.diagonal)
+    for name, value in (
+        ("dots", kernels.dots(x, y)),
+        ("largest", kernels.max_abs(x)),
+        ("survey", kernels.gradient_products(x, y, z)),
+    ):
+        keep(name, value)
+    for name, launch in {
+        "combine": lambda: kernels.axpby(out, np.arange(k) - 1.0, x, 0.5, y),
+        "scale_rows": lambda: kernels.scale_rows(out, weights, x),
+        "scale entries": lambda: kernels.scale_rows(out, spread, x),
+        "product": lambda: kernels.multiply(matrix, x, out),
+        "residual": lambda: kernels.multiply(matrix, x, out, y, precise=True),
+        "relaxation": lambda: kernels.multiply(matrix, x, out, y, weights),
+    }.items():
+        launch()
+        keep(name)
+    if n * k < 400:
+        for precise in (False, True):
+            kernels.multiply_stack(
+                backend.asarray(noise((3, n, n), dtype)), np.arange(k) % 3, x, out, precise
+            )
+            keep(f"stack {precise}")
+    # Among the columns, one has ended, one reaches its limit and one converges at once.
+    table = initial_table(np.where(np.arange(k) == 3, 1e30, 1e-20), np.resize([9, 0, 1, 9], k), True, True)
+    scalars, p = kernels.scalars(table), kernels.zeros_like(x)
+    for total in (None, lambda sums: 2 * sums):
+        kernels.update_residual(y, out, weights, scalars, total)
+        kernels.update_iterate(x, p, y, weights, scalars)
+        kernels.product_and_step_length(matrix, p, out, scalars, total)
+    kernels.step_residual(y, out, scalars)
+    kernels.residual_products(y, y, scalars)
+    kernels.step_length(y, y, scalars)
+    for name, value in (("x", x.array), ("p", p.array), ("r", y.array)):
+        keep(name, value)
+    return results | {row.name: scalars.read()[row] for row in Row if row < Row.LOG}
+
+
+def assert_matches_portable(place, dtype, *shape):
+    with place.backend.activate():
+        found, expected = (
+            exercise(kernels, dtype, *shape)
+            for kernels in (kernels_for(place.backend, "tuned", 0), kernels_for(HOST, "portable", 0))
+        )
+    for name, value in expected.items():
+        scale = 1 + np.abs(value).max(initial=0)
+        assert_allclose(found[name], value, atol=2000 * np.finfo(dtype).eps * scale, rtol=0, err_msg=name)
+
+
+@pytest.mark.parametrize("place", TUNED, indirect=True)
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(n=st.integers(1, 140), k=st.integers(1, 37), pattern=st.sampled_from(PATTERNS))
+@example(n=1, k=1, pattern="band")
+@example(n=300, k=1, pattern="symmetric band")
+@example(n=131, k=1, pattern="scattered")
+@example(n=131, k=1, pattern="arrow")
+@example(n=77, k=33, pattern="symmetric band")
+def test_double_precision_on_awkward_shapes(place, n, k, pattern):
+    with places.checking_races(place, (n + k) % 3):
+        assert_matches_portable(place, "float64", n, k, pattern, np.int32)
+
+
+@pytest.mark.parametrize("place", TUNED, indirect=True)
+@pytest.mark.parametrize(
+    ("dtype", "k"), [("float32", 1), ("float32", 3), ("complex64", 3), ("complex128", 3)]
+)
+def test_other_precisions(place, dtype, k):
+    assert_matches_portable(place, dtype, 45, k, "scattered", np.int32)
+
+
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+@pytest.mark.parametrize(("change", "hermitian"), [(0.0, True), (1e-14, True), (1e-3, False)])
+def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermitian):
+    """Where the entry was absent, it is now stored without a mirror image."""
+    base = np.diag([4.0, 0, 4, 4, 4, 4]) + np.eye(6, k=2) + np.eye(6, k=-2)
+    for row, column in itertools.permutations([0, 2, 3, 4, 5], 2):
+        dense, stored = base.copy(), base != 0
+        dense[row, column], stored[row, column] = base[row, column] + change, True
+        matrix = HOST.csr_of(scipy.sparse.csr_array((dense[stored], np.nonzero(stored))))
+        properties = kernels_for(HOST, kernels, 0).inspect(matrix, 1e-10)
+        assert properties.hermitian == hermitian
+        assert properties.exactly_hermitian == (change == 0 and kernels == "tuned")
+        assert (
+            kernels_for(HOST, kernels, 0).is_hermitian(np.stack([base, dense]), dense.dtype, 1e-10)
+            == hermitian
+        )
+
+
+def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
+    from gpucg.kernels.cuda import source
+
+    for number, (dtype, index) in enumerate(itertools.product(DTYPES, (np.int32, np.int64))):
+        with places.checking_races(cuda, number % 3):
+            assert_matches_portable(cuda, dtype, 70, 5, PATTERNS[number % 4], index)
+    assert cuda.launched == set(source.instances())
