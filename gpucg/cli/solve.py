@@ -16,12 +16,12 @@ from gpucg.preconditioners.choice import NAMED
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("A", type=Path, help="Matrix Market (plain or gzipped), .npz or .npy")
+    add("A", type=Path, help="Matrix Market, Rutherford–Boeing, .mat, .npz, .npy or text; packed or not")
     add(
         "B",
         type=Path,
         nargs="?",
-        help="the same, or delimited text; a column for each system (default: ones)",
+        help="the same; a column for each system (default: ones)",
     )
     add("-o", "--out", type=Path, metavar="X", help=".npy, .npz, .mtx, .mtx.gz, .csv, .tsv or .txt")
     add("--x0", type=Path, metavar="FILE", help="a first guess")
@@ -55,7 +55,7 @@ def run(options: argparse.Namespace) -> int:
     _check_outputs(options)
     figure = _figure(options.plot) if options.plot else None
     writer = options.out and writing.writer_for(options.out)
-    A = reading.read(options.A, options.decimal)
+    A = reading.read(options.A, options.decimal, square=True)
     if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
         raise ValueError(f"{options.A}: A must be square, but it has shape {A.shape}.")
     n = A.shape[-1]

@@ -9,14 +9,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from gpucg.io.content import Malformed, require_fits
+from gpucg.io.content import Malformed, plain_spaces, require_sparse_fits
 
-BANNER = re.compile(r"^[ \t]*%%? ?matrixmarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
+BANNER = re.compile(r"^[ \t\xa0]*%%? ?matrixmarket\b(.*)$", re.IGNORECASE | re.MULTILINE)
 _CONTENT = re.compile(r"^[ \t]*+[^%\s].*$", re.MULTILINE)
 _REAL = r"[-+]?+(?:(?:[0-9]++[.,]?+[0-9]*+|[.,][0-9]++)(?:[eEdD][-+]?+[0-9]++)?+|(?i:nan|inf(?:inity)?))"
 _VALUES = {"pattern": 0, "integer": 1, "unsigned-integer": 1, "real": 1, "double": 1, "complex": 2}
 _MIRRORS = {"general": None, "symmetric": np.positive, "skew-symmetric": np.negative, "hermitian": np.conj}
-_BYTES_PER_ENTRY, _BYTES_PER_ROW = 32, 32
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class _Header:
 
 
 def parse(text: str) -> Any:
-    header, body = _split(text)
+    header, body = _split(plain_spaces(text))
     cleaned, sizes = _cleaned(header, body), " ".join(map(str, header.shape))
     field = header.field if header.field in ("pattern", "complex") else "real"
     if header.sparse:
@@ -80,8 +79,7 @@ def _split(text: str) -> tuple[_Header, str]:
         raise Malformed(f"a {symmetry} matrix must be square, but this is {rows}×{columns}", line)
     triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     entries = stated[0] if sparse else rows * columns if symmetry == "general" else triangle
-    size = _BYTES_PER_ENTRY * entries * (1 + (symmetry != "general")) + _BYTES_PER_ROW * max(rows, columns)
-    require_fits(size, f"a {rows}×{columns} matrix with {entries} entries", line)
+    require_sparse_fits((rows, columns), entries * (1 + (symmetry != "general")), line)
     return _Header(sparse, field, symmetry, (rows, columns), entries, line), text[sizes.end() + 1 :]
 
 

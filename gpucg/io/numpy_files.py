@@ -1,6 +1,7 @@
 """NumPy's .npy, and .npz with one array or one SciPy sparse matrix. Nothing is ever unpickled."""
 
 import io
+import lzma
 import math
 import tokenize
 import zipfile
@@ -10,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse
 
-from gpucg.io.content import Malformed, require_fits
+from gpucg.io.content import Malformed, require_fits, require_sparse_fits
 
 _DAMAGE = (
     ValueError,
@@ -19,6 +20,9 @@ _DAMAGE = (
     TypeError,
     IndexError,
     RuntimeError,
+    OverflowError,
+    AttributeError,
+    lzma.LZMAError,
     SyntaxError,
     tokenize.TokenError,
 )
@@ -39,16 +43,25 @@ def _claimed_bytes(stream: IO[bytes], available: int) -> int:
     return size
 
 
-def _numbers(array: Any) -> Any:
+def checked_numbers(array: Any) -> Any:
+    """A dense array in this machine's byte order, or a CSR array."""
     if array.dtype.kind not in "biufc":
         raise Malformed(f"it holds {array.dtype}, not numbers")
+    if scipy.sparse.issparse(array):
+        require_sparse_fits((array.shape[0], array.shape[-1]), 0)
+        try:
+            if hasattr(array, "check_format"):
+                array.check_format(full_check=True)  # Conversions trust the indices.
+            array = scipy.sparse.csr_array(array)
+        except ValueError as error:
+            raise Malformed(f"its sparse matrix is damaged ({error})") from None
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def parse_npy(data: bytes) -> Any:
     try:
         _claimed_bytes(io.BytesIO(data), len(data))
-        return _numbers(np.load(io.BytesIO(data), allow_pickle=False))
+        return checked_numbers(np.load(io.BytesIO(data), allow_pickle=False))
     except Malformed:
         raise
     except _DAMAGE as error:
@@ -59,25 +72,16 @@ def parse_npz(data: bytes) -> Any:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
-            if not all(member.filename.endswith(".npy") for member in members):
-                raise Malformed("this archive is not an .npz file; from a spreadsheet, export CSV")
             total = sum(_claimed_bytes(archive.open(member), member.file_size) for member in members)
         require_fits(total, "its arrays")
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             if {"format", "shape", "data"} <= set(arrays.files):
                 require_fits(32 * int(arrays["shape"].max()), f"a matrix of shape {arrays['shape'].tolist()}")
-                return _sparse(data)
+                return checked_numbers(scipy.sparse.load_npz(io.BytesIO(data)))
             if len(arrays.files) != 1:
                 raise Malformed(f"it is ambiguous, with arrays {arrays.files!r:.80}; save just one")
-            return _numbers(arrays[arrays.files[0]])
+            return checked_numbers(arrays[arrays.files[0]])
     except Malformed:
         raise
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
         raise Malformed(f"the .npz file is truncated or damaged ({error})") from None
-
-
-def _sparse(data: bytes) -> Any:
-    matrix = scipy.sparse.load_npz(io.BytesIO(data))
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # Conversions trust the indices.
-    return _numbers(scipy.sparse.csr_array(matrix))

@@ -89,3 +89,10 @@ def test_real_matrix_runs_on_the_tuned_kernels(matrices, shared_matrix, capsys):
     np.save("b.npy", shared_matrix("bcsstk25") @ noise(15439))
     assert main(["solve", str(matrices / "bcsstk25.mtx.gz"), "b.npy", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["backend"].endswith("/tuned")
+
+
+@pytest.mark.parametrize("heading", ["row,col,value\n", ""])
+def test_triplets_serve_as_the_matrix(folder, heading):
+    (folder / "A.csv").write_text(heading + "1,1,2\n2,2,4\n")
+    assert main(["solve", "A.csv", "-o", "x.npy"]) == 0
+    assert_allclose(np.load("x.npy"), [0.5, 0.25])

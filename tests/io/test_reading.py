@@ -1,7 +1,11 @@
 """Files as people really save them."""
 
+import bz2
 import gzip
-import io
+import lzma
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,26 +14,46 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpucg
+from tests.io import samples
+from tests.io.samples import CLEAN, FORMATS, HEADER, MATRIX, RUTHERFORD, saved
 
-HEADER = "%%MatrixMarket matrix coordinate real symmetric\n"
-CLEAN = HEADER + "% café\n2 2 3\n1 1 10.5\n2 1 -0.25\n2 2 300\n"
-MATRIX, TABLE = [[10.5, -0.25], [-0.25, 300]], [[1.5, -2], [1234.25, 0]]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_content(content, name="file", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        found = gpucg.io.read_matrix(tmp_path / name, **options)
-        return found.toarray() if scipy.sparse.issparse(found) else found
-
-    return read_content
+TABLE = [[1.5, -2], [1234.25, 0]]
 
 
-def saved(save, *arrays, **named):
-    buffer = io.BytesIO()
-    save(buffer, *arrays, **named)
-    return buffer.getvalue()
+@pytest.mark.parametrize("name", FORMATS)
+def test_every_format(read, name, tmp_path):
+    assert_array_equal(read(FORMATS[name]), MATRIX)
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.parametrize("name", ["bz2", "xz", "zip", "tar.gz", "mat"])
+def test_limit_holds_after_unpacking(read, monkeypatch, name):
+    text = "0\n" * 10**6
+    packed = {
+        "bz2": lambda: bz2.compress(text.encode()),
+        "xz": lambda: lzma.compress(text.encode(), preset=0),
+        "zip": lambda: saved(samples.zipped, {"b.txt": text}),
+        "tar.gz": lambda: gzip.compress(saved(samples.tar, {"b.txt": text})),
+        "mat": lambda: saved(scipy.io.savemat, {"b": np.zeros(10**6)}, do_compression=True),
+    }[name]()
+    monkeypatch.setattr("gpucg.io.content.memory_limit", lambda: 10**6)
+    with pytest.raises(ValueError, match="would take"):
+        read(packed)
+
+
+def test_ulimit_refuses_from_the_header(tmp_path):
+    (tmp_path / "A.mtx").write_text(HEADER + "300000000 300000000 1\n1 1 1\n")
+    command = ["sh", "-c", f"ulimit -v 6000000; {sys.executable} -m gpucg solve A.mtx"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 2
+    assert "line 2: a 300000000×300000000 matrix" in run.stderr
+
+
+@pytest.mark.parametrize("rounds", [60, pytest.param(1000, marks=pytest.mark.slow)])
+def test_damaged_files_raise_only_what_is_documented(rounds):
+    command = [sys.executable, "-m", "tests.io.fuzz", str(rounds)]
+    run = subprocess.run(command, cwd=Path(__file__).parents[2], stdout=subprocess.PIPE, check=True)
+    assert int(run.stdout.split()[0]) > rounds * len(FORMATS) / 2
 
 
 @pytest.mark.parametrize(
@@ -120,6 +144,15 @@ def test_single_columns(read, content, options, expected):
         (saved(np.savez, np.array([{}])), "pickled"),
         (saved(np.savez, a=[1], b=[2]), "ambiguous"),
         (saved(np.savez, a=[1])[:-9], "truncated"),
+        (saved(samples.zipped, {"A.mtx": CLEAN, "B.mtx": CLEAN}), "ambiguous.*A.mtx, B.mtx"),
+        (saved(samples.zipped, {"[Content_Types].xml": "", "xl/workbook.xml": ""}), "spreadsheet"),
+        (saved(scipy.io.savemat, {"A": 1, "b": 2}), "ambiguous"),
+        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (FORMATS["mat"][:-9], "truncated"),
+        (FORMATS["xz"][:-9], "truncated"),
+        (RUTHERFORD[:-4], "truncated"),
+        (RUTHERFORD.replace("rsa", "rse"), "elements"),
+        (RUTHERFORD.replace("1    2    2", "1    2    3"), "outside"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not Matrix Market"),
         ("1,5\n2,5\n", "line 1: .*ambiguous.*--decimal"),
         ("1,234\t5\n", "line 1: .*thousands"),

@@ -1,0 +1,70 @@
+"""One matrix in every format that is read."""
+
+import bz2
+import gzip
+import io
+import lzma
+import tarfile
+import zipfile
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+MATRIX = [[10.5, -0.25], [-0.25, 300]]
+HEADER = "%%MatrixMarket matrix coordinate real symmetric\n"
+CLEAN = HEADER + "% café\n2 2 3\n1 1 10.5\n2 1 -0.25\n2 2 300\n"
+RUTHERFORD = (
+    f"{'A bridge':72}bridge\n{3:14}{1:14}{1:14}{1:14}\nrsa{2:25}{2:14}{3:14}{0:14}\n"
+    f"{'(16I5)':16}{'(16I5)':16}{'(1P,3D10.4)':20}\n    1    3    4\n"
+    "    1    2    2\n1.0500D+01-2.500D-013.0000+002\n"
+)
+
+
+def saved(save, *arrays, **named):
+    buffer = io.BytesIO()
+    save(buffer, *arrays, **named)
+    return buffer.getvalue()
+
+
+def tar(buffer, members):
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for name, text in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(text.encode())
+            archive.addfile(member, io.BytesIO(text.encode()))
+
+
+def zipped(buffer, members):
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, text in members.items():
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
+
+
+def harwell(buffer):
+    text = io.StringIO()
+    scipy.io.hb_write(text, scipy.sparse.csc_array(MATRIX))
+    buffer.write(text.getvalue().encode())
+
+
+SUITESPARSE = {"bridge/bridge_b.mtx": "1", "bridge/bridge.mtx": CLEAN, "bridge/README.txt": "A bridge."}
+PROBLEM = {"Problem": {"name": "HB/bridge", "A": scipy.sparse.csc_array(MATRIX), "b": np.ones(2)}}
+FORMATS = {
+    "mtx": CLEAN.encode(),
+    "array": b"%%MatrixMarket matrix array real symmetric\n2 2\n10.5\n-.25\n300\n",
+    "rb": RUTHERFORD.encode(),
+    "hb": saved(harwell),
+    "csv": b'Loads\n\n"","a","b"\n"x",10.5,-0.25\n"y",-0.25,3e2 # note\n',
+    "csv2": b"a;b\n10,5;-0,25\n-0,25;300\n",
+    "triplets": b"row,col,value\n1,1,10.5\n2,1,-.25\n1,2,-.25\n2,2,100\n2,2,200\n",
+    "triplets from 0": b"i\tj\tx\n0\t0\t10.5\n1\t0\t-.25\n0\t1\t-.25\n1\t1\t300\n",
+    "npy": saved(np.save, MATRIX),
+    "npz": saved(scipy.sparse.save_npz, scipy.sparse.csc_array(MATRIX), compressed=False),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": saved(zipped, {"A.mtx": CLEAN, "__MACOSX/._A.mtx": "x"}),
+    "tar": saved(tar, {"bridge/bridge.rb": RUTHERFORD}),
+    "tar.gz": gzip.compress(saved(tar, SUITESPARSE), mtime=0),
+    "mat": saved(scipy.io.savemat, PROBLEM, do_compression=True),
+    "dense mat": saved(scipy.io.savemat, {"K": np.array(MATRIX)}, do_compression=True),
+}
