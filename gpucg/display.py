@@ -2,7 +2,8 @@
 
 import contextlib
 import html
-import warnings
+import importlib.util
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -44,8 +45,10 @@ def progress_bar(title: str, wanted: bool) -> Any:
     """A context that gives the bar, or None."""
     if not wanted:
         return contextlib.nullcontext()
-    with warnings.catch_warnings(action="ignore"):  # It warns in a notebook that has no widgets.
-        from tqdm.auto import tqdm
+    if "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets") is None:
+        from tqdm.std import tqdm  # The automatic choice would warn that there are no widgets.
+    else:
+        from tqdm.auto import tqdm  # type: ignore[assignment, unused-ignore]
 
     return tqdm(desc=title, unit=" iterations")
 

@@ -13,6 +13,10 @@ Allreduce: TypeAlias = Callable[[Array], Array] | None  # Turns this process's s
 Step: TypeAlias = Callable[[], None]
 
 
+class CompileError(RuntimeError):
+    """A tuned kernel could not be compiled or loaded."""
+
+
 class MatrixProperties(NamedTuple):
     """Each means something only if those before it are true."""
 
@@ -138,8 +142,8 @@ class Kernels(ABC):
     # Conjugate gradients. The scalars are those that `scalars` returned.
 
     @abstractmethod
-    def scalars(self, table: HostArray) -> Scalars:
-        """Put the table beside the vectors."""
+    def scalars(self, table: HostArray, rows: int) -> Scalars:
+        """Put the table beside vectors of so many rows."""
 
     def product_and_step_length(
         self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None

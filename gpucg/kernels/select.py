@@ -1,14 +1,22 @@
 """Picking the kernel set for a backend."""
 
+import os
+from collections.abc import Callable
+from typing import TypeVar
+
 from gpucg.backends.base import Backend
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.host import HOST
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.portable.tiny import TinyKernels
-from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol import CompileError, Kernels
+from gpucg.status import warn
 
 # Below this many numbers per iteration, a solve is over before compiled code could even be loaded.
 TUNED_FROM = 2500
+
+_Result = TypeVar("_Result")
+_compile_faults: list[str] = []
 
 
 def kernels_for(backend: Backend, mode: str = "auto", size: int = 0) -> Kernels:
@@ -18,13 +26,46 @@ def kernels_for(backend: Backend, mode: str = "auto", size: int = 0) -> Kernels:
 
         return trusted_kernels(backend, mode)
     if backend is HOST and mode != "portable":
-        if mode == "auto" and size < TUNED_FROM:
-            return TinyKernels(backend)
-        from gpucg.kernels.cpu.kernels import CpuKernels
-
-        return CpuKernels(backend)
+        return TinyKernels(backend) if mode == "auto" and size < TUNED_FROM else _cpu_kernels(mode)
     if mode == "tuned":
         raise ValueError(
             f"kernels is 'tuned', but {backend.place} has only the portable kernels; use kernels='auto'."
         )
     return PortableKernels(backend)
+
+
+def _cpu_kernels(mode: str) -> Kernels:
+    try:
+        if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+            raise CompileError("NUMBA_DISABLE_JIT is set")
+        if not _compile_faults:
+            from gpucg.kernels.cpu.kernels import CpuKernels
+
+            return CpuKernels(HOST)
+    except (CompileError, ImportError, OSError) as error:
+        _note_fault(error, quietly=mode == "tuned")
+    if mode == "tuned":
+        raise RuntimeError(
+            f"kernels is 'tuned', but they cannot be compiled ({_compile_faults[0]}); use 'auto'."
+        )
+    return PortableKernels(HOST)
+
+
+def _note_fault(error: Exception, quietly: bool = False) -> None:
+    if _compile_faults:
+        return
+    _compile_faults.append(str(error).partition("\n")[0])
+    if not quietly:
+        problem = f"gpucg's CPU kernels cannot be compiled ({_compile_faults[0]})."
+        warn(f"{problem} The slower portable kernels run instead.", RuntimeWarning)
+
+
+def retrying_portably(call: Callable[[], _Result], distributed: bool) -> _Result:
+    """Kernels compile on first use. If one cannot, start again without them, unless other ranks wait."""
+    try:
+        return call()
+    except CompileError as error:
+        if distributed:
+            raise
+        _note_fault(error)
+    return call()

@@ -39,7 +39,7 @@ def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArr
     noise = generator.standard_normal((2, _ROWS, columns))
     r = kernels.load(noise[0] + 1j * noise[1] if dtype.kind == "c" else noise[0], dtype)
     x, p, q = (kernels.zeros_like(r) for _ in range(3))
-    scalars = kernels.scalars(initial_table(np.zeros(columns), np.full(columns, _STEPS), True, False))
+    scalars = kernels.scalars(initial_table(np.zeros(columns), np.full(columns, _STEPS), True, False), _ROWS)
 
     def new_direction() -> None:
         kernels.update_residual(r, q, weights, scalars)

@@ -1,6 +1,5 @@
 """Algebraic multigrid: PyAMG coarsens on the host, and the V-cycle here runs on the device."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -126,7 +125,7 @@ def _coarsen(matrix: Any, modes: HostArray | None, classical: bool) -> list[tupl
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     common = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             if classical:
                 # Without the second pass, rough coefficients take several times the iterations.
                 splitting = "RS", {"second_pass": True}

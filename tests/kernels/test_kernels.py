@@ -73,7 +73,7 @@ def exercise(kernels, dtype, n, k, pattern, index):
             keep(f"stack {precise}")
     # Among the columns, one has ended, one reaches its limit and one converges at once.
     table = initial_table(np.where(np.arange(k) == 3, 1e30, 1e-20), np.resize([9, 0, 1, 9], k), True, True)
-    scalars, p = kernels.scalars(table), kernels.zeros_like(x)
+    scalars, p = kernels.scalars(table, n), kernels.zeros_like(x)
     for total in (None, lambda sums: 2 * sums):
         kernels.update_residual(y, out, weights, scalars, total)
         kernels.update_iterate(x, p, y, weights, scalars)

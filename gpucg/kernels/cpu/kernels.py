@@ -18,6 +18,7 @@ from gpucg.kernels.scalars import Row, Scalars, Stage
 
 _VECTOR_BYTES = 64
 _PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
+_LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
 
@@ -32,9 +33,9 @@ def _tile_shape(dtype: DType, columns: int) -> TileShape:
 
 
 class CpuScalars:
-    def __init__(self, table: HostArray, threads: int) -> None:
+    def __init__(self, table: HostArray, parts: int) -> None:
         self.table = np.array(table, order="C")
-        self.sums = aligned_zeros((threads, SUM_ROWS, table.shape[1]), FLOAT64)
+        self.sums = aligned_zeros((parts, SUM_ROWS, table.shape[1]), FLOAT64)
 
     def read(self) -> HostArray:
         return self.table.copy()
@@ -70,7 +71,8 @@ class CpuKernels(Kernels):
         return chosen
 
     def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
-        return min(columns, _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
+        panels = max(1, _LEAST_CHUNK_BYTES // (_PANEL_BYTES * max(rows, 1)))
+        return min(columns, panels * _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
 
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
@@ -127,8 +129,8 @@ class CpuKernels(Kernels):
             program.group = _STACK_GROUP
         self._submit(program)
 
-    def scalars(self, table: HostArray) -> Scalars:
-        return CpuScalars(table, self.threads)
+    def scalars(self, table: HostArray, rows: int) -> Scalars:
+        return CpuScalars(table, self._parts(rows))
 
     def product_and_step_length(
         self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
@@ -166,8 +168,14 @@ class CpuKernels(Kernels):
             self._recording = None
         return lambda most: program.run(most, scalars.table[Row.LIVE])
 
-    def _program(self) -> Program:
-        return self._recording or Program(self.threads)
+    def _parts(self, rows: int) -> int:
+        """Each part of the rows has sums for every column, which must stay small beside the block."""
+        return max(1, min(self.threads, rows // (4 * SUM_ROWS)))
+
+    def _program(self, rows: int | None = None) -> Program:
+        program = self._recording or Program(self.threads)
+        program.row_parts = min(program.row_parts, self.threads if rows is None else self._parts(rows))
+        return program
 
     def _submit(self, program: Program) -> None:
         if program is not self._recording:
@@ -175,10 +183,10 @@ class CpuKernels(Kernels):
 
     def _launch(self, name: str, over: Block, *arguments: Any, dtype: DType | None = None) -> None:
         shape = _tile_shape(dtype or over.dtype, over.columns)
-        self._submit(self._program().add(name, shape, over.array.shape, *_arrays(arguments)))
+        self._submit(self._program(over.rows).add(name, shape, over.array.shape, *_arrays(arguments)))
 
     def _reduce(self, name: str, over: Block, *arguments: Any) -> HostArray:
-        partial = np.zeros((self.threads, SUM_ROWS, over.columns))
+        partial = np.zeros((self._parts(over.rows), SUM_ROWS, over.columns))
         self._launch(name, over, *arguments, partial, dtype=double_dtype(over.dtype))
         return partial
 
@@ -193,7 +201,7 @@ class CpuKernels(Kernels):
             shape = shape._replace(dtype=double_dtype(v.dtype).name)
         arguments = *stored[:-1], v.rows, *_arrays((v, out, rhs, weights, sums))
         work = matrix.entries * (2 + v.columns // 2)
-        program = self._program()
+        program = self._program(out.rows)
         self._submit(
             program.add("products.sparse", shape, out.array.shape, *arguments, work=work, cuts=stored.cuts)
         )
@@ -205,7 +213,7 @@ class CpuKernels(Kernels):
             whole = allreduce(sums[:, :rows].sum(axis=0))
             sums[...] = 0
             sums[0, :rows] = whole
-        arguments = table, sums, self.threads, int(stage), int(len(table) > Row.LOG)
+        arguments = table, sums, len(sums), int(stage), int(len(table) > Row.LOG)
         self._submit(
             self._program().add("scalars.update_scalars", _ANY_WIDTH, (1, table.shape[1]), *arguments)
         )

@@ -20,7 +20,8 @@ class Where(IntEnum):
     COLUMN = 2
     LIVE = 3  # Lanes in use.
     COLUMNS = 4
-    PART = 5  # Which thread, and so whose partial sums.
+    PART = 5  # Which share of the rows, and so whose partial sums.
+    THREAD = 6  # Whose work space.
 
 
 class Launch(IntEnum):
@@ -48,8 +49,9 @@ SUM_ROWS = 16
 class Signal(IntEnum):
     """The words through which threads meet, each on its own cache line."""
 
-    ARRIVALS = 0
-    ABORT = 16
+    FINISHED = 0  # Parts, over all phases.
+    STOP = 16
+    CLAIM = 16  # In the words of each part, which follow: the phases in which a thread has taken it.
 
 
 SIGNAL_WORDS = 32

@@ -128,7 +128,7 @@ class CudaKernels(PortableCudaKernels):
             name, self._grid(v.rows, v.columns, 1, WARP), *sizes, stack, self._owners[id(owners)][1], v, out
         )
 
-    def scalars(self, table: HostArray) -> Scalars:
+    def scalars(self, table: HostArray, rows: int) -> Scalars:
         return CudaScalars(self.backend, table)
 
     def product_and_step_length(

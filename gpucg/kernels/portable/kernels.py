@@ -92,7 +92,7 @@ class PortableKernels(Kernels):
         product = xp.permute_dims(stack @ xp.permute_dims(grouped, (1, 0, 2)), (1, 0, 2))
         self.assign(out, backend.take(xp.reshape(product, (v.rows, count * group)), slots, axis=1))
 
-    def scalars(self, table: HostArray) -> Scalars:
+    def scalars(self, table: HostArray, rows: int) -> Scalars:
         return PortableScalars(self.backend, table)
 
     def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:

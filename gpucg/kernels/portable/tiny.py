@@ -52,8 +52,8 @@ def _needs_no_care(scalars: Any, block: Block, allreduce: Allreduce = None) -> b
 
 
 class TinyKernels(PortableKernels):
-    def scalars(self, table: HostArray) -> Scalars:
-        return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table)
+    def scalars(self, table: HostArray, rows: int) -> Scalars:
+        return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table, rows)
 
     def product_and_step_length(
         self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None

@@ -32,7 +32,11 @@ class ConjugateGradients(Recurrence):
 
     def attach(self, system: System, table: HostArray) -> None:
         A, M = system.A, system.M
-        self.system, self.kernels, self.scalars = system, system.kernels, system.kernels.scalars(table)
+        self.system, self.kernels, self.scalars = (
+            system,
+            system.kernels,
+            system.kernels.scalars(table, self.r.rows),
+        )
         self.q = self.kernels.zeros_like(self.r)
         self.weights = None if M is None else M.row_weights(self.r.dtype)
         self.fused = M is None or self.weights is not None

@@ -7,7 +7,10 @@ import subprocess
 import sys
 import threading
 import tracemalloc
+import warnings
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +18,8 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpucg
+from gpucg import machine
+from gpucg.kernels.cpu.runtime import library
 from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.select import kernels_for
 from tests.support.problems import noise
@@ -27,6 +32,7 @@ SMALL_SOLVE = (
 @pytest.fixture(autouse=True)
 def _two_threads(monkeypatch):
     monkeypatch.setenv("GPUCG_NUM_THREADS", "2")
+    monkeypatch.setattr("gpucg.kernels.cpu.runtime.threads.available_cores", lambda: 64)
 
 
 def python(code, **environment):
@@ -63,8 +69,6 @@ def test_cache_spares_the_compiler_and_survives_damage(tmp_path):
 
 
 def test_unwritable_cache_still_works(tmp_path, monkeypatch):
-    from gpucg.kernels.cpu.runtime import library
-
     (tmp_path / "file").touch()
     monkeypatch.setenv("GPUCG_CACHE_DIR", str(tmp_path / "file" / "cache"))
     monkeypatch.setattr(library, "_addresses", {})
@@ -146,3 +150,132 @@ def test_threads_cover_uneven_rows_exactly_once(monkeypatch, threads, columns):
     out = kernels.load(v, v.dtype)
     kernels.multiply(backend.csr_of(A), kernels.load(v, v.dtype), out, rhs=out)
     np.testing.assert_allclose(out.array, v - A @ v, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "max 100000", "pod/cpu.max": "150000 100000", "pod/job/cpu.max": "800000 100000"}, 2),
+        ({"cpu/cpu.cfs_quota_us": "300000", "cpu/cpu.cfs_period_us": "100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_threads_respect_the_containers_quota(tmp_path, monkeypatch, files, cores):
+    for name, text in {**files, "membership": "0::/pod/job"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "_cpu_quota", machine._cpu_quota.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr("gpucg.kernels.cpu.runtime.threads.available_cores", machine.available_cores)
+    monkeypatch.setenv("GPUCG_NUM_THREADS", "100")
+    assert thread_count() == cores
+
+
+def test_solve_does_not_wait_for_threads_that_never_run(monkeypatch):
+    monkeypatch.setenv("GPUCG_NUM_THREADS", "5")
+    expected, offered = threaded_solve(), []
+    monkeypatch.setattr(
+        "gpucg.kernels.cpu.runtime.program.run_parallel", lambda task, parts: offered.append(parts) or task(0)
+    )
+    assert_array_equal(threaded_solve(), expected)
+    assert max(offered) == 5
+
+
+def test_memory_does_not_grow_with_threads_times_columns(monkeypatch):
+    A, b, peaks = np.tile(np.eye(4) + 1, (5000, 1, 1)), noise((5000, 4, 1)), []
+    for threads in ("1", "1", "64"):
+        monkeypatch.setenv("GPUCG_NUM_THREADS", threads)
+        tracemalloc.start()
+        assert gpucg.solve(A, b).backend == "cpu/tuned"
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
+
+
+def test_short_columns_are_not_solved_a_few_at_a_time(monkeypatch):
+    from gpucg.linear.refinement import Refinement
+
+    chunks, run = [], Refinement.run
+    monkeypatch.setattr(Refinement, "run", lambda *given: chunks.append(1) or run(*given))
+    assert gpucg.solve(gpucg.gallery.poisson(4), noise((4, 20_000))).backend == "cpu/tuned"
+    assert len(chunks) <= 2
+
+
+BREAK_THE_COMPILER = """
+from gpucg.kernels.cpu.runtime import library
+load = library._load
+library._load = lambda name, signature: 1 / 0 if "{name}" in name else load(name, signature)
+"""
+
+
+@pytest.mark.parametrize(
+    ("code", "environment"),
+    [
+        ("", {"NUMBA_DISABLE_JIT": "1"}),
+        ("sys.modules['llvmlite'] = None", {}),
+        (BREAK_THE_COMPILER.format(name="update_iterate"), {}),
+        (BREAK_THE_COMPILER.format(name="gradient_products"), {}),
+    ],
+    ids=["disabled", "missing", "in a solve", "in a minimisation"],
+)
+def test_failure_to_compile_gives_one_warning_and_the_portable_kernels(code, environment):
+    work = """
+import warnings
+A, b = gpucg.gallery.poisson((40, 40)), np.ones(1600)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    assert gpucg.minimize(lambda x: (x @ x, 2 * x), np.ones(20000), jac=True).converged
+    results = [gpucg.solve(A, b, M=M) for M in ("jacobi", "amg")]
+print(len(caught), *{(result.converged, result.backend) for result in results})
+"""
+    assert python(code + work, **environment) == "1 (True, 'cpu/portable')\n"
+
+
+def test_cache_key_covers_sources_and_settings_even_in_a_zip(tmp_path):
+    root = Path(gpucg.__file__).parent
+
+    def key(change="", **environment):
+        with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+            for path in root.rglob("*.py"):
+                archive.writestr(
+                    str(path.relative_to(root.parent)), path.read_text() + "#" * (path.name == change)
+                )
+        code = (
+            f"import sys; sys.path.insert(0, r'{tmp_path}/package.zip'); import {library.__name__} as library"
+        )
+        command = [
+            sys.executable,
+            "-c",
+            f"{code}; assert '.zip' in library.__file__; print(library._fingerprint())",
+        ]
+        return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
+
+    keys = [key(), key("status.py"), key("simd.py"), key("scalar_rules.py"), key(NUMBA_ENABLE_AVX="0")]
+    assert len(set(keys)) == len(keys)
+    assert key("gallery.py") == keys[0]
+
+
+def test_cached_files_follow_the_umask(tmp_path):
+    before = os.umask(0o022)
+    library._write(tmp_path / "kernel.o", b"code")
+    os.umask(before)
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [0o644]
+
+
+def test_warning_filters_are_never_touched(monkeypatch):
+    def use():
+        for M in ("amg", "fsai"):
+            gpucg.solve(gpucg.gallery.poisson((20, 20)), np.ones(400), M=M, progress=True)
+
+    use()  # Numba's compiler does touch them.
+    callers, enter = [], warnings.catch_warnings.__enter__
+    monkeypatch.setattr(
+        warnings.catch_warnings,
+        "__enter__",
+        lambda self: callers.append(sys._getframe(1).f_globals["__name__"]) or enter(self),
+    )
+    use()
+    assert not [name for name in callers if name.startswith("gpucg")]

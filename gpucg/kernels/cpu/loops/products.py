@@ -65,7 +65,7 @@ def sparse(
 def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, buffer: Any) -> None:
     """Each column times its own dense matrix, four rows at a time so that they share each load."""
     tile = open_tile(where)
-    columns, copy, last = tile.columns, tile.part * (rows + 16), tile.stop - 1
+    columns, copy, last = tile.columns, tile.thread * (rows + 16), tile.stop - 1
     whole = stretch(tile, rows)
     for column in range(tile.column, tile.column + tile.live):
         is_zero = True

@@ -6,11 +6,20 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-from gpucg.kernels.cpu.layout import CUTS, LAUNCH_WORDS, MOST_ARGUMENTS, PARTS_CUT, Launch, Signal, Where
+from gpucg.kernels.cpu.layout import (
+    CUTS,
+    LAUNCH_WORDS,
+    MOST_ARGUMENTS,
+    PARTS_CUT,
+    SIGNAL_WORDS,
+    Launch,
+    Signal,
+    Where,
+)
 
 _WORD = ir.IntType(64)
 ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launch)
-_SPINS_BEFORE_YIELDING = 100_000  # Yielding to a busy process loses a whole time slice.
+_SPINS_BEFORE_YIELDING = 30_000  # Yielding to a busy process loses a whole time slice.
 _ROW_ALIGNMENT = 16  # Shares start on a whole vector of the widest shape.
 
 
@@ -46,6 +55,17 @@ def _increment(typing_context: Any, words: Any, index: Any) -> Any:
 
 
 @intrinsic
+def _replace(typing_context: Any, words: Any, index: Any, old: Any, new: Any) -> Any:
+    """Compare and swap."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        swap = builder.cmpxchg(builder.gep(values[0], [values[1]]), *values[2:], "acq_rel", "acquire")
+        return builder.extract_value(swap, 1)
+
+    return types.boolean(words, types.int64, types.int64, types.int64), codegen
+
+
+@intrinsic
 def _observe(typing_context: Any, words: Any, index: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(builder.gep(values[0], [values[1]]), "acquire", 8)
@@ -70,7 +90,7 @@ def run(
     live: Any,
     columns: int,
     group: int,
-    part: int,
+    thread: int,
     parts: int,
     signals: Any,
     yield_address: int,
@@ -78,49 +98,70 @@ def run(
 ) -> None:
     """Run the program `rounds` times, or until no column is live.
 
-    With `group` at 0 the threads share the rows, and meet after each kernel. Otherwise each takes whole
-    groups of that many columns through every round, which needs no meeting and keeps a group in cache.
+    With `group` at 0 the parts share the rows, and each launch is a phase that must finish before the next.
+    Otherwise there is one phase, in which each part takes groups of that many columns through every round.
+    A thread does its own part, and then any that nobody has claimed: so no one waits for a thread that the
+    system is not running, and the bits depend only on the number of parts.
     """
-    row_part, row_parts = (0, 1) if group else (part, parts)
-    first_column, stride = (part * group, parts * group) if group else (0, columns)
-    arrivals = 0
-    where[Where.PART.value] = part
-    while first_column < columns:
-        end_column = min(first_column + group, columns) if group else columns
-        for round_number in range(rounds):
-            for number in range(launches):
-                launch = number * LAUNCH_WORDS
-                start, width = _first_row(program, launch, row_part, row_parts), program[launch + WIDTH]
-                stop = _first_row(program, launch, row_part + 1, row_parts)
-                where[Where.COLUMNS.value] = program[launch + COLUMNS]
-                while start < stop:
-                    end, lanes = min(start + program[launch + TILE_ROWS], stop), width
-                    if program[launch + ALONG_ROWS]:  # Whole vectors first, then a masked tail.
-                        lanes = min(width, end - start)
-                        end = start + max((end - start) // width * width, lanes)
-                    where[Where.START.value], where[Where.STOP.value] = start, end
-                    column = first_column
-                    while column < end_column:
-                        if not program[launch + ALONG_ROWS]:
-                            lanes = min(width, end_column - column)
-                        where[Where.COLUMN.value], where[Where.LIVE.value] = column, lanes
-                        _call_kernel(program, launch, where)
-                        column += width
-                    start = end
-                if row_parts > 1 and (round_number < rounds - 1 or number < launches - 1):
-                    arrivals += row_parts
-                    _increment(signals, Signal.ARRIVALS.value)
-                    spins = 0
-                    while _observe(signals, Signal.ARRIVALS.value) < arrivals:
-                        spins += 1
-                        if spins > _SPINS_BEFORE_YIELDING:  # There may be more threads than cores.
-                            if _observe(signals, Signal.ABORT.value):
-                                return
-                            _call(yield_address)
-            if round_number < rounds - 1:
-                running = 0.0
-                for column in range(first_column, end_column):
-                    running += live[column]
-                if running == 0:
-                    break
-        first_column += stride
+    phases, spins = 1 if group else rounds * launches, 0
+    where[Where.THREAD.value] = thread
+    while not _observe(signals, Signal.STOP.value):
+        phase = _observe(signals, Signal.FINISHED.value) // parts
+        if phase == phases:
+            return
+        for offset in range(parts):
+            part = (thread + offset) % parts
+            claim = SIGNAL_WORDS * (1 + part) + Signal.CLAIM.value
+            if _observe(signals, claim) != phase or not _replace(signals, claim, phase, phase + 1):
+                continue
+            if phase and phase % launches == 0 and not _any_live(live, 0, columns):
+                _increment(signals, Signal.STOP.value)
+                return
+            first, stride = (part * group, parts * group) if group else (0, columns)
+            row_part, row_parts = (0, 1) if group else (part, parts)
+            while first < columns:
+                end = min(first + group, columns) if group else columns
+                for step in range(0 if group else phase, rounds * launches if group else phase + 1):
+                    if group and step and step % launches == 0 and not _any_live(live, first, end):
+                        break
+                    _launch(program, step % launches * LAUNCH_WORDS, row_part, row_parts, first, end, where)
+                first += stride
+            spins = 0
+            _increment(signals, Signal.FINISHED.value)
+        while _observe(signals, Signal.FINISHED.value) < (phase + 1) * parts:
+            if _observe(signals, Signal.STOP.value):
+                return
+            spins += 1
+            if spins > _SPINS_BEFORE_YIELDING:  # There may be more threads than cores.
+                _call(yield_address)
+
+
+@njit(inline="always")
+def _any_live(live: Any, first: int, end: int) -> bool:
+    running = 0.0
+    for column in range(first, end):
+        running += live[column]
+    return running != 0
+
+
+@njit(inline="always")
+def _launch(
+    program: Any, launch: int, part: int, parts: int, first_column: int, end_column: int, where: Any
+) -> None:
+    start, width = _first_row(program, launch, part, parts), program[launch + WIDTH]
+    stop = _first_row(program, launch, part + 1, parts)
+    where[Where.COLUMNS.value], where[Where.PART.value] = program[launch + COLUMNS], part
+    while start < stop:
+        end, lanes = min(start + program[launch + TILE_ROWS], stop), width
+        if program[launch + ALONG_ROWS]:  # Whole vectors first, then a masked tail.
+            lanes = min(width, end - start)
+            end = start + max((end - start) // width * width, lanes)
+        where[Where.START.value], where[Where.STOP.value] = start, end
+        column = first_column
+        while column < end_column:
+            if not program[launch + ALONG_ROWS]:
+                lanes = min(width, end_column - column)
+            where[Where.COLUMN.value], where[Where.LIVE.value] = column, lanes
+            _call_kernel(program, launch, where)
+            column += width
+        start = end

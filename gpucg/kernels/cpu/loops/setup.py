@@ -147,7 +147,7 @@ def inverse_factor_rows(
 ) -> None:
     """FSAI's row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern, which ends in the row."""
     tile = open_tile(where)
-    lower = tile.part * most * most
+    lower = tile.thread * most * most
     for row in range(tile.start, tile.stop):
         first, size = starts[row], starts[row + 1] - starts[row]
         definite = True

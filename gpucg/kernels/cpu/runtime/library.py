@@ -10,8 +10,10 @@ import gc
 import hashlib
 import importlib.util
 import os
-import tempfile
+import re
 import threading
+import uuid
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +21,10 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
+from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
+_SOURCES = ("kernels", "kernels/cpu/loops", "kernels/cpu/runtime")
 _lock = threading.Lock()
 _addresses: dict[tuple[str, tuple[Any, ...]], int] = {}
 
@@ -40,7 +44,12 @@ def address_of(name: str, signature: tuple[Any, ...]) -> int:
     if key not in _addresses:
         with _lock:
             if key not in _addresses:
-                _addresses[key] = _load(name, signature)
+                try:
+                    _addresses[key] = _load(name, signature)
+                except MemoryError:
+                    raise
+                except Exception as error:  # Numba and LLVM have many kinds.
+                    raise CompileError(f"{type(error).__name__}: {error}") from error
     return _addresses[key]
 
 
@@ -59,14 +68,18 @@ def _engine() -> Any:
 @functools.cache
 def _fingerprint() -> str:
     """Changes with anything that could change the machine code."""
-    kernels = Path(__file__).parents[2]
-    sources = sorted([*kernels.glob("cpu/loops/*.py"), *kernels.glob("scalar*.py")])
-    sources += kernels / "cpu/layout.py", kernels / "cpu/runtime/compiler.py"
+    package = resources.files("gpucg")
+    sources = [file for folder in _SOURCES for file in package.joinpath(folder).iterdir() if file.is_file()]
+    settings = sorted(
+        item for item in os.environ.items() if re.fullmatch("NUMBA_(?!.*(THREAD|CACHE)).*", item[0])
+    )
     numba = importlib.util.find_spec("numba")
     if numba and numba.origin:
         sources += Path(numba.origin).parent.glob("_version.py")
-    digest = hashlib.sha256(repr((processor(), llvm.get_process_triple(), llvmlite.__version__)).encode())
-    for source in sources:
+    digest = hashlib.sha256(
+        repr((processor(), llvm.get_process_triple(), llvmlite.__version__, settings)).encode()
+    )
+    for source in [*sorted(sources, key=str), package / "status.py", package / "kernels/cpu/layout.py"]:
         digest.update(source.read_bytes())
     return digest.hexdigest()
 
@@ -107,8 +120,11 @@ def _read(path: Path) -> bytes | None:
 
 
 def _write(path: Path, code: bytes) -> None:
+    temporary = path.with_suffix(f".{uuid.uuid4().hex}.tmp")  # Unlike tempfile's, it follows the umask.
     with contextlib.suppress(OSError):  # With nowhere to write, each process compiles for itself.
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".tmp", delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
+        try:
+            temporary.write_bytes(hashlib.sha256(code).digest() + code)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)

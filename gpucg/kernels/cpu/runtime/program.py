@@ -41,6 +41,7 @@ class Program:
     def __init__(self, threads: int) -> None:
         self.threads = threads
         self.group = 0  # When set, threads take groups of this many columns instead of sharing the rows.
+        self.row_parts = threads  # The most that may share the rows.
         self.work = 0
         self._columns = 0
         self._words: list[int] = []
@@ -84,23 +85,32 @@ class Program:
         if self.group:
             parts = min(parts, -(-self._columns // self.group))
         else:
-            parts = min(parts, work // (launches * _WORK_PER_BARRIER))
+            parts = min(parts, self.row_parts, work // (launches * _WORK_PER_BARRIER))
         parts = max(parts, 1)
         words = np.array(self._words, np.int64)
-        signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` follows them.
+        signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` and claim follow.
         run, sched_yield = _runner()
         base = address(signals)
-        head = address(words), launches, rounds, 0 if live is None else address(live), self._columns
+        head = (
+            address(words),
+            launches,
+            rounds,
+            0 if live is None else address(live),
+            self._columns,
+            self.group,
+        )
 
-        # After Ctrl-C a helper may outlive this call, so the task holds every array that it uses.
-        def task(part: int, owners: object = (self._arrays, words, signals, live)) -> None:
-            run(*head, self.group, part, parts, base, sched_yield, base + 8 * SIGNAL_WORDS * (1 + part))
+        owners = [self._arrays, live]  # After Ctrl-C, a helper may still be at work when this call has ended.
+
+        def task(part: int, kept: object = (owners, words, signals)) -> None:
+            run(*head, part, parts, base, sched_yield, base + 8 * SIGNAL_WORDS * (1 + part))
 
         try:
             run_parallel(task, parts)
         except BaseException:
-            signals[Signal.ABORT] = 1
+            signals[Signal.STOP] = 1
             raise
+        owners.clear()  # A helper that starts late only reads that all is done.
 
 
 def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:

@@ -12,7 +12,10 @@ def processor() -> tuple[str, str]:
     """The CPU name and features to compile for, honouring Numba's overrides."""
     if name := os.environ.get("NUMBA_CPU_NAME"):
         return name, os.environ.get("NUMBA_CPU_FEATURES", "")
-    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    features = llvm.get_host_cpu_features()
+    if os.environ.get("NUMBA_ENABLE_AVX") == "0":
+        features.update({name: False for name in features if name.startswith("avx")})
+    return llvm.get_host_cpu_name(), features.flatten()
 
 
 def target_machine() -> Any:

@@ -14,7 +14,9 @@ import weakref
 from collections.abc import Callable
 from typing import TypeAlias
 
-_Job: TypeAlias = tuple[Callable[[int], None], int, "queue.SimpleQueue[None]"]
+from gpucg.machine import available_cores
+
+_Job: TypeAlias = tuple[Callable[[int], None], int]
 _VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _local = threading.local()
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
@@ -25,18 +27,14 @@ def thread_count() -> int:
         if text := os.environ.get(variable, "").partition(",")[0].strip():
             if not text.isdecimal() or int(text) < 1:
                 raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
-            return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            return min(int(text), available_cores())
+    return available_cores()
 
 
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
     while job := jobs.get():
-        task, part, done = job
-        try:
-            task(part)
-        finally:
-            done.put(None)
-            del job, task  # An idle helper must not keep a solve's arrays alive.
+        job[0](job[1])
+        del job  # An idle helper must not keep a solve's arrays alive.
 
 
 class _ThreadPool:
@@ -66,7 +64,7 @@ class _ThreadPool:
 
 
 def run_parallel(task: Callable[[int], None], parts: int) -> None:
-    """Run ``task(0) … task(parts − 1)`` at the same time, the first on this thread."""
+    """Run ``task(0)`` here, and offer ``task(1) … task(parts − 1)`` to helpers. The first ends the work."""
     if parts == 1:
         task(0)
         return
@@ -75,9 +73,6 @@ def run_parallel(task: Callable[[int], None], parts: int) -> None:
         pool = _local.pool = _ThreadPool()
     pool.grow(parts - 1)
     pool.avoid_this_core()
-    done: queue.SimpleQueue[None] = queue.SimpleQueue()
     for part in range(1, parts):
-        pool.queues[part - 1].put((task, part, done))
+        pool.queues[part - 1].put((task, part))
     task(0)
-    for _ in range(1, parts):
-        done.get()
