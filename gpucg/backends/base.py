@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray
+from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray, real_dtype
 from gpucg.backends.transfer import is_sparse_of, to_host
 
 _FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
@@ -78,6 +78,18 @@ class Backend:
             raise TypeError(f"{self.name} has no sparse matrices that gpucg can build; pass a dense array.")
         return self.xp.asarray(value, device=self.device)
 
+    def require_dtype(self, dtype: DType) -> None:
+        if real_dtype(dtype) != FLOAT32 and self.sum_dtype == FLOAT32:
+            switch = (
+                'call jax.config.update("jax_enable_x64", True)'
+                if self.name == "jax"
+                else "use another device"
+            )
+            raise TypeError(
+                f"The solve needs {dtype}, which {self.place} cannot hold as it is configured; {switch}, "
+                "or make A, b, x0 and M single precision."
+            )
+
     def native(self, dtype: DType) -> Any:
         return getattr(self.xp, dtype.name)
 
@@ -89,6 +101,15 @@ class Backend:
 
     def take(self, array: Array, positions: HostArray, axis: int) -> Array:
         return self.xp.take(array, self._adopt(np.ascontiguousarray(positions)), axis=axis)
+
+    def copy(self, value: Any) -> Any:
+        """Of a dense array or a sparse matrix."""
+        with self.activate():
+            return value.copy() if hasattr(value, "copy") else self.xp.asarray(value, copy=True)
+
+    def flushed_columns(self, block: Array) -> HostArray | bool:
+        """Which columns this library takes for zero, although they hold subnormal numbers."""
+        return False
 
     def detached(self, array: Array) -> Array:
         """`array` without any record for automatic differentiation."""

@@ -87,13 +87,21 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
     """Detaching an input silently would give its owner wrong gradients."""
     if is_instance(value, "jax.core", "Tracer"):
         state, fix = "is being traced by JAX", f"call {function} outside jax.grad, jax.jit and jax.vmap"
-    elif is_instance(value, "torch", "Tensor") and value.requires_grad:
-        if not sys.modules["torch"].is_grad_enabled():
-            return
+    elif not is_instance(value, "torch", "Tensor"):
+        return
+    elif _carries_tangent(sys.modules["torch"], value):
+        state, fix = "carries a forward-mode tangent", "pass it through .detach(), outside torch.func"
+    elif value.requires_grad and sys.modules["torch"].is_grad_enabled():
         state, fix = "requires gradients", "pass it through .detach(), or use torch.no_grad()"
     else:
         return
     raise ValueError(f"{name} {state}, and differentiating through {function} is not supported yet; {fix}.")
+
+
+def _carries_tangent(torch: Any, tensor: Any) -> bool:
+    return (
+        tensor.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+    )
 
 
 @functools.cache
@@ -109,6 +117,11 @@ def _portable_backend(xp: Any, device: Any) -> Backend:
     name = xp.__name__.partition(".")[0]
     if name == "jax":
         from gpucg.backends.jax import JaxBackend
+
+        if len(getattr(device, "device_set", ())) > 1:
+            raise ValueError(
+                "A JAX array is sharded over several devices; pass jax.device_put(array, one_device)."
+            )
 
         return JaxBackend(name, xp, device, on_host)
     return Backend(name, xp, device, on_host)

@@ -13,6 +13,13 @@ class JaxBackend(Backend):
         # JAX would share a NumPy array's memory and read it later, when it may have changed.
         return super()._adopt(value if isinstance(value, jax.Array) else value.copy())
 
+    def flushed_columns(self, block: Any) -> Any:
+        parts = jax.numpy.concat([block.real, block.imag])
+        bits = (
+            jax.lax.bitcast_convert_type(parts, f"uint{8 * parts.dtype.itemsize}") << 1
+        )  # Without the sign.
+        return self.to_numpy(bits.any(axis=0) & (parts == 0).all(axis=0))
+
     def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
         def summed(x: Any) -> tuple[Any, Any]:
             values = function(x)

@@ -1,6 +1,5 @@
 """PyTorch tensors, dense and sparse, on any of its devices."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,10 @@ from gpucg.backends.transfer import is_sparse_of
 
 class TorchBackend(Backend):
     def __init__(self, device: Any) -> None:
+        if device.type == "meta":
+            raise ValueError(
+                "A tensor is on PyTorch's meta device, which holds no data; pass one on a real device."
+            )
         super().__init__("torch", array_api_compat.torch, device, on_host=device.type == "cpu")
 
     def owns(self, value: Any) -> bool:
@@ -41,20 +44,33 @@ class TorchBackend(Backend):
                         f"fun returned {values!r:.60}, which PyTorch cannot differentiate; compute one "
                         "tensor from x with torch functions, or pass jac."
                     )
-                return values, torch.autograd.grad(values.sum(), x, materialize_grads=True)[0]
+                [gradient] = torch.autograd.grad(values.sum(), x, allow_unused=True)
+                if gradient is None:
+                    raise ValueError(
+                        "The value of fun requires gradients, but does not depend on x; compute it from the "
+                        "argument of fun, for a model with torch.func.functional_call."
+                    )
+                return values, gradient
 
         return differentiated
 
     def is_sparse(self, value: object) -> bool:
         return isinstance(value, torch.Tensor) and value.layout != torch.strided
 
+    def copy(self, value: Any) -> Any:
+        return value.clone()
+
     def csr_of(self, matrix: Any) -> Csr:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # "CSR support is in beta".
-            matrix = matrix.to_sparse_csr()
-        return Csr(matrix.crow_indices(), matrix.col_indices(), matrix.values(), tuple(matrix.shape))
+        if matrix.layout == torch.sparse_csr:
+            return Csr(matrix.crow_indices(), matrix.col_indices(), matrix.values(), tuple(matrix.shape))
+        entries = (
+            matrix.to_sparse_coo().coalesce()
+        )  # PyTorch's own conversion to CSR warns that it is in beta.
+        rows, columns = entries.indices()
+        indptr = torch.searchsorted(rows, torch.arange(matrix.shape[0] + 1, device=self.device))
+        return Csr(indptr, columns, entries.values(), tuple(matrix.shape))
 
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return torch.sparse_csr_tensor(
-                csr.indptr, csr.indices, self.cast(csr.data, dtype), csr.shape, check_invariants=False
-            )
+        places = torch.stack([torch.repeat_interleave(torch.diff(csr.indptr)), csr.indices]).long()
+        values = self.cast(csr.data, dtype)
+        return torch.sparse_coo_tensor(places, values, csr.shape, device=self.device, check_invariants=False)

@@ -166,7 +166,7 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     status, iterations, norm, tolerance = map(
         layout.per_system, (status, np.full(len(norm), count), norm, tolerance)
     )
-    message = describe(status, iterations, norm, tolerance)
+    message = describe(status, iterations, norm, tolerance, rhs.dtype, default_rtol(rhs.dtype))
     if status.max(initial=0) == Status.MAX_ITERATIONS:
         message = (
             f"x is the minimiser over {count} of {operator.rows} directions; "

@@ -50,7 +50,10 @@ def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels
     backend, xp, comm = A.backend, A.backend.xp, A.comm
     with comm.collective_errors():
         placement.admit("nullspace", backend_of(value))
-        vectors = backend.asarray(as_array("nullspace", value))
+        vectors = as_array("nullspace", value)
+        if (backend_of(vectors) or backend).is_sparse(vectors):  # Its orthonormal basis is dense anyway.
+            vectors = backend.to_numpy(vectors).toarray()
+        vectors = backend.asarray(vectors)
         if A.batch_shape:
             raise ValueError("nullspace cannot be used with a stack of matrices; solve them one by one.")
         if vectors.ndim not in (1, 2) or vectors.shape[0] != A.rows or 0 in vectors.shape[1:]:

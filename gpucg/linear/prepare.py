@@ -1,7 +1,7 @@
 """Bringing A and b into canonical form: a set-up, and one block with a column for each system."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT32, FLOAT64, Array, DType, real_dtype
+from gpucg.backends.storage import FLOAT32, FLOAT64, Array, DType
 from gpucg.comm.select import communicator_for
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
@@ -23,13 +23,19 @@ from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_act
 class Setups:
     """The user's A, set up on first need. An operator has a set-up for each dtype and device of b."""
 
-    def __init__(self, A: Any, options: SetupOptions, comm: Any) -> None:
+    def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
+        """With `keep`, it copies the arrays, which their owner may then change."""
         self.comm, self.options = communicator_for(comm), options
         self.made: dict[object, Setup] = {}
         self._has_device = backend_of(A) is not None or is_action(A)  # A list goes where b is.
         with self.comm.collective_errors():
             options.validate()
             self.A = A if is_action(A) else as_array("A", A)
+            if keep:
+                self.A = _copied("A", self.A) if self._has_device else np.array(self.A)
+                self.options = replace(
+                    options, M=_copied("M", options.M), nullspace=_copied("nullspace", options.nullspace)
+                )
         self.comm.require_same(
             A_is_a_function=is_action(A),
             precision=options.precision,
@@ -50,6 +56,16 @@ class Setups:
             A = A if self._has_device else origin.asarray(A)
             self.made[key] = Setup(A, self.options, self.comm, origin, like, columns)
         return self.made[key]
+
+
+def _copied(name: str, value: Any) -> Any:
+    if (backend := backend_of(value)) is None:
+        return value
+    value = as_array(name, value)
+    try:
+        return backend.copy(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
 
 
 @dataclass(frozen=True)
@@ -84,11 +100,8 @@ def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
             setup.placement.admit(name, home)
         layout = Layout(setup.A.rows, setup.A.batch_shape, tuple(b.shape), homes["b"] or setup.origin)
         dtype = np.result_type(setup.dtype, dtype_of(b, "b"), FLOAT32 if x0 is None else dtype_of(x0, "x0"))
-        if real_dtype(dtype) != FLOAT32 and layout.home.sum_dtype == FLOAT32:
-            raise TypeError(
-                f"The solve needs {dtype}, which {layout.home.name} cannot hold as it is configured; "
-                "enable double precision there, or make A, b, x0 and M single precision."
-            )
+        for backend in (layout.home, setup.backend):
+            backend.require_dtype(dtype)
         b, x0 = layout.fold("b", b), None if x0 is None else layout.fold("x0", x0)
         kernels = kernels_for(setup.backend, setups.options.kernels, setup.A.entries + math.prod(b.shape))
     rtol = default_rtol(dtype) if options.rtol is None else options.rtol

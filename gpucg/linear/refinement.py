@@ -1,5 +1,6 @@
 """The outer loop that makes success true: recompute b − A x, and solve for a correction until it is small."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ import numpy as np
 from gpucg.backends.storage import Array, Block, HostArray, epsilon, single_dtype
 from gpucg.kernels import columns
 from gpucg.kernels.scalars import Row
+from gpucg.linear import subsystem
+from gpucg.linear.diagnosis import diagnose
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import Recurrence, System
 from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
-from gpucg.linear.nullspace import Projected
 from gpucg.linear.prepare import Problem
+from gpucg.preconditioners.jacobi import Scaling
 from gpucg.status import RUNNING, Status
 
 _SINGLE_REDUCTION = 3e-5  # What one round in single precision can be trusted to gain.
@@ -30,7 +33,10 @@ class Outcome(NamedTuple):
     iterations: HostArray
     residual_norm: HostArray
     tolerance: HostArray
-    inconsistency: HostArray  # The norm of b's part in the nullspace.
+    advice: HostArray  # Text, where there is more to say than the status does.
+    tested_norm: (
+        HostArray  # That which `tolerance` is for: the residual's, or that of the rows that were left.
+    )
     A_exponent: HostArray
     M_exponent: HostArray
     methods: list[str]
@@ -49,14 +55,18 @@ class Refinement:
         self.b_norm = size = columns.norms(kernels, comm, b)
         if not np.isfinite(size).all():  # The norm may have overflowed.
             size = columns.max_abs(kernels, comm, b)
+        # Leave room below b for the rows of a small scale, which may have a part of it as small.
+        room = min(math.log2(system.A.scale_range) // 2, np.finfo(b.dtype).maxexp // 3)
         self.b_exponent = columns.if_extreme(columns.exponent_of(size), b.dtype)
+        self.b_exponent -= int(room) * (self.b_exponent > room)
         self.x_exponent = self.b_exponent - system.A.exponent
         if self.b_exponent.any():
             b = kernels.load(b.array, b.dtype)
             columns.ldexp(kernels, b, -self.b_exponent)
             self.b_norm = columns.norms(kernels, comm, b)
         self.b = b
-        self.tolerance = np.maximum(problem.rtol * self.b_norm, np.ldexp(problem.atol, -self.b_exponent))
+        self.rows: Array = None  # If not all rows are being tested, 1 in those that are.
+        self.tolerance = self._tolerance(self.b_norm)
         self.iterations, self.near_misses = np.zeros((2, b.columns), np.int64)
         self.method, self.mixed = method, self.setup.mixed and single_dtype(b.dtype) != b.dtype
         self.methods, self.precisions = [method.name], ["mixed" if self.mixed else "full"]
@@ -64,7 +74,7 @@ class Refinement:
         if self.setup.fallback_preconditioner and method.momentum:
             self.limit = min(self.limit, max(_FALLBACK_AFTER * self.setup.size, 500))
         self.x = x0 or kernels.zeros_like(b)
-        if x0 is None:
+        if x0 is None or not columns.max_abs(kernels, comm, x0).any():
             self.r, self.norm = b, self.b_norm
         else:
             columns.ldexp(kernels, x0, -self.x_exponent)
@@ -73,9 +83,66 @@ class Refinement:
             kernels.axpby(x0, 1.0 * np.isfinite(self.norm), x0)
         self.status = np.full(b.columns, RUNNING)
         self._end(~np.isfinite(self.norm), Status.NON_FINITE)
+        if not size.all():
+            self._end((size == 0) & kernels.backend.flushed_columns(b.array), Status.NON_FINITE)
         self._end(self.norm <= self.tolerance, Status.CONVERGED)
 
     def run(self, monitor: Monitor | None) -> Outcome:
+        self._converge(monitor)
+        norm, tolerance, hidden = self._converge_hidden_rows(monitor)
+        advice = diagnose(self.system, self.b, self.status, self.tolerance, self.b_exponent)
+        if hidden.any():
+            advice[hidden & (advice == "")] = "These figures leave out rows of a far larger scale. {advice}"
+        columns.ldexp(self.kernels, self.x, self.x_exponent)
+        A, M, zero = self.system.A, self.system.M, np.zeros(len(norm), np.int64)
+        residual_norm, tolerance, norm = np.ldexp([self.norm, tolerance, norm], self.b_exponent)
+        figures = self.status, self.iterations, residual_norm, tolerance, advice, norm
+        exponents = zero + A.exponent, zero + (M.exponent if M else 0)
+        x = self.problem.layout.home.asarray(self.x.array)
+        return Outcome(x, *figures, *exponents, self.methods, self.precisions, self.preconditioners)
+
+    def _converge_hidden_rows(self, monitor: Monitor | None) -> tuple[HostArray, HostArray, HostArray]:
+        """Meet the tolerance in each subsystem too. Gives the figures to report, and whose are a part's."""
+        whole = self.b_norm, self.tolerance, self.norm
+        norm, tolerance, failed = self.norm, self.tolerance, np.zeros(len(self.norm), bool)
+        part, resumed = subsystem.whole(self.system, self.b, self.b_norm), False
+        while part and (self.status == Status.CONVERGED).any():
+            part = subsystem.left_within(part, self.system, self.b, self.x)
+            if part and np.isfinite(part.acceptable).any():
+                self.rows, self.b_norm = part.rows, part.b_norm
+                self.norm, self.tolerance = self._residual_norm(self.x), self._tolerance(part.b_norm)
+                resuming = self.norm > np.maximum(self.tolerance, part.acceptable * part.b_norm)
+                if (resuming := resuming & (self.status == Status.CONVERGED)).any():
+                    self._rescale_rows(part)
+                    self.status[resuming], self.near_misses[:], resumed = RUNNING, 0, True
+                    self._converge(monitor)
+                    short = resuming & (self.status != Status.CONVERGED)
+                    norm, tolerance = np.where(short, (self.norm, self.tolerance), (norm, tolerance))
+                    failed |= short
+        self.rows, (self.b_norm, self.tolerance, self.norm) = None, whole
+        if resumed:  # The whole residual has changed a little.
+            self.norm = self._residual_norm(self.x)
+            self.status[(self.status == Status.CONVERGED) & (self.norm > self.tolerance)] = RUNNING
+            self._converge(monitor)
+        return np.where(failed, norm, self.norm), tolerance, failed
+
+    def _rescale_rows(self, part: subsystem.Subsystem) -> None:
+        """With no preconditioner, the rows that were taken out would keep CG from seeing the others."""
+        if self.setup.M is None:
+            A, typical = self.system.A, np.where(part.scale > 0, part.scale, np.inf)
+            floor = A.backend.cast(
+                typical if A.batch_shape else typical.min(keepdims=True), A.backend.sum_dtype
+            )
+            weights = 1 / A.backend.xp.maximum(A.row_scales(), floor)
+            self.system = replace(self.system, M=Scaling(A.backend, weights, A.batch_shape))
+            self.preconditioners.append("row scaling")
+
+    def _tolerance(self, b_norm: HostArray) -> HostArray:
+        return np.asarray(
+            np.maximum(self.problem.rtol * b_norm, np.ldexp(self.problem.atol, -self.b_exponent))
+        )
+
+    def _converge(self, monitor: Monitor | None) -> None:
         while True:
             self._end(self.iterations >= self.problem.maxiter, Status.MAX_ITERATIONS)
             self._end(np.array(bool(monitor and monitor.stopped)), Status.STOPPED)
@@ -90,18 +157,6 @@ class Refinement:
                     self.system = replace(self.system, M=stronger.operator)
                     self.preconditioners.append(stronger.name)
             self._round(monitor)
-        columns.ldexp(self.kernels, self.x, self.x_exponent)
-        norm, tolerance = np.ldexp([self.norm, self.tolerance], self.b_exponent)
-        A, M, zero = self.system.A, self.system.M, np.zeros(len(norm), np.int64)
-        inconsistency = (
-            M.inconsistency(self.kernels, self.b) if isinstance(M, Projected) and self.status.any() else zero
-        )
-        return Outcome(
-            self.problem.layout.home.asarray(self.x.array),
-            *(self.status, self.iterations, norm, tolerance, np.ldexp(inconsistency, self.b_exponent)),
-            *(zero + A.exponent, zero + (M.exponent if M else 0)),
-            *(self.methods, self.precisions, self.preconditioners),
-        )
 
     def _round(self, monitor: Monitor | None) -> None:
         running = self.status == RUNNING
@@ -194,6 +249,8 @@ class Refinement:
     def _residual_norm(self, x: Block) -> HostArray:
         self.r = self.kernels.zeros_like(x)
         self.system.A.residual(self.kernels, x, self.b, self.r, precise=True)
+        if self.rows is not None:
+            self.kernels.scale_rows(self.r, self.rows, self.r)
         norm = columns.norms(self.kernels, self.comm, self.r)
         # An empty column of A would hide an infinite entry of x.
         return np.where(np.isfinite(columns.max_abs(self.kernels, self.comm, x)), norm, np.inf)

@@ -20,16 +20,16 @@ def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -
     def joined(field: str) -> HostArray:
         return np.concatenate([np.zeros(0, np.int64), *(getattr(outcome, field) for outcome in outcomes)])
 
-    status, iterations, norm, tolerance, inconsistency = (
+    status, iterations, norm, tolerance, advice, tested = (
         layout.per_system(joined(field))
-        for field in ("status", "iterations", "residual_norm", "tolerance", "inconsistency")
+        for field in ("status", "iterations", "residual_norm", "tolerance", "advice", "tested_norm")
     )
     pieces = [outcome.x for outcome in outcomes] or [
         layout.home.cast(np.zeros((layout.rows, 0)), problem.dtype)
     ]
     method = _in_turn(outcome.methods for outcome in outcomes) or problem.method
     precision = _in_turn(outcome.precisions for outcome in outcomes) or "full"
-    notes = [describe(status, iterations, norm, tolerance, inconsistency), setup.note]
+    notes = [describe(status, iterations, tested, tolerance, problem.dtype, problem.rtol, advice), setup.note]
     if method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")
     if precision.startswith("mixed,"):

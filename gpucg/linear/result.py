@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 
 from gpucg import display
-from gpucg.backends.storage import Array, HostArray
+from gpucg.backends.storage import FLOAT32, Array, DType, HostArray, real_dtype
 from gpucg.status import Status
 
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise maxiter, or use a stronger preconditioner M.",
-    Status.STAGNATED: "Rounding errors bar a smaller residual: loosen rtol, or use double precision.",
+    Status.STAGNATED: "Rounding errors bar a smaller residual: pass {looser}.",
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had p·Ap ≤ 0, so A is indefinite or singular. If it is singular, pass nullspace=; "
         "if indefinite, use MINRES."
     ),
     Status.INDEFINITE_PRECONDITIONER: "A residual had r·Mr ≤ 0: pass a positive definite M, or M=None.",
-    Status.NON_FINITE: "Look for NaN or infinity in A, b, x0 and M, or a solution too large for the dtype.",
+    Status.NON_FINITE: (
+        "Look for NaN or infinity in A, b, x0 and M, for a solution too large for the dtype, or for a b that "
+        "underflows in it."
+    ),
     Status.STOPPED: "The callback raised StopIteration.",
 }
 
@@ -94,17 +97,20 @@ def describe(
     iterations: HostArray,
     norm: HostArray,
     tolerance: HostArray,
-    inconsistency: HostArray | None = None,
+    dtype: DType,
+    rtol: float,
+    diagnoses: HostArray | None = None,
 ) -> str:
     """The arrays have the shape of the systems."""
 
     def explain(index: tuple[int, ...]) -> str:
-        advice = _ADVICE[Status(status[index])]
-        if inconsistency is not None and inconsistency[index] > tolerance[index]:
-            advice = (
-                f"b is inconsistent: its part in the nullspace has norm {inconsistency[index]:.2e}, and no x "
-                "can match it. Remove that part from b."
-            )
+        # Another run takes another path, so leave it room.
+        reached = 10 * (rtol / tolerance[index] if rtol and tolerance[index] else 1) * norm[index]
+        looser = f"{'rtol' if rtol and tolerance[index] else 'atol'}={reached:.0e}"
+        looser += ", or solve in double precision" * (real_dtype(dtype) == FLOAT32)
+        advice = _ADVICE[Status(status[index])].format(looser=looser)
+        if diagnoses is not None and diagnoses[index]:
+            advice = diagnoses[index].format(advice=advice)
         return (
             f"after {display.counted(iterations[index], 'iteration')} the residual norm is {norm[index]:.2e} "
             f"against a tolerance of {tolerance[index]:.2e}. {advice}"

@@ -1,8 +1,10 @@
 """`solve` and `Solver`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
 from gpucg.linear.options import SetupOptions, SolveOptions
 from gpucg.linear.prepare import Setups, prepare
@@ -16,10 +18,13 @@ _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend
 
 
 def _solve(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> SolveResult:
-    problem = prepare(setups, b, x0, options)
-    with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
-        outcomes = list(run(problem, monitor))
-        result = report(problem, outcomes, monitor)
+    def attempt() -> SolveResult:
+        problem = prepare(setups, b, x0, options)
+        with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
+            outcomes = list(run(problem, monitor))
+            return report(problem, outcomes, monitor)
+
+    result = retrying_portably(attempt, setups.comm.distributed)
     report_failure(result, options.on_failure)
     return result
 
@@ -27,8 +32,8 @@ def _solve(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> SolveResul
 class Solver:
     """A matrix and its preconditioner, checked, moved and set up once for many solves.
 
-    The arguments are those of `solve`. A Solver may keep views of A's arrays, so do not change them while
-    it is in use. Threads can share one.
+    The arguments are those of `solve`. A Solver keeps its own copy of A, so later changes to A do not reach
+    it. Threads can share one, and a pickled one sets itself up again when it is loaded.
 
     Examples
     --------
@@ -50,9 +55,15 @@ class Solver:
         nullspace: Any = None,
         comm: Any = None,
     ) -> None:
-        self._setups = Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+        self._setups = Setups(
+            A, SetupOptions(M, device, check, kernels, precision, nullspace), comm, keep=True
+        )
+        self._comm = comm
         if not is_action(A):
-            self._setups.get(None, _COLUMNS_FOR_REUSE)
+            retrying_portably(lambda: self._setups.get(None, _COLUMNS_FOR_REUSE), comm is not None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(type(self), **vars(self._setups.options), comm=self._comm), (self._setups.A,)
 
     def solve(
         self,

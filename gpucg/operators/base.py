@@ -20,6 +20,7 @@ class Operator:
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.
     comm: Communicator = COMM_SELF
+    scale_range = 1.0  # The largest of `row_scales` over the smallest that is not zero.
     entries = 0  # Numbers read by one product.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
@@ -45,6 +46,14 @@ class Operator:
         """q = A p; α = ρ / p·q"""
         self.multiply(kernels, p, q)
         kernels.step_length(p, q, scalars, self.comm.kernel_allreduce)
+
+    def diagonal_by_column(self) -> Array:
+        """(n, 1), or for a stack (n, k)."""
+        return self.diagonal
+
+    def row_scales(self) -> Array:
+        """The size of each row's entries, roughly."""
+        return self.backend.xp.abs(self.diagonal_by_column())
 
     def row_weights(self, dtype: DType) -> Array | None:
         """The (n, 1) diagonal, if that is all there is to this operator; kernels then fuse it."""

@@ -57,13 +57,22 @@ class Stack(Operator):
         kernels.multiply_stack(self.matrices(x.dtype), self.owners, x, out, precise)
         kernels.axpby(out, 1.0, rhs, -1.0, out)
 
+    def diagonal_by_column(self) -> Array:
+        return self.backend.take(self.diagonal, self.owners, axis=1)
+
     def for_columns(self, columns: HostArray) -> Operator:
         owners = self.owners[columns]
         chosen: Dense | Stack
         if len(owners) and (owners == owners[0]).all():
-            chosen = Dense(self.backend, self.matrices.array[int(owners[0]), :, :], self.dtype)
+            owner = int(owners[0])
+            chosen = Dense(
+                self.backend,
+                self.matrices.array[owner, :, :],
+                self.dtype,
+                self.diagonal[:, owner : owner + 1],
+            )
         else:
             chosen = copy.copy(self)
             chosen.owners = owners
-        chosen.exponent = self.exponent[columns]
+        chosen.exponent, chosen.scale_range = self.exponent[columns], self.scale_range
         return chosen

@@ -12,6 +12,7 @@ from gpucg.comm.base import Communicator
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
+from gpucg.operators.stored import scale_of, scaled
 
 
 class Function(Operator):
@@ -38,6 +39,12 @@ class Function(Operator):
         )
         peak = columns.max_abs(kernels, comm, kernels.load(product, self.dtype))
         self.exponent = columns.if_extreme(columns.exponent_of(peak[0]), range_dtype)
+        sizes = self.backend.cast(kernels.xp.abs(product), self.backend.sum_dtype, copy=True)
+        self._row_scales = scaled(self.backend, sizes, -self.exponent)
+        self.scale_range = scale_of(kernels, comm, sizes, range_dtype, False).range
+
+    def row_scales(self) -> Array:
+        return self._row_scales
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         # Mixed precision never shows the function single-precision input that it did not ask for.

@@ -1,5 +1,6 @@
 """Deciding where a solve runs, and turning the user's A or M into an operator there."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator, get_backend, refuse_gradients
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT32, DType
+from gpucg.backends.storage import FLOAT32, DType, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.comm.mpi import MpiCommunicator
 from gpucg.kernels.protocol import Kernels
@@ -21,6 +22,10 @@ from gpucg.operators.stored import stored_operator
 def as_array(name: str, value: Any, function: str = "solve") -> Any:
     """An array or a sparse matrix as it is; a list or the like as a NumPy array."""
     refuse_gradients(value, name, function)
+    if type(value).__module__.startswith("jax.experimental.sparse"):
+        raise TypeError(
+            f"{name} is a sparse JAX array; pass a SciPy matrix, or the function V -> {name} @ V."
+        )
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them first, with .filled().")
     if backend_of(value) is None or isinstance(value, np.ndarray | np.generic):
@@ -28,11 +33,23 @@ def as_array(name: str, value: Any, function: str = "solve") -> Any:
             array = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from error
+        if array.dtype.kind == "O" and array.ndim:
+            array = _numbers(name, array)
         if array.dtype.kind in "OUS":
             raise TypeError(f"{name} is {type(value).__name__} {value!r:.60}; pass an array of numbers.")
         value = array
     dtype_of(value, name)
     return value
+
+
+def _numbers(name: str, objects: HostArray) -> HostArray:
+    """pandas gives objects for its nullable dtypes."""
+    for index, entry in np.ndenumerate(objects):
+        if not isinstance(entry, numbers.Number | np.bool_):
+            raise TypeError(
+                f"{name} has {entry!r:.40} at {index}; pass an array of numbers, with none missing."
+            )
+    return objects.astype(complex if any(isinstance(entry, complex) for entry in objects.flat) else float)
 
 
 def as_dense(name: str, value: Any, function: str = "solve") -> Any:

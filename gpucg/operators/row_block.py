@@ -16,8 +16,8 @@ from gpucg.operators.sparse import Sparse, upload
 from gpucg.operators.stored import (
     checked_csr,
     read_csr,
+    scale_of,
     scaled,
-    scaling_exponent,
     sparse_operator,
     symmetry_tolerance,
 )
@@ -32,6 +32,7 @@ class RowBlock(Operator):
         """`coupling` is a SciPy COO array of the remaining entries, with global column indices."""
         super().__init__(local.backend, local.rows, local.dtype)
         self.local, self.comm, self.diagonal, self.exponent = local, comm, local.diagonal, local.exponent
+        self.scale_range = local.scale_range
         self.entries = max(comm.allgather(local.entries))
         boundary, rows = np.unique(coupling.row, return_inverse=True)
         halo, columns = np.unique(coupling.col, return_inverse=True)
@@ -119,8 +120,8 @@ def row_block_operator(
         local, properties = checked_csr(f"{name}'s diagonal block on rank {comm.rank}", local, kernels, check)
     if check:
         _check_coupling(name, coupling, starts, comm, np.sqrt(np.abs(backend.to_numpy(properties.diagonal))))
-    exponent = scaling_exponent(kernels, comm, properties.diagonal[:, None], dtype, mixed)[0]
-    return RowBlock(sparse_operator(backend, local, properties.diagonal, exponent), coupling, starts, comm)
+    scale = scale_of(kernels, comm, properties.diagonal[:, None], dtype, mixed)
+    return RowBlock(sparse_operator(backend, local, properties.diagonal, scale), coupling, starts, comm)
 
 
 def _host_rows(name: str, matrix: Any) -> Csr:

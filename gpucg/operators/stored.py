@@ -1,7 +1,7 @@
 """Validating a stored matrix, and bringing its magnitude near 1."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,15 +26,14 @@ def stored_operator(name: str, matrix: Any, kernels: Kernels, check: bool, mixed
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"{name} has shape {shape}; pass a square matrix (n, n) or a stack (..., n, n).")
     source = backend_of(matrix) or kernels.backend
+    kernels.backend.require_dtype(dtype_of(matrix, name))
     if not source.is_sparse(matrix):
         if source != kernels.backend:
             kernels.backend.reserve(name, math.prod(shape) * dtype_of(matrix, name).itemsize)
         return _dense_operator(name, kernels.backend.asarray(matrix), kernels, check, mixed)
     csr, properties = checked_csr(name, read_csr(name, matrix, kernels.backend), kernels, check)
-    exponent = scaling_exponent(
-        kernels, COMM_SELF, properties.diagonal[:, None], dtype_of(csr.data, name), mixed
-    )
-    return sparse_operator(kernels.backend, csr, properties.diagonal, exponent[0])
+    scale = scale_of(kernels, COMM_SELF, properties.diagonal[:, None], dtype_of(csr.data, name), mixed)
+    return sparse_operator(kernels.backend, csr, properties.diagonal, scale)
 
 
 def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
@@ -69,26 +68,32 @@ def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr
     return csr, properties
 
 
-def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, exponent: HostArray) -> Sparse:
-    if exponent:
+def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, scale: "Scale") -> Sparse:
+    if exponent := scale.exponent[0]:
         csr = Csr(csr.indptr, csr.indices, scaled(backend, csr.data, -exponent), csr.shape, csr.hermitian)
     operator = Sparse(backend, csr, scaled(backend, diagonal[:, None], -exponent))
-    operator.exponent = exponent
+    operator.exponent, operator.scale_range = exponent, scale.range
     return operator
 
 
-def scaling_exponent(
-    kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType, mixed: bool
-) -> HostArray:
-    """For each column of `diagonal`, the power of two midway between its extremes, if that is extreme."""
+class Scale(NamedTuple):
+    exponent: HostArray  # For each matrix, the power of two midway in its diagonal, if that is extreme.
+    range: float  # The widest of any diagonal.
+
+
+def scale_of(kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType, mixed: bool) -> Scale:
     xp = kernels.xp
-    top, bottom = np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], np.inf)
+    extremes = np.array([np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], -np.inf)])
     if diagonal.shape[0]:
         size = xp.abs(diagonal)
-        extremes = xp.max(size, axis=0), xp.min(xp.where(size > 0, size, xp.inf), axis=0)
-        top, bottom = (columns.read(kernels, extreme) for extreme in extremes)
-    centre = columns.exponent_of(comm.allreduce_max(np.array([top, -bottom]))).sum(axis=0) // 2
-    return columns.if_extreme(centre, FLOAT32 if mixed else dtype)
+        extremes = columns.read(
+            kernels, xp.stack([xp.max(size, axis=0), -xp.min(xp.where(size > 0, size, xp.inf), axis=0)])
+        )
+    top, bottom = np.abs(comm.allreduce_max(extremes))
+    centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
+    return Scale(
+        columns.if_extreme(centre, FLOAT32 if mixed else dtype), np.fmax.reduce(top / bottom, initial=1.0)
+    )
 
 
 def scaled(backend: Backend, array: Array, exponent: HostArray) -> Array:
@@ -111,14 +116,14 @@ def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixe
         index = ", ".join(map(str, np.unravel_index(worst, batch_shape))) if batch_shape else ""
         raise asymmetry_error(f"{name}[{index}]" if index else name, host[worst])
     diagonal = backend.cast(xp.real(xp.linalg.diagonal(stack)).mT, backend.sum_dtype, copy=True)
-    exponent = scaling_exponent(kernels, COMM_SELF, diagonal, dtype, mixed)
+    exponent, scale_range = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
     stack, diagonal = scaled(backend, stack, -exponent[:, None, None]), scaled(backend, diagonal, -exponent)
     operator: Operator
     if batch_shape:
         operator = Stack(backend, stack, dtype, diagonal, tuple(batch_shape))
     else:
         operator, exponent = Dense(backend, stack[0, :, :], dtype, diagonal), exponent[0]
-    operator.exponent = exponent
+    operator.exponent, operator.scale_range = exponent, scale_range
     return operator
 
 

@@ -1,13 +1,27 @@
 """Inputs on which other CG libraries fail, on every kernel set."""
 
+import copy
+import pickle
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
-from tests.support.problems import D, Q, noise, relative_residual, residual_norms, tridiagonal, wiggle
+from tests.support.problems import (
+    D,
+    Q,
+    definite,
+    noise,
+    relative_residual,
+    residual_norms,
+    tridiagonal,
+    wiggle,
+)
 
 
 def test_single_precision_reports_its_true_residual(place):
@@ -174,3 +188,69 @@ def test_worked_example(place):
     assert_allclose(np.einsum("ij,jk,ik->i", steps, Q, steps) / squares, [0.2778, 0.2187, 0.8231], atol=5e-5)
     assert_allclose(squares[1:] / squares[:-1], [0.08025, 0.07075], atol=5e-6)
     assert result.iterations == 3
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_empty_row_is_named(place, form):
+    larger = gpucg.gallery.poisson((7, 7)).toarray()
+    larger[20], larger[:, 20] = 0, 0
+    for A, row in (([[2.0, 0, -1], [0, 0, 0], [-1, 0, 2]], 1), (larger, 20)):
+        result = place.solve(form(A), np.ones(len(A)), M="auto")
+        assert result.status == Status.NOT_POSITIVE_DEFINITE
+        assert f"Row {row} of A is empty" in result.message
+
+
+def test_negative_definite_matrix_is_told_from_an_indefinite_one(place):
+    A = place.put(-tridiagonal(5).toarray())
+    for given in (-tridiagonal(5), lambda V: A @ V):
+        assert "looks negative definite: negate both A and b" in place.solve(given, np.ones(5)).message
+    assert "indefinite" in place.solve(np.diag([-9.0, 1, -9]), np.ones(3)).message
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_advice_after_stagnation_fits_the_dtype_and_works(place, dtype):
+    A, b = tridiagonal(100, dtype), wiggle(100).astype(dtype)
+    message = place.solve(A, b, rtol=1e-20).message
+    assert ("double precision" in message) == (dtype == "float32")
+    assert place.solve(A, b, rtol=float(re.search(r"rtol=([-e\d]+)", message)[1])).converged
+
+
+@pytest.mark.parametrize("M", ["auto", "amg"])
+def test_solver_has_a_twin_after_pickling(place, M):
+    solver, b = gpucg.Solver(place.put(tridiagonal(30)), M=M, kernels=place.kernels), place.put(wiggle(30))
+    twins = copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))
+    for twin in twins:
+        assert_array_equal(place.get(twin.solve(b).x), place.get(solver.solve(b).x))
+
+
+@pytest.mark.parametrize("form", ["csr", "csc", "coo", "dense", "stack"])
+def test_solver_keeps_the_matrix_that_it_was_given(place, form):
+    host = scipy.sparse.csr_array(definite(9))
+    A = place.put(
+        host.asformat(form).copy()
+        if len(form) == 3
+        else np.tile(host.toarray(), (1,) * (2 + (form == "stack")))
+    )
+    M = place.put(np.eye(9))
+    solver = gpucg.Solver(A, M=M, kernels=place.kernels)
+    (A.data if hasattr(A, "nnz") else A)[...] *= 2
+    M[...] = 0.0
+    for b in (wiggle(9), noise((9, 3), complex)):
+        x = place.get(solver.solve(place.put(b)).x)
+        assert relative_residual(host, b, x[0] if form == "stack" else x) <= 1e-8
+
+
+def test_sparse_nullspace(place):
+    ring = 2 * np.eye(6) - np.roll(np.eye(6), 1, axis=0) - np.roll(np.eye(6), -1, axis=0)
+    assert place.solve(ring, ring[0], nullspace=scipy.sparse.csr_array(np.ones((6, 1)))).converged
+
+
+def test_data_frame_with_nullable_dtypes():
+    A, b = (
+        pd.DataFrame(Q).convert_dtypes(),
+        pd.DataFrame({"wind": [3, 0, 1], "snow": [1.5, 0, 0.5]}).convert_dtypes(),
+    )
+    assert_allclose(gpucg.solve(A, b).x, [[1, 0.5], [0, 0], [0, 0]], atol=1e-12)
+    b.iloc[2, 1] = pd.NA
+    with pytest.raises(TypeError, match=r"b has <NA> at \(2, 1\)"):
+        gpucg.solve(A, b)

@@ -173,3 +173,9 @@ def test_inconsistent_right_hand_side_is_explained(place):
     assert_array_equal(result.status, [Status.CONVERGED, Status.STAGNATED, Status.STAGNATED])
     assert "inconsistent: its part in the nullspace has norm 5.00e+00" in result.message
     assert_allclose(result.x[:, 1], result.x[:, 0], atol=1e-6)
+
+
+def test_nystrom_sees_past_a_flat_tail():
+    directions = np.linalg.qr(noise((600, 10))).Q
+    A = np.eye(600) + (directions * np.geomspace(1e2, 1e4, 10)) @ directions.T
+    assert gpucg.solve(A, noise(600), M=Nystrom(12), history=True).condition_estimate < 3
