@@ -1,20 +1,25 @@
 """`minimize`."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, refuse_gradients
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT32, Array
+from gpucg.backends.storage import Array
+from gpucg.backends.transfer import is_instance
 from gpucg.comm.select import communicator_for
 from gpucg.display import progress_bar
+from gpucg.kernels.select import retrying_portably
 from gpucg.line_search.base import LineSearch
 from gpucg.nonlinear.directions.choice import Method
 from gpucg.nonlinear.driver import Driver
 from gpucg.nonlinear.monitor import MinimizeState, Monitor, snapshot, user_figures
-from gpucg.nonlinear.objective import Objective
+from gpucg.nonlinear.objective import EvaluationsSpentError, Objective
 from gpucg.nonlinear.result import MinimizeResult, describe
 from gpucg.nonlinear.space import Space
 from gpucg.nonlinear.state import State
@@ -41,6 +46,7 @@ def minimize(
     gtol: float | None = None,
     xtol: float = 0.0,
     maxiter: int | None = None,
+    max_evaluations: int | None = None,
     batched: bool = False,
     comm: Any = None,
     callback: Callable[[MinimizeState], Any] | None = None,
@@ -80,9 +86,12 @@ def minimize(
     M : matrix, LinearOperator or function, optional
         An approximate inverse Hessian. A matrix acts on the flattened x; a function maps arrays like x.
     gtol, xtol : float
-        `gtol` defaults to 1e-6 in double precision and 1e-4 in single. `xtol` bounds a step's 2-norm.
+        `gtol` defaults to 1e-6 in double precision and 1e-4 in single, times the first ‖g‖∞ if that is below
+        1. `xtol` bounds a step's 2-norm.
     maxiter : int, optional
         By default max(200 N, 10000) for N variables.
+    max_evaluations : int, optional
+        The exact limit on calls of `fun`.
     batched : bool
         Axis 0 of `x0` counts independent problems. `fun` always gets all, and returns one value for each.
     comm : mpi4py communicator, optional
@@ -118,33 +127,44 @@ def minimize(
         x0 = _checked_start(x0, check_flag("batched", batched))
         for value in args:
             refuse_gradients(value, "An entry of args", "minimize")
-        default_gtol = 1e-4 if dtype_of(x0, "x0") == FLOAT32 else 1e-6
-        gtol, xtol = check_number("gtol", default_gtol if gtol is None else gtol), check_number("xtol", xtol)
+        gtol, xtol = None if gtol is None else check_number("gtol", gtol), check_number("xtol", xtol)
         maxiter = None if maxiter is None else check_count("maxiter", maxiter)
+        limit = math.inf if max_evaluations is None else check_count("max_evaluations", max_evaluations, 1)
         if comm.distributed and jac is None:
             raise ValueError("jac is None, but with comm the gradient must be given; pass jac.")
     comm.require_same(
         method=(method, beta, restart, choice.search(), memory, M is None, jac is True),
-        limits=(gtol, xtol, maxiter),
+        limits=(gtol, xtol, maxiter, limit),
         problems=x0.shape[0] if batched else 1,
         dtype=dtype_of(x0, "x0"),
     )
     placement = Placement.choose(backend_of(x0) or HOST, None, "auto")
-    space = Space(x0, batched, placement, comm)
-    objective = Objective(space, fun, jac, args)
-    maxiter = max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62)
-    with space.backend.activate(), progress_bar("minimize", progress) as bar:
-        x = space.kernels.load(space.block("x0", x0).array, space.dtype)
-        direction = choice.direction(objective, x, placement)
-        driver = Driver(direction, choice.search(), Stopping(objective, gtol, xtol, maxiter))
-        monitor = Monitor(driver, callback, history, bar)
-        state = driver.run(monitor if comm.any(bool(callback or history or progress)) else None)
-        result = _result(driver, state, monitor)
+
+    def attempt() -> MinimizeResult:
+        space = Space(x0, batched, placement, comm)
+        objective = Objective(space, fun, jac, args, limit)
+        most = max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62)
+        with space.backend.activate(), progress_bar("minimize", progress) as bar:
+            x = space.kernels.load(space.block("x0", x0).array, space.dtype)
+            direction = choice.direction(objective, x, placement)
+            driver = Driver(direction, choice.search(), Stopping(objective, gtol, xtol, most))
+            monitor = Monitor(driver, callback, history, bar)
+            try:
+                state = driver.run(monitor if comm.any(bool(callback or history or progress)) else None)
+            except EvaluationsSpentError:
+                raise ValueError(
+                    f"max_evaluations is {limit}, too few for one gradient by differences."
+                ) from None
+            return _result(driver, state, monitor)
+
+    result = retrying_portably(attempt, comm.distributed)
     report_failure(result, on_failure)
     return result
 
 
 def _checked_start(x0: Any, batched: bool) -> Array:
+    if is_instance(x0, "torch", "Tensor") and x0.requires_grad:
+        x0 = x0.detach()
     x0 = as_dense("x0", x0, "minimize")
     if dtype_of(x0, "x0").kind == "c":
         raise TypeError("x0 is complex; pass its real and imaginary parts as real variables.")
@@ -167,7 +187,12 @@ def _result(driver: Driver, state: State, monitor: Monitor) -> MinimizeResult:
             *user_figures(driver, state),
         ),
     )
-    message = describe(status, iterations, value, norm, mismatch, driver.stopping.gtol)
+    objective = driver.objective
+    gtol = driver.space.per_problem(
+        np.ldexp(driver.stopping.tolerance(state.iterate, state.iterate.value), objective.exponent)
+    )
+    reasons = mismatch, evaluations >= objective.limit, bool(driver.stopping.xtol)
+    message = describe(status, iterations, value, norm, gtol, *reasons)
     counts = status, iterations, evaluations
     return MinimizeResult(
         last.x, last.fun, last.grad, not status.any(), *counts, message, *monitor.histories(state)

@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, HostArray, epsilon
+from gpucg.backends.storage import FLOAT32, Array, Block, HostArray, epsilon
 from gpucg.kernels import columns
 from gpucg.nonlinear.space import Space
 
 
+class EvaluationsSpentError(Exception):
+    """fun may not be called again."""
+
+
 class Objective:
-    def __init__(self, space: Space, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
-        self.space, self.args, self.calls = space, args, 0
+    def __init__(
+        self, space: Space, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], limit: float
+    ) -> None:
+        self.space, self.args, self.calls, self.limit = space, args, 0, limit
+        self.value_dtype = space.dtype  # The precision of f's values, which sizes differences.
         self.exponent = np.zeros(space.count, np.int64)  # The user's f is ours times 2**exponent.
         self._user_errors = np.geterr()
         self._fun, self._jac = fun, jac
@@ -30,10 +37,10 @@ class Objective:
         """f and its gradient at `x`, which is given away. The gradient is good until the next call."""
         space = self.space
         if self.by_differences:
-            values, gradient = self._value(x), self._differences(x)
+            values = self._value(x)
+            gradient = self._differences(x)
         else:
-            given = self.call(self._fun, space.export(x, copy=self._jac is not True))
-            self.calls += 1
+            given = self._call_fun(space.export(x, copy=self._jac is not True))
             with space.comm.collective_errors():
                 if self._jac is True and not (isinstance(given, tuple | list) and len(given) == 2):
                     raise TypeError(f"jac is True, so fun must return (value, gradient), not {given!r:.60}.")
@@ -51,7 +58,7 @@ class Objective:
 
     def resolution(self, value: HostArray) -> HostArray:
         """The gradient that central differences cannot tell from zero."""
-        return np.asarray(self.by_differences * epsilon(self.space.dtype) ** (2 / 3) / 4 * np.abs(value))
+        return np.asarray(self.by_differences * epsilon(self.value_dtype) ** (2 / 3) / 4 * np.abs(value))
 
     def _checked(self, value: Any) -> Array:
         space = self.space
@@ -68,18 +75,37 @@ class Objective:
         )
 
     def _value(self, x: Block) -> Array:
+        return self._checked(self._call_fun(self.space.export(x)))
+
+    def _call_fun(self, x: Array) -> Any:
+        if self.calls >= self.limit:
+            raise EvaluationsSpentError
         self.calls += 1
-        return self._checked(self.call(self._fun, self.space.export(x)))
+        return self.call(self._fun, x)
 
     def _differences(self, x: Block) -> Block:
         space, xp = self.space, self.space.backend.xp
         size = xp.abs(x.array)
-        step = epsilon(x.dtype) ** (1 / 3) * xp.where(size > 1, size, 1.0)
+        step = epsilon(self.value_dtype) ** (1 / 3) * xp.where(size > 1, size, 1.0)
         ahead, behind = x.array + step, x.array - step
         index, rises = xp.arange(space.rows, device=space.backend.device)[:, None], []
+        sides: list[Array] = []
         for row in range(space.rows):
             high, low = (
                 self._value(Block(xp.where(index == row, side, x.array), x.dtype)) for side in (ahead, behind)
             )
             rises.append(high - low)
+            sides += high, low
+        if self.value_dtype != FLOAT32 and self.calls <= 1 + len(sides) and self._are_single(sides):
+            self.value_dtype = FLOAT32
+            return self._differences(x)
         return space.kernels.view(xp.stack(rises) / (ahead - behind), x.dtype) if rises else space.zeros()
+
+    def _are_single(self, values: list[Array]) -> bool:
+        """Whatever their type, these were computed in single precision if it holds them all."""
+        backend, xp = self.space.backend, self.space.backend.xp
+        if not values:
+            return False
+        wide = xp.stack(values)
+        exact = bool(xp.all(backend.cast(backend.cast(wide, FLOAT32), backend.sum_dtype) == wide))
+        return exact and bool(xp.any(xp.isfinite(wide) & (wide != 0)))

@@ -76,20 +76,25 @@ def describe(
     iterations: HostArray,
     value: HostArray,
     norm: HostArray,
+    gtol: HostArray,
     mismatch: HostArray,
-    gtol: float,
+    spent: HostArray,
+    has_xtol: bool,
 ) -> str:
     def explain(index: tuple[int, ...]) -> str:
         code = Status(status[index])
         advice = _MISMATCH if code == Status.LINE_SEARCH_FAILED and mismatch[index] else _ADVICE[code]
+        if code == Status.MAX_ITERATIONS and spent[index]:
+            advice = "It has reached max_evaluations; raise that limit."
         return (
             f"after {display.counted(iterations[index], 'iteration')} f is {value[index]:.6g} and the "
-            f"gradient norm is {norm[index]:.2e} against a gtol of {gtol:.2e}. {advice}"
+            f"gradient norm is {norm[index]:.2e} against a gtol of {gtol[index]:.2e}. {advice}"
         )
 
     if (status == Status.CONVERGED).all():
         count, worst = display.counted(iterations.max(initial=0), "iteration"), np.max(norm, initial=0)
         subject = "Converged in" if status.size == 1 else f"All {status.size} problems converged within"
-        reason = ", but the last step was below xtol" if worst > gtol else ""
+        reason = ", but the last step was below xtol" if has_xtol else ", and no further progress is possible"
+        reason *= bool((norm > gtol).any())
         return f"{subject} {count}; the gradient norm is at most {worst:.2e}{reason}."
     return display.describe_failures(status, "problem", explain)

@@ -27,7 +27,9 @@ def assess_trial(
     if conjugate and search.extends:
         refine = accepted & bracket.shows_parabola(point)
         accepted, too_long = accepted & ~refine, np.where(refine, point.slope > 0, too_long)
-    final = stopping.is_small(seen.gradient_norm) | (point.value < iterate.unbounded_below)
+    final = (seen.gradient_norm <= stopping.tolerance(iterate, seen.value)) | (
+        point.value < iterate.unbounded_below
+    )
     accepted |= final & (point.value <= iterate.value)
     bracket = bracket.narrowed(point, too_long)
     accepted |= search.accepts_at_rounding_level(bracket, point) & ~mismatch

@@ -49,6 +49,7 @@ class Iterate(NamedTuple):
     step: HostArray  # The α that led here.
     step_scale: HostArray  # A cautious distance for a step when nothing else is known.
     unbounded_below: HostArray  # The value of f that shows it to have no minimum.
+    first_gradient_norm: HostArray
 
 
 class Progress(NamedTuple):

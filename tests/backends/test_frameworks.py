@@ -1,16 +1,23 @@
 """PyTorch and JAX arrays."""
 
+import importlib
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import gpucg
+from gpucg.linear.options import SetupOptions
+from gpucg.linear.prepare import Setups
 from tests.support import places
 from tests.support.problems import definite, noise, relative_residual, tridiagonal
 
 torch, jax = places.optional("torch"), places.optional("jax")
 LIBRARIES = pytest.mark.parametrize("convert", [torch.from_numpy, jax.numpy.asarray], ids=["torch", "jax"])
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse")
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore:.*torch.jit")
 
 
 def rosenbrock(x):
@@ -62,20 +69,27 @@ def test_portable_path_in_double_precision(convert, options, double_jax):
 
 
 @pytest.mark.parametrize("kernels", ["portable", "tuned"])
-@pytest.mark.parametrize("layout", ["to_sparse_csr", "to_sparse_coo"])
+@pytest.mark.parametrize("layout", ["csr", "coo", "csc", "bsr", "bsc"])
 def test_sparse_tensors(kernels, layout):
     A, b = tridiagonal(30), noise((30, 3))
     result = gpucg.solve(
-        getattr(torch.from_numpy(A.toarray()), layout)(), torch.from_numpy(b), kernels=kernels
+        torch.from_numpy(A.toarray()).to_sparse(
+            layout=getattr(torch, f"sparse_{layout}"), blocksize=(2, 2) if layout[0] == "b" else None
+        ),
+        torch.from_numpy(b),
+        kernels=kernels,
     )
     assert relative_residual(A, b, result.x.numpy()) <= 1e-8
 
 
 def test_cpu_tensors_reach_the_tuned_kernels_without_a_copy():
+    def set_up(A):
+        return Setups(A, SetupOptions("auto", None, True, "auto", "full", None), None).get(None, 1)
+
     dense = torch.from_numpy(definite(60))
     sparse = dense.to_sparse_csr()
-    assert np.shares_memory(gpucg.Solver(dense)._setups.made[None].A.values.array, dense.numpy())
-    assert np.shares_memory(gpucg.Solver(sparse)._setups.made[None].A.matrix.data, sparse.values().numpy())
+    assert np.shares_memory(set_up(dense).A.values.array, dense.numpy())
+    assert np.shares_memory(set_up(sparse).A.matrix.data, sparse.values().numpy())
     assert gpucg.solve(sparse, dense[0]).backend == "cpu/tuned"
 
 
@@ -107,8 +121,6 @@ def test_gradients_are_never_dropped_silently():
     for A, b in ((tracked, plain), (plain, tracked), (lambda V: tracked @ V, plain)):
         with pytest.raises(ValueError, match="differentiating through solve is not supported yet"):
             gpucg.solve(A, b)
-    with pytest.raises(ValueError, match="x0 requires gradients"):
-        gpucg.minimize(rosenbrock, tracked)
     with torch.no_grad():
         assert gpucg.solve(tracked, plain).converged
     with pytest.raises(ValueError, match="not supported yet"):
@@ -118,3 +130,64 @@ def test_gradients_are_never_dropped_silently():
 def test_jax_in_single_precision_is_not_given_a_rounded_success():
     with pytest.raises(TypeError, match="float64"):
         gpucg.solve(definite(3), jax.numpy.ones(3))
+    with pytest.raises(TypeError, match="jax_enable_x64"):
+        gpucg.solve(jax.numpy.eye(3), np.ones(3), kernels="portable")
+
+
+def test_jax_does_not_take_a_subnormal_b_for_zero():
+    b = jax.numpy.asarray(np.float32([[1e-39, 0], [1e-39, -0.0]]))
+    result = gpucg.solve(jax.numpy.eye(2), b, kernels="portable", on_failure="ignore")
+    assert result.status.tolist() == [gpucg.Status.NON_FINITE, gpucg.Status.CONVERGED]
+    assert "underflows" in result.message
+
+
+def test_sharded_and_sparse_jax_arrays_are_told_what_to_pass():
+    code = """
+import gpucg, jax, numpy as np
+mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec("rows"))
+gpucg.solve(np.eye(2), jax.device_put(np.ones(2), sharding))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert "sharded over several devices; pass jax.device_put" in run.stderr
+    with pytest.raises(TypeError, match="sparse JAX array; pass"):
+        gpucg.solve(importlib.import_module("jax.experimental.sparse").eye(2), np.ones(2))
+
+
+def test_forward_mode_tangent_is_not_dropped():
+    with (
+        torch.autograd.forward_ad.dual_level(),
+        pytest.raises(ValueError, match="b carries a forward-mode tangent"),
+    ):
+        gpucg.solve(torch.eye(2), torch.autograd.forward_ad.make_dual(torch.ones(2), torch.ones(2)))
+    with pytest.raises(ValueError, match="b carries a forward-mode tangent"):
+        torch.func.jvp(lambda b: gpucg.solve(torch.eye(2), b).x, (torch.ones(2),), (torch.ones(2),))
+
+
+@pytest.mark.parametrize("kernels", ["auto", "portable"])
+def test_default_device_of_pytorch_plays_no_part(kernels):
+    A, b = torch.from_numpy(tridiagonal(8).toarray()).to_sparse_csr(), torch.ones(8, dtype=torch.float64)
+    with torch.device("meta"):
+        for M in ("auto", "fsai"):
+            assert gpucg.solve(A, b, M=M, kernels=kernels).x.device == b.device
+        assert gpucg.minimize(lambda x: (x * x).sum(), b).converged
+        with pytest.raises(ValueError, match="meta device"):
+            gpucg.solve(torch.eye(2), torch.ones(2))
+
+
+def test_small_first_gradient_is_no_convergence():
+    assert_allclose(gpucg.minimize(lambda x: ((x - 1) ** 2).mean(), torch.zeros(20001)).x, 1, atol=1e-3)
+
+
+def test_loss_that_ignores_x_is_an_error():
+    weight = torch.ones(2, requires_grad=True)
+    with pytest.raises(ValueError, match="does not depend on x"):
+        gpucg.minimize(lambda x: (weight**2).sum(), torch.zeros(2))
+
+
+def test_start_that_requires_gradients_is_left_untouched():
+    start = torch.nn.Parameter(torch.zeros(2))
+    result = gpucg.minimize(lambda x: ((x - 1) ** 2).sum(), start)
+    assert_allclose(result.x, 1, atol=1e-4)
+    assert (result.x.requires_grad, start.grad, start.tolist()) == (False, None, [0, 0])

@@ -174,3 +174,23 @@ def test_points_that_fun_keeps_are_never_overwritten(keep):
 
     assert gpucg.minimize(fun, np.ones(20_000), jac=True).converged
     assert all(np.array_equal(held, copy) for held, copy in kept)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("jac", [True, None])
+def test_max_evaluations_is_exact_and_gives_the_best_point(method, jac):
+    for limit in range(5, 24, 3):
+        seen = []
+
+        def fun(x, seen=seen):
+            seen.append(ROSENBROCK(x)[0])
+            return ROSENBROCK(x) if jac else seen[-1]
+
+        result = gpucg.minimize(
+            fun, [-1.2, 1], jac=jac, method=method, max_evaluations=limit, on_failure="ignore"
+        )
+        assert (result.status, result.evaluations, len(seen)) == (Status.MAX_ITERATIONS, limit, limit)
+        assert "max_evaluations" in result.message
+        assert result.fun == ROSENBROCK(result.x)[0]
+        assert_allclose(result.grad, ROSENBROCK(result.x)[1], atol=1e-5)
+        assert result.fun == min(seen) or not jac or "newton" in method

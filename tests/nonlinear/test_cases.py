@@ -145,3 +145,53 @@ def test_steepest_descent_crawls_where_newton_needs_a_handful(place):
     assert_allclose(newton.x, 1, atol=1e-6)
     assert crawl.status == Status.MAX_ITERATIONS
     assert 1e-5 < crawl.fun < 0.1
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs", "newton"])
+def test_default_gtol_needs_the_gradient_to_fall(place, method):
+    fun = altered(rosenbrock(place.xp), lambda f, g: (1e-10 * f, 1e-10 * g))
+    assert_allclose(place.minimize(fun, [0.9, 0.8], jac=True, method=method).x, 1, atol=1e-4)
+    assert place.minimize(fun, [0.9, 0.8], jac=True, method=method, gtol=1e-6).iterations == 0
+
+
+def test_start_at_the_minimiser_to_rounding_converges(place):
+    def fun(x):
+        return place.xp.sum(place.xp.cosh(x * x - 2)), 2 * x * place.xp.sinh(x * x - 2)
+
+    result = place.minimize(fun, [np.sqrt(2.0)], jac=True)
+    assert result.converged
+    assert result.evaluations < 50
+
+
+@pytest.mark.parametrize("rounded", [np.float32, lambda value: float(np.float32(value))])
+def test_differences_are_sized_by_the_precision_of_the_value(place, rounded):
+    result = place.minimize(lambda x: rounded(float(place.xp.sum((x - 3) ** 2)) + 1000), np.zeros(2))
+    assert result.converged
+    assert_allclose(result.x, 3, atol=0.02)
+
+
+@pytest.mark.parametrize("start", [0.0, 3.0])
+def test_default_gtol_is_no_finer_than_differences_resolve(place, start):
+    def fun(x):
+        return place.xp.sum((x - 3) ** 2) + 1e6
+
+    result = place.minimize(fun, np.full(2, start))
+    assert result.converged
+    assert_allclose(result.x, 3, atol=1e-4)
+    assert not place.minimize(fun, np.full(2, start), gtol=1e-6).converged
+
+
+@pytest.mark.parametrize("method", ["newton", "newton-cg"])
+@pytest.mark.parametrize("start", [[0.0, 0.0], [1.0, 0.0]])
+def test_newton_follows_negative_curvature(place, method, start):
+    xp, quartic = place.xp, place.put(np.array([0.0, 1.0]))
+
+    def fun(x):
+        return xp.sum(quartic * (x**4 - 2 * x**2) + x**2), quartic * (4 * x**3 - 4 * x) + 2 * x
+
+    def hess(x):
+        return place.put(np.eye(2)) * (quartic * (12 * x**2 - 4) + 2)
+
+    result = place.minimize(fun, start, jac=True, hess=hess, method=method)
+    assert result.converged
+    assert_allclose(abs(result.x), [0, 0.5**0.5], atol=1e-6)

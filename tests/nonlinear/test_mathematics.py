@@ -18,6 +18,7 @@ from gpucg.nonlinear.directions import dense
 from gpucg.nonlinear.directions.beta import RULES
 from gpucg.nonlinear.directions.choice import METHODS
 from gpucg.nonlinear.directions.modification import MODIFICATIONS
+from gpucg.nonlinear.state import GradientProducts
 from tests.support.problems import definite, noise, quadratic, rosenbrock
 
 ROSENBROCK = rosenbrock(np)
@@ -268,3 +269,53 @@ def test_exact_preconditioner_needs_a_step_or_two(method, form):
         quadratic(np.diag(diagonal), noise(20)), np.zeros(20), jac=True, method=method, M=form(1 / diagonal)
     )
     assert result.iterations <= 3
+
+
+@pytest.mark.parametrize(
+    ("rule", "bound"), [("polak-ribiere+", 0), ("hager-zhang", -0.4), ("dai-kou", -0.25)]
+)
+def test_beta_is_bounded_below(rule, bound):
+    products = GradientProducts(*np.array([1, 9, -0.5, 1, -1, 1, 1.0])[:, None])
+    assert RULES[rule](products) == bound
+
+
+def test_lbfgs_with_one_pair_is_one_bfgs_update_of_a_scaled_identity():
+    states = path(ROSENBROCK, [-1.2, 1, 0.5], method="lbfgs", memory=1, maxiter=6)
+    for (x0, _, g0, _), (x1, _, g1, _), (x2, _, _, step) in zip(states, states[1:], states[2:], strict=False):
+        s, y = x1 - x0, g1 - g0
+        V = np.eye(3) - np.outer(y, s) / (s @ y)
+        assert_allclose(
+            (x2 - x1) / step, -((s @ y) / (y @ y) * V.T @ V + np.outer(s, s) / (s @ y)) @ g1, rtol=1e-7
+        )
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_learnt_scaling_repays_itself_on_badly_scaled_variables(method):
+    fun = quadratic(np.diag(np.geomspace(1, 1e9, 30)), noise(30))
+    learnt, fixed = (
+        gpucg.minimize(
+            fun, np.zeros(30), jac=True, method=method, memory=5, M=M, maxiter=600, on_failure="ignore"
+        )
+        for M in (None, np.eye(30))
+    )
+    assert learnt.converged
+    assert learnt.iterations < 0.7 * fixed.iterations
+
+
+def test_truncated_newton_converges_faster_than_linearly():
+    A = definite(60, condition=1e3)
+    result = gpucg.minimize(
+        quadratic(A, noise(60)),
+        np.zeros(60),
+        jac=True,
+        hessp=lambda x, v: A @ v,
+        method="newton-cg",
+        history=True,
+    )
+    assert result.history[-1] < 0.01 * result.history[-2]
+
+
+def test_default_search_is_exact_on_a_quadratic():
+    assert (
+        gpucg.minimize(quadratic(definite(7, condition=50), noise(7)), np.zeros(7), jac=True).iterations == 7
+    )

@@ -48,6 +48,10 @@ class Direction:
         """Set d for the problems that have finished a search, and return their first trial steps."""
         raise NotImplementedError
 
+    def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
+        """Unit vectors along which f curves down at x, and which of these problems have one; None if none."""
+        return None
+
     def precondition(self, v: Block) -> Block:
         if self.M is None:
             return v

@@ -44,6 +44,15 @@ class Newton(_Dense):
         self.kernels.axpby(proposal, 1.0 * ~taken.failed, proposal)
         return proposal
 
+    def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
+        xp, H = self.xp, self.hessian.matrices(self.x, self.g) if self.space.rows else None
+        if H is None:
+            return None
+        values, vectors = xp.linalg.eigh(xp.where(xp.all(xp.isfinite(H), axis=(1, 2), keepdims=True), H, 0.0))
+        negative = values[:, 0] < -(epsilon(self.space.dtype) ** 0.5) * xp.abs(values[:, -1])
+        found = stationary & self.space.backend.to_numpy(negative)
+        return (self.block(vectors[:, :, :1]), found) if found.any() else None
+
 
 class _Updated(_Dense):
     """A matrix that starts at zero, is given its scale by the first step, and is updated by every step."""

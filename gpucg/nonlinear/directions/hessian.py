@@ -28,7 +28,7 @@ class Hessian:
                 space.block("The result of hessp", objective.call(hessp, space.export(x), space.export(v)))
             )
         xp, kernels = space.backend.xp, space.kernels
-        noise = epsilon(space.dtype) ** (2 / 3 if objective.by_differences else 1)
+        noise = epsilon(objective.value_dtype) ** (2 / 3 if objective.by_differences else 1)
         distance = math.sqrt(noise) * (1 + xp.sqrt(space.dots(x, x)))
 
         def by_differences(v: Block) -> Block:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpucg.backends.storage import Block
+from gpucg.backends.storage import Block, HostArray, epsilon
+from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.scalars import Row, initial_table
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.methods.cg import ConjugateGradients
@@ -13,6 +15,7 @@ from gpucg.nonlinear.directions.base import NewtonType, Step
 from gpucg.nonlinear.directions.hessian import Hessian
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
+from gpucg.status import Status
 
 
 class ColumnMap(Operator):
@@ -49,3 +52,27 @@ class TruncatedNewton(NewtonType):
         d = iterate(ConjugateGradients, system, r, forcing, wanted * (3 * space.size + 10))[0]
         self.kernels.axpby(d, norm, d)
         return d
+
+    def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
+        """CG from a random vector, until a direction has p·Hp < 0."""
+        space, kernels = self.space, self.kernels
+        if not (self.hessian.hess or self.hessian.hessp):
+            return None
+        H, r = (
+            ColumnMap(space, self.hessian.action(self.x, self.g)),
+            columns.random_block(kernels, space.rows, space.count, space.dtype),
+        )
+        target, limit = (
+            epsilon(space.dtype) ** 0.5 * columns.norms(kernels, space.comm, r),
+            min(2 * space.size, 100),
+        )
+        cg = ConjugateGradients(
+            System(kernels, H), r, initial_table(target**2, stationary * limit, True, False)
+        )
+        last = space.zeros()
+        while (live := cg.scalars.read()[Row.LIVE] > 0).any():
+            space.copy_where(last, live, cg.p)
+            cg.step()
+        found = stationary & (cg.scalars.read()[Row.STATUS] == Status.NOT_POSITIVE_DEFINITE)
+        kernels.axpby(last, np.where(found, 1 / columns.norms(kernels, space.comm, last), 0.0), last)
+        return (last, found) if found.any() else None
