@@ -101,5 +101,39 @@ def test_minimize_refuses_bounds_and_constraints(limits):
 
 
 def test_minimize_warns_of_unknown_options():
-    with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol"):
-        assert gpucg.compat.minimize(rosen, [1, 1], jac=rosen_der, options={"ftol": 0}).success
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="colour"):
+        assert gpucg.compat.minimize(rosen, [1, 1], jac=rosen_der, options={"colour": 0}).success
+
+
+def test_cg_takes_an_infinite_atol_and_the_precision_of_a_and_b():
+    for arguments, options in (((A, B), {"atol": np.inf}), ((A.astype("f"), B.astype("f"), np.ones(42)), {})):
+        (x, info), (expected, _) = cg(*arguments, **options), scipy.sparse.linalg.cg(*arguments, **options)
+        assert info == 0
+        assert_allclose(x, expected, atol=1e-4, strict=True)
+
+
+def test_minimize_obeys_scipys_options():
+    def run(**options):
+        return gpucg.compat.minimize(
+            rosen, [-1.2, 1, 0], jac=rosen_der, method="L-BFGS-B", bounds=[(None, None)] * 3, options=options
+        )
+
+    plain, few, level = run(), run(maxfun=7), run(ftol=1e-2)
+    assert (few.nfev, few.status, few.success) == (7, 1, False)
+    assert level.success
+    assert level.nit < plain.nit
+    assert len(run(maxcor=2).hess_inv.sk) == 2 < len(plain.hess_inv.sk)
+
+
+def test_minimize_gives_scipys_extra_fields():
+    start = np.array([-1.2, 1])
+    result = gpucg.compat.minimize(rosen, start, jac=rosen_der, method="BFGS", options={"return_all": True})
+    assert_allclose(result.hess_inv, np.linalg.inv(scipy.optimize.rosen_hess(result.x)), rtol=0.05)
+    assert not np.shares_memory(result.allvecs[0], start)
+    assert (
+        gpucg.compat.minimize(
+            rosen, start, jac=rosen_der, hess=scipy.optimize.rosen_hess, method="Newton-CG"
+        ).nhev
+        > 5
+    )
+    assert_allclose(gpucg.compat.minimize(lambda x: (x[0] - 2) ** 2, 0, jac=lambda x: 2 * (x[0] - 2)).x, [2])
