@@ -105,7 +105,7 @@ class Refinement:
         """Meet the tolerance in each subsystem too. Gives the figures to report, and whose are a part's."""
         whole = self.b_norm, self.tolerance, self.norm
         norm, tolerance, failed = self.norm, self.tolerance, np.zeros(len(self.norm), bool)
-        part, resumed = subsystem.whole(self.system, self.b, self.b_norm), False
+        part, resumed = subsystem.whole(self.system, self.b, self.b_norm, self.x), False
         while part and (self.status == Status.CONVERGED).any():
             part = subsystem.left_within(part, self.system, self.b, self.x)
             if part and np.isfinite(part.acceptable).any():

@@ -13,7 +13,7 @@ from gpucg.backends.storage import Array, Block, HostArray, real_dtype
 from gpucg.kernels import columns
 from gpucg.linear.methods.base import System
 
-SCALE_RATIO = 1e3  # A row is left if its scale is this far below that of the rows that carry b.
+_SCALE_RATIO = 1e3  # A row is left if its scale is this far below that of the rows that carry b.
 _NEGLIGIBLE = 1e-2  # A norm that is below this share of another plays no part in it.
 _PENALTY = 1e4  # The least ratio of scales, and of a diagonal entry to the rest of its row, that pins a row.
 _GAP = 1e6  # Between one subsystem and the next: more than scales that merely vary would give.
@@ -30,10 +30,25 @@ class Subsystem(NamedTuple):
     acceptable: HostArray  # The relative residual above which it must be solved, to the tolerance.
 
 
-def whole(system: System, b: Block, b_norm: HostArray) -> Subsystem | None:
-    """None if its rows are all of one scale."""
-    if system.A.scale_range < SCALE_RATIO:
+def whole(system: System, b: Block, b_norm: HostArray, x: Block) -> Subsystem | None:
+    """None if a quick look shows that no subsystem would be tested."""
+    A, xp = system.A, system.kernels.xp
+    if A.scale_range < _PENALTY:
         return None
+    if A.diagonal is not None and A.scale_range <= _EXTREME:
+        scales = A.row_scales()
+        decades = xp.unique_values(
+            xp.floor(xp.log10(scales[scales > 0] if A.scale_range > _GAP else scales[:1, 0]))
+        )
+        has_gap = (
+            np.diff(np.unique(np.concatenate(A.comm.allgather(A.backend.to_numpy(decades))))) > 2
+        ).any()
+        off_diagonal = system.kernels.view(b.array - scales * x.array, b.dtype)
+        if (
+            not has_gap
+            and not (columns.norms(system.kernels, A.comm, off_diagonal) < _NEGLIGIBLE * b_norm).any()
+        ):
+            return None
     scale = _typical_scale(system, b, b_norm)
     return Subsystem(None, b, b_norm, scale, scale, np.zeros(b.columns))
 
@@ -42,7 +57,7 @@ def left_within(outer: Subsystem, system: System, b: Block, x: Block) -> Subsyst
     """The next smaller system, if any column has one. `b` is that of the whole system."""
     kernels, A, xp = system.kernels, system.A, system.kernels.xp
     scales, work = A.row_scales(), kernels.zeros_like(b)
-    left = scales < A.backend.cast(outer.scale / SCALE_RATIO, A.backend.sum_dtype)
+    left = scales < A.backend.cast(outer.scale / _SCALE_RATIO, A.backend.sum_dtype)
     left = left if outer.rows is None else left & (outer.rows > 0)
     if not A.comm.any(bool(xp.any(left))):
         return None

@@ -104,6 +104,6 @@ def test_real_matrices_take_no_extra_iterations(matrices, monkeypatch):
         A = gpucg.io.read_matrix(matrices / f"{name}.mtx.gz")
         b = np.column_stack([A @ noise(A.shape[0]), A @ np.ones(A.shape[0]), noise(A.shape[0])])
         with monkeypatch.context() as patch:
-            patch.setattr("gpucg.linear.subsystem.SCALE_RATIO", np.inf)
+            patch.setattr("gpucg.linear.subsystem.whole", lambda *_: None)
             expected = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations
         assert_array_equal(gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations, expected, name)
