@@ -279,3 +279,9 @@ def test_warning_filters_are_never_touched(monkeypatch):
     )
     use()
     assert not [name for name in callers if name.startswith("gpucg")]
+
+
+def test_helpers_are_started_once(monkeypatch):
+    threaded_solve()
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: pytest.fail("a new thread"))
+    threaded_solve()

@@ -68,7 +68,7 @@ def run_parallel(task: Callable[[int], None], parts: int) -> None:
     if parts == 1:
         task(0)
         return
-    pool = getattr(_local, "team", None)
+    pool = getattr(_local, "pool", None)
     if pool is None or pool.process != os.getpid():
         pool = _local.pool = _ThreadPool()
     pool.grow(parts - 1)
