@@ -60,12 +60,21 @@ class Csr:
     data: Array
     shape: tuple[int, int]
     hermitian: bool = False  # Known to equal its conjugate transpose bit for bit.
+    ordered: bool = True  # Each row's columns ascend.
+    transient: bool = False  # It is used too few times to repay another format.
     packed: dict[object, Any] = field(default_factory=dict)  # Copies in the formats that kernels want.
 
     @classmethod
     def of(cls, matrix: Any, convert: Callable[[Array], Array]) -> "Csr":
         """From anything with the attributes of a SciPy CSR matrix."""
         return cls(convert(matrix.indptr), convert(matrix.indices), convert(matrix.data), matrix.shape)
+
+    def with_values(self, data: Array) -> "Csr":
+        return Csr(self.indptr, self.indices, data, self.shape, ordered=self.ordered)
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array]:
+        return self.indptr, self.indices, self.data
 
     @property
     def entries(self) -> int:

@@ -24,7 +24,7 @@ from gpucg.kernels.cpu.runtime.target import processor, target_machine
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
-_SOURCES = ("kernels", "kernels/cpu/loops", "kernels/cpu/runtime")
+_SOURCES = ("kernels", "kernels/cpu/loops", "kernels/cpu/runtime", "kernels/rowwise")
 _lock = threading.Lock()
 _addresses: dict[tuple[str, tuple[Any, ...]], int] = {}
 

@@ -1,0 +1,306 @@
+"""What the sparse kernels do in one row. `portable.sparse` says what they compute.
+
+Numba compiles these for the CPU, and `cuda.translate` turns them into C++. Neither fuses or reorders
+arithmetic, so both give the same bits. They keep to what that translator knows: flat arrays and whole numbers
+as arguments, no calls of each other, and each variable first set in a block that encloses all its uses.
+
+A worker takes its rows in ascending order, and has `capacity` slots of each table. So a slot can be
+stamped with a row or a position, and needs no clearing. With fewer slots than columns, they are hashed.
+"""
+
+import math
+from typing import Any
+
+from gpucg.kernels.portable.sparse import ANCHORED, DEPENDS, INFLUENCES
+
+
+def row_statistics(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, diagonal: Any, sums: Any, least: Any
+) -> None:
+    own, total, lowest = 0.0, 0.0, 0.0
+    for entry in range(indptr[row], indptr[row + 1]):
+        value = data[entry].real
+        own += value if indices[entry] == row else 0.0
+        lowest = min(lowest, 0.0 if indices[entry] == row else value)
+        total += value
+    diagonal[row], sums[row], least[row] = own, total, lowest
+
+
+def absolute_product(row: int, worker: int, indptr: Any, indices: Any, data: Any, v: Any, out: Any) -> None:
+    total = 0.0
+    for entry in range(indptr[row], indptr[row + 1]):
+        total += abs(data[entry]) * v[indices[entry]]
+    out[row] = total
+
+
+def rescale(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, left: Any, right: Any, out: Any
+) -> None:
+    factor = left[row]
+    for entry in range(indptr[row], indptr[row + 1]):
+        out[entry] = data[entry] * (factor * right[indices[entry]])
+
+
+def count_kept(row: int, worker: int, indptr: Any, keep: Any, counts: Any) -> None:
+    count = 0
+    for entry in range(indptr[row], indptr[row + 1]):
+        count += keep[entry] != 0
+    counts[row] = count
+
+
+def copy_kept(
+    row: int,
+    worker: int,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    keep: Any,
+    starts: Any,
+    columns: Any,
+    values: Any,
+) -> None:
+    entry, place, end = int(indptr[row]), int(starts[row]), int(starts[row + 1])
+    while place < end:  # Writing every entry and then moving on, or not, is faster than a branch.
+        columns[place], values[place] = indices[entry], data[entry]
+        place += keep[entry] != 0
+        entry += 1
+
+
+def mark_largest(row: int, worker: int, indptr: Any, indices: Any, data: Any, most: int, keep: Any) -> None:
+    first, end = int(indptr[row]), int(indptr[row + 1])
+    for entry in range(first, end):
+        keep[entry] = end - first <= most
+    for _ in range(most if end - first > most else 0):
+        best = -1
+        for entry in range(first, end):
+            if keep[entry] == 0 and (
+                best < 0
+                or data[entry] > data[best]
+                or (data[entry] == data[best] and indices[entry] > indices[best])
+            ):
+                best = entry
+        keep[best] = 1
+
+
+def count_terms(row: int, worker: int, indptr: Any, indices: Any, inner_indptr: Any, counts: Any) -> None:
+    count = 0
+    for entry in range(indptr[row], indptr[row + 1]):
+        count += inner_indptr[indices[entry] + 1] - inner_indptr[indices[entry]]
+    counts[row] = count
+
+
+def count_product(
+    row: int, worker: int, indptr: Any, indices: Any, inner_indptr: Any, inner_indices: Any,
+    table: Any, capacity: int, width: int, counts: Any,
+) -> None:  # fmt: skip
+    base, stamp, count = worker * capacity, (row + 1) * width, 0
+    for entry in range(indptr[row], indptr[row + 1]):
+        for inner in range(inner_indptr[indices[entry]], inner_indptr[indices[entry] + 1]):
+            slot = int(inner_indices[inner])
+            key = stamp + slot
+            if capacity < width:
+                slot = slot * 40503 & (capacity - 1)
+                while table[base + slot] >= stamp and table[base + slot] != key:
+                    slot = (slot + 1) & (capacity - 1)
+            count += table[base + slot] != key
+            table[base + slot] = key
+    counts[row] = count
+
+
+def fill_product(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any,
+    inner_indptr: Any, inner_indices: Any, inner_data: Any,
+    table: Any, capacity: int, width: int, starts: Any, columns: Any, values: Any,
+) -> None:  # fmt: skip
+    """A slot holds one more than the position of its column in the result."""
+    base, first, end = worker * capacity, int(starts[row]), int(starts[row])
+    for position in range(first, starts[row + 1]):
+        values[position] = 0.0
+    for entry in range(indptr[row], indptr[row + 1]):
+        factor = data[entry]
+        for inner in range(inner_indptr[indices[entry]], inner_indptr[indices[entry] + 1]):
+            column = int(inner_indices[inner])
+            slot = column
+            if capacity < width:
+                slot = column * 40503 & (capacity - 1)
+                while table[base + slot] > first and columns[table[base + slot] - 1] != column:
+                    slot = (slot + 1) & (capacity - 1)
+            place = int(table[base + slot])
+            is_new = int(place <= first)
+            end += is_new
+            place += (end - place) & -is_new
+            table[base + slot], columns[place - 1] = place, column
+            values[place - 1] += factor * inner_data[inner]
+
+
+def strength(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, bounds: Any, flags: Any, counts: Any
+) -> None:
+    own, count = bounds[row], 0
+    for entry in range(indptr[row], indptr[row + 1]):
+        other, value, beside = bounds[indices[entry]], data[entry], int(indices[entry] != row)
+        free = beside & int(other > -math.inf)
+        influences = free & int(value <= other) & int(own > -math.inf)
+        flags[entry] = (
+            DEPENDS * (free & int(value <= own)) + INFLUENCES * influences + ANCHORED * (beside - free)
+        )
+        count += influences
+    counts[row] = count
+
+
+def neighbour_max(
+    index: int,
+    worker: int,
+    indptr: Any,
+    indices: Any,
+    flags: Any,
+    wanted: int,
+    keys: Any,
+    rows: Any,
+    out: Any,
+) -> None:
+    largest = 0
+    for entry in range(indptr[rows[index]], indptr[rows[index] + 1]):
+        largest = max(largest, int(keys[indices[entry]]) & -int(flags[entry] & wanted != 0))
+    out[index] = largest
+
+
+def mark_direct(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any, keep: Any, sums: Any
+) -> None:
+    """The strong couplings of a fine row to coarse ones, and their sum."""
+    total, is_fine = 0.0, int(coarse[row] < 0)
+    for entry in range(indptr[row], indptr[row + 1]):
+        direct = is_fine & int(flags[entry] & DEPENDS != 0) & int(coarse[indices[entry]] >= 0)
+        keep[entry] = direct
+        total += data[entry] * direct
+    sums[row] = total
+
+
+def interpolation(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any, keys: Any,
+    direct_indptr: Any, direct_indices: Any, direct_data: Any, direct_sums: Any,
+    table: Any, capacity: int, width: int, found: Any, weights: Any, room: int,
+    most: int, counts: Any, columns: Any, values: Any,
+) -> None:  # fmt: skip
+    """Candidates gather in `found` and `weights`. The result has `most` places for each row."""
+    if coarse[row] >= 0:
+        counts[row], columns[row * most], values[row * most] = 1, coarse[row], 1.0
+        return
+    base, first, stamp = worker * capacity, worker * room, (row + 1) * room
+    count, lumped, total = 0, 0.0, 0.0
+    for entry in range(indptr[row], indptr[row + 1]):
+        through, value, share = int(indices[entry]), data[entry], 1.0
+        if through != row:
+            if flags[entry] & DEPENDS == 0 or coarse[through] >= 0:
+                lumped += value * int(flags[entry] & (DEPENDS | ANCHORED) == 0)
+                continue
+            share = value / (direct_sums[through] + value)
+        lumped += value * share
+        for inner in range(direct_indptr[through], direct_indptr[through + 1]):
+            column = int(direct_indices[inner])
+            slot = column
+            if capacity < width:
+                slot = column * 40503 & (capacity - 1)
+                while table[base + slot] >= stamp and found[first + table[base + slot] - stamp] != column:
+                    slot = (slot + 1) & (capacity - 1)
+            place = table[base + slot] - stamp
+            is_new = int(place < 0)
+            place += (count - place) & -is_new
+            count += is_new
+            table[base + slot], found[first + place] = stamp + place, column
+            weights[first + place] += share * direct_data[inner]
+            total += share * direct_data[inner]
+    kept = 0.0
+    for rank in range(min(count, most)):
+        best, top = rank, 0.0
+        for place in range(count if count > most else 0):
+            score = -weights[first + place] * (1 + 1e-9 * ((keys[row] ^ keys[found[first + place]]) & 1023))
+            best = place if score > top else best
+            top = max(top, score)
+        columns[row * most + rank], values[row * most + rank] = (
+            coarse[found[first + best]],
+            weights[first + best],
+        )
+        kept += weights[first + best]
+        weights[first + best] = 0.0
+    for rank in range(min(count, most)):
+        values[row * most + rank] *= -(total / kept) / max(lumped, -total / 2)
+    for place in range(count):
+        weights[first + place] = 0.0
+    counts[row] = min(count, most)
+
+
+def pack_rows(
+    row: int, worker: int, stride: int, indices: Any, data: Any, starts: Any, columns: Any, values: Any
+) -> None:
+    for rank in range(starts[row + 1] - starts[row]):
+        columns[starts[row] + rank], values[starts[row] + rank] = (
+            indices[row * stride + rank],
+            data[row * stride + rank],
+        )
+
+
+def orthonormalise(group: int, worker: int, indptr: Any, members: Any, m: int, Q: Any, R: Any) -> None:
+    first, end, corner = int(indptr[group]), int(indptr[group + 1]), group * m * m
+    for column in range(m):
+        before, after = 0.0, 0.0
+        for member in range(first, end):
+            before += (Q[members[member] * m + column] * Q[members[member] * m + column].conjugate()).real
+        for earlier in range(column):
+            overlap = R[corner + earlier * m + column]
+            for member in range(first, end):
+                overlap += Q[members[member] * m + earlier].conjugate() * Q[members[member] * m + column]
+            for member in range(first, end):
+                Q[members[member] * m + column] -= Q[members[member] * m + earlier] * overlap
+            R[corner + earlier * m + column] = overlap
+        for member in range(first, end):
+            after += (Q[members[member] * m + column] * Q[members[member] * m + column].conjugate()).real
+        length = math.sqrt(after) if after > 1e-20 * before else 0.0
+        R[corner + column * m + column] = length
+        for member in range(first, end):
+            Q[members[member] * m + column] *= 1 / length if length > 0 else 0.0
+
+
+def inverse_factor(
+    row: int,
+    worker: int,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    starts: Any,
+    pattern: Any,
+    factor: Any,
+    work: Any,
+    most: int,
+) -> None:
+    """The row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern."""
+    lower, first, size, definite = (
+        worker * most * most,
+        int(starts[row]),
+        int(starts[row + 1] - starts[row]),
+        1,
+    )
+    for i in range(size):
+        entry, end = int(indptr[pattern[first + i]]), int(indptr[pattern[first + i] + 1])
+        for j in range(i + 1):
+            span = end - entry  # Bisect, since one row of A may be very long.
+            while span > 1:
+                entry += span // 2 if indices[entry + span // 2] <= pattern[first + j] else 0
+                span -= span // 2
+            value = data[entry] * (1.0 if indices[entry] == pattern[first + j] else 0.0)
+            for m in range(j):
+                value -= work[lower + i * most + m] * work[lower + j * most + m].conjugate()
+            if j < i:
+                work[lower + i * most + j] = value * (1 / work[lower + j * most + j].real)
+            else:
+                definite &= int(value.real > 0)
+                work[lower + i * most + i] = math.sqrt(abs(value.real))
+    for back in range(size):
+        i = size - 1 - back
+        total = factor[first + i] + (1.0 if back == 0 else 0.0)
+        for j in range(i + 1, size):
+            total -= work[lower + j * most + i] * factor[first + j]
+        factor[first + i] = total * (1 / work[lower + i * most + i].real)
+    if not definite:
+        factor[first + size - 1] = math.nan
