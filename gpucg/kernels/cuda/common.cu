@@ -42,6 +42,11 @@ template <class T> __device__ T real_part(complex<T> a) { return a.real(); }
 template <class T> __device__ double modulus(T a) { return fabs(double(a)); }
 template <class T> __device__ double modulus(complex<T> a) { return hypot(double(a.real()), double(a.imag())); }
 
+// For the translated row programs.
+template <class T, class U> __device__ auto lesser(T a, U b) { return b < a ? b : a; }
+template <class T, class U> __device__ auto greater(T a, U b) { return b > a ? b : a; }
+template <class T, class U> __device__ void assign(T& target, U value) { target = T(value); }
+
 __device__ inline bool is_finite(double a) { return a - a == 0; }
 
 // The larger of two numbers, or NaN if either is.
