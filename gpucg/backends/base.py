@@ -36,8 +36,6 @@ class Backend:
         The array-API namespace.
     """
 
-    setup_penalty = 1.0  # How much faster than the host this device iterates; it weighs host set-up time.
-
     def __init__(self, name: str, xp: Any, device: Any, on_host: bool) -> None:
         self.name, self.xp, self.device, self.on_host = name, xp, device, on_host
         floating = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")

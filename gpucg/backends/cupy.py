@@ -60,8 +60,6 @@ def _backend(cupy: Any, number: int) -> "CudaBackend":
 
 
 class CudaBackend(Backend):
-    setup_penalty = 20.0
-
     def __init__(self, cupy: Any, number: int) -> None:
         super().__init__(
             "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False

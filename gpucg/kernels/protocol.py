@@ -27,6 +27,16 @@ class MatrixProperties(NamedTuple):
     exactly_hermitian: bool = False  # Only the kernels that can exploit it look for it.
 
 
+class Product(NamedTuple):
+    """The arguments of `Kernels.multiply`."""
+
+    matrix: Csr
+    v: Block
+    out: Block
+    rhs: Block | None = None
+    weights: Array = None
+
+
 class Kernels(ABC):
     kind = "portable"
     deflation_cost = 2  # What dropping finished columns costs, in iterations.
@@ -69,11 +79,14 @@ class Kernels(ABC):
     def take_columns(self, block: Block, columns: HostArray) -> Block:
         return Block(self.backend.take(block.array, columns, axis=1), block.dtype)
 
-    def scratch(self, owner: object, rows: int, like: Block) -> Block:
+    def take_rows(self, block: Block, rows: HostArray) -> Block:
+        return Block(self.backend.take(block.array, rows, axis=0), block.dtype)
+
+    def scratch(self, owner: object, rows: int, columns: int, dtype: DType) -> Block:
         """A block that `owner` may overwrite, allocated once so that the loop allocates nothing."""
         block = self._scratch.get(owner)
-        if block is None or block.columns != like.columns or block.dtype != like.dtype:
-            block = self._scratch[owner] = self.zeros(rows, like.columns, like.dtype)
+        if block is None or block.columns != columns or block.dtype != dtype:
+            block = self._scratch[owner] = self.zeros(rows, columns, dtype)
         return block
 
     def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
@@ -94,7 +107,7 @@ class Kernels(ABC):
 
     @abstractmethod
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        """out = weights ∘ v, with real weights of shape (n, 1) or (n, k)."""
+        """out = weights ∘ v, with real weights of shape (n, 1) or (n, k). `out` may be in any precision."""
 
     @abstractmethod
     def dots(self, x: Block, y: Block) -> Array:
@@ -132,6 +145,11 @@ class Kernels(ABC):
 
         `out` may be `rhs`, but not `v`. `precise` does the arithmetic of a residual in double precision.
         """
+
+    def multiply_in_turn(self, products: list[Product]) -> None:
+        """Kernels may join small ones into one launch."""
+        for product in products:
+            self.multiply(*product)
 
     @abstractmethod
     def multiply_stack(

@@ -8,6 +8,7 @@ from gpucg.backends.base import Backend
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.host import HOST
 from gpucg.kernels.portable.kernels import PortableKernels
+from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.portable.tiny import TinyKernels
 from gpucg.kernels.protocol import CompileError, Kernels
 from gpucg.status import warn
@@ -32,6 +33,19 @@ def kernels_for(backend: Backend, mode: str = "auto", size: int = 0) -> Kernels:
             f"kernels is 'tuned', but {backend.place} has only the portable kernels; use kernels='auto'."
         )
     return PortableKernels(backend)
+
+
+def sparse_kernels_for(kernels: Kernels) -> SparseKernels:
+    """Those for a set-up. The reference runs on the host, whatever the backend."""
+    if kernels.kind != "tuned":
+        return SparseKernels()
+    if isinstance(kernels.backend, CudaBackend):
+        from gpucg.kernels.cuda.sparse import CudaSparseKernels
+
+        return CudaSparseKernels(kernels.backend)
+    from gpucg.kernels.cpu.sparse import CpuSparseKernels
+
+    return CpuSparseKernels()
 
 
 def _cpu_kernels(mode: str) -> Kernels:

@@ -5,7 +5,7 @@ import numpy as np
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Csr, DType, HostArray, epsilon, real_dtype
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol import Kernels, Product
 from gpucg.kernels.scalars import Row, initial_table
 
 _ROWS = 300  # Enough for several thread blocks.
@@ -56,13 +56,15 @@ def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArr
             repeat(_STEPS)
     kernels.scale_rows(p, weights, x)
     kernels.axpby(p, np.arange(1.0, columns + 1), p, -2.0, x)
-    kernels.multiply(matrix, p, q, x, weights)
+    kernels.multiply_in_turn([Product(matrix, p, r), Product(matrix, r, q, x, weights)])
+    kernels.multiply(matrix, q, r, x, weights)
     results = {
         "the inspection": np.array(properties[:3], dtype=float),
         "the diagonal": properties.diagonal,
         "the step count": scalars.read()[Row.STEPS],
         "the solution": x.array,
-        "a relaxation": q.array,
+        "products in turn": q.array,
+        "a relaxation": r.array,
         "a dot product": kernels.dots(x, q),
         "a maximum": kernels.max_abs(q),
         "the gradient products": kernels.gradient_products(x, p, q),

@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.linear.lanczos import ritz_extremes, squared_error
+from gpucg.linear.lanczos import squared_error
 from gpucg.linear.monitor import Round
+from gpucg.preconditioners.base import ritz_values
 
 
 def residual_history(rounds: list[Round], iterations: HostArray, final_norm: HostArray) -> HostArray:
@@ -27,7 +28,7 @@ def estimates(rounds: list[Round], count: int) -> tuple[HostArray, HostArray, Ho
         for position, column in enumerate(run.columns):
             _, alpha, rho = log[~np.isnan(log[:, 0, position]), :, position].T
             if len(rho) > 1 and run.preconditioner == latest[column]:
-                low, high = ritz_extremes(alpha[1:], rho)
+                low, high = ritz_values(alpha[1:], rho)[[0, -1]]
                 smallest[column], largest[column] = (
                     np.fmin(smallest[column], low),
                     np.fmax(largest[column], high),

@@ -16,6 +16,7 @@ _INTERVAL = LOG_SLOTS - 1
 class Observer(Protocol):
     every_step: bool  # It must see each iterate, with all its columns.
     logging: bool  # It reads the log in the table.
+    interval: int  # The most steps between two looks.
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
         """See the scalars of `columns`, and say whether to stop."""
@@ -61,7 +62,9 @@ def iterate(
             recurrence.step()
             continue
         repeat = repeat or kernels.repeater(recurrence.step, recurrence.scalars, recurrence.replayable)
-        most = _INTERVAL if observer else max(_INTERVAL, steps // 4 if len(columns) > 1 else 4 * steps)
+        most = (
+            observer.interval if observer else max(_INTERVAL, steps // 4 if len(columns) > 1 else 4 * steps)
+        )
         repeat(min(most, int((table[Row.LIMIT] - table[Row.STEPS])[live].max())))
     x = recurrence.x
     del recurrence, repeat

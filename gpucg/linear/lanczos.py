@@ -8,24 +8,8 @@ from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, Row, log_row
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.methods.cg import ConjugateGradients
-from gpucg.preconditioners.base import Spectrum
+from gpucg.preconditioners.base import Spectrum, ritz_values
 from gpucg.status import Status
-
-
-def ritz_extremes(alpha: HostArray, rho: HostArray) -> tuple[float, float]:
-    """The extreme Ritz values of M A, from the steps α₀…αₘ₋₁ and from ρ₀…ρₘ₋₁ or more."""
-    from scipy.linalg import eigvalsh_tridiagonal
-
-    steps = len(alpha)
-    if steps == 0:
-        return np.nan, np.nan
-    beta, diagonal = rho[1:steps] / rho[: steps - 1], 1 / alpha
-    diagonal[1:] += beta / alpha[:-1]
-    beside = np.sqrt(beta) / alpha[:-1]
-    if not (np.isfinite(diagonal).all() and np.isfinite(beside).all()):
-        return np.nan, np.nan
-    low, high = (eigvalsh_tridiagonal(diagonal, beside, "i", (i, i))[0] for i in (0, steps - 1))
-    return float(low), float(high)
 
 
 def squared_error(rho: HostArray, smallest: float) -> float:
@@ -34,7 +18,7 @@ def squared_error(rho: HostArray, smallest: float) -> float:
 
 
 class _WholeLog:
-    every_step, logging = False, True
+    every_step, logging, interval = False, True, LOG_SLOTS - 1
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
         return False
@@ -48,4 +32,5 @@ def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
     if table[Row.STATUS] not in (Status.CONVERGED, Status.MAX_ITERATIONS):
         return Spectrum(np.nan, np.nan, False)
     _, alpha, rho = table[log_row(0) :].reshape(-1, len(LOGGED))[: int(table[Row.STEPS]) + 1].T
-    return Spectrum(*ritz_extremes(alpha[1:], rho), bool(table[Row.STATUS] == Status.CONVERGED))
+    values = ritz_values(alpha[1:], rho)
+    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == Status.CONVERGED), alpha[1:], rho)

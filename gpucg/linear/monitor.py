@@ -10,7 +10,7 @@ import numpy as np
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.display import progress_bar
-from gpucg.kernels.scalars import LOGGED, Row, log_row
+from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, Row, log_row
 from gpucg.linear.layout import Layout
 from gpucg.linear.options import SolveOptions
 
@@ -36,6 +36,8 @@ class Round:
 
 
 class Monitor:
+    interval = LOG_SLOTS - 1
+
     def __init__(self, layout: Layout, comm: Communicator, options: SolveOptions, bar: Any) -> None:
         self.layout, self.comm, self.callback, self.bar = layout, comm, options.callback, bar
         self.every_step, self.logging = options.callback is not None, options.history

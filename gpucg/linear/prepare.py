@@ -15,7 +15,7 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.layout import Layout
 from gpucg.linear.options import SetupOptions, SolveOptions, default_rtol
-from gpucg.linear.setup import Setup
+from gpucg.linear.setup import Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_action
 
@@ -43,7 +43,7 @@ class Setups:
             nullspace=options.nullspace is None,
         )
 
-    def get(self, b: Any, columns: int) -> Setup:
+    def get(self, b: Any, columns: int, can_switch: bool = False, earlier: Setup | None = None) -> Setup:
         A, home = self.A, backend_of(b)
         origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
         if is_action(A):
@@ -54,7 +54,9 @@ class Setups:
             like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
         if self.comm.any(key not in self.made):
             A = A if self._has_device else origin.asarray(A)
-            self.made[key] = Setup(A, self.options, self.comm, origin, like, columns)
+            self.made[key] = Setup(
+                A, self.options, self.comm, origin, Expected(*like, columns, can_switch), earlier
+            )
         return self.made[key]
 
 
@@ -94,7 +96,7 @@ def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
         shape = () if setups.made else tuple(getattr(setups.A, "shape", ()))
         if len(shape) >= 2 and shape[-1] == shape[-2]:  # Refuse a wrong shape before a long set-up.
             Layout(shape[-1], shape[:-2], tuple(b.shape), HOST)
-    setup = setups.get(b, math.prod(b.shape[:-2] + b.shape[-1:]) if b.ndim > 1 else 1)
+    setup = setups.get(b, math.prod(b.shape[:-2] + b.shape[-1:]) if b.ndim > 1 else 1, options.method == "cg")
     with comm.collective_errors():
         for name, home in homes.items():
             setup.placement.admit(name, home)

@@ -16,6 +16,8 @@ from gpucg.linear.methods.base import Recurrence, System
 from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
+from gpucg.linear.trial import TrialObserver
+from gpucg.preconditioners.choice import BuiltPreconditioner
 from gpucg.preconditioners.jacobi import Scaling
 from gpucg.status import RUNNING, Status
 
@@ -42,6 +44,7 @@ class Outcome(NamedTuple):
     methods: list[str]
     precisions: list[str]
     preconditioners: list[str]
+    notes: list[str]
 
 
 class Refinement:
@@ -70,9 +73,8 @@ class Refinement:
         self.iterations, self.near_misses = np.zeros((2, b.columns), np.int64)
         self.method, self.mixed = method, self.setup.mixed and single_dtype(b.dtype) != b.dtype
         self.methods, self.precisions = [method.name], ["mixed" if self.mixed else "full"]
-        self.limit, self.preconditioners = problem.maxiter, [self.setup.preconditioner]
-        if self.setup.fallback_preconditioner and method.momentum:
-            self.limit = min(self.limit, max(_FALLBACK_AFTER * self.setup.size, 500))
+        self.preconditioners, self.notes = list[str](), list[str]()
+        self._take_up(self.setup.built)
         self.x = x0 or kernels.zeros_like(b)
         if x0 is None or not columns.max_abs(kernels, comm, x0).any():
             self.r, self.norm = b, self.b_norm
@@ -88,7 +90,9 @@ class Refinement:
         self._end(self.norm <= self.tolerance, Status.CONVERGED)
 
     def run(self, monitor: Monitor | None) -> Outcome:
+        first_norm = self.norm
         self._converge(monitor)
+        self.setup.note_pace(self.iterations, np.log10(first_norm / np.maximum(self.norm, self.tolerance)))
         norm, tolerance, hidden = self._converge_hidden_rows(monitor)
         advice = diagnose(self.system, self.b, self.status, self.tolerance, self.b_exponent)
         if hidden.any():
@@ -99,7 +103,9 @@ class Refinement:
         figures = self.status, self.iterations, residual_norm, tolerance, advice, norm
         exponents = zero + A.exponent, zero + (M.exponent if M else 0)
         x = self.problem.layout.home.asarray(self.x.array)
-        return Outcome(x, *figures, *exponents, self.methods, self.precisions, self.preconditioners)
+        return Outcome(
+            x, *figures, *exponents, self.methods, self.precisions, self.preconditioners, self.notes
+        )
 
     def _converge_hidden_rows(self, monitor: Monitor | None) -> tuple[HostArray, HostArray, HostArray]:
         """Meet the tolerance in each subsystem too. Gives the figures to report, and whose are a part's."""
@@ -148,15 +154,22 @@ class Refinement:
             self._end(np.array(bool(monitor and monitor.stopped)), Status.STOPPED)
             if RUNNING not in self.status:
                 break
-            if (
-                self.setup.fallback_preconditioner
-                and (self.iterations[self.status == RUNNING] >= self.limit).any()
-            ):
-                self.limit = self.problem.maxiter
-                if stronger := self.setup.fallback_preconditioner():
-                    self.system = replace(self.system, M=stronger.operator)
-                    self.preconditioners.append(stronger.name)
+            if self.built.fallback and (self.iterations[self.status == RUNNING] >= self.limit).any():
+                self._switch_to(self.built.fallback())
             self._round(monitor)
+
+    def _take_up(self, built: BuiltPreconditioner) -> None:
+        self.built, self.limit = built, self.problem.maxiter
+        self.preconditioners.append(built.name)
+        if built.fallback and self.method.momentum:
+            self.limit = min(
+                self.limit, int(self.iterations.max()) + max(_FALLBACK_AFTER * self.setup.size, 500)
+            )
+
+    def _switch_to(self, built: BuiltPreconditioner) -> None:
+        self.system = replace(self.system, M=built.operator)
+        self.notes.append(built.note)
+        self._take_up(built)
 
     def _round(self, monitor: Monitor | None) -> None:
         running = self.status == RUNNING
@@ -175,11 +188,26 @@ class Refinement:
                 lambda correction: self._corrected(correction, exponent, in_user_units=True),
             )
         target = np.where(running, np.ldexp(inner_tolerance, -exponent), 0.0)
-        correction, table = iterate(self.method, self.system, r, target, limit, monitor)
+        system = self.system
+        if renumbering := system.M and system.M.renumbering:
+            system, r.array = (
+                replace(system, A=renumbering.A),
+                self.kernels.take_rows(r, renumbering.order).array,
+            )
+        trial = self.built.trial if self.method is ConjugateGradients else None
+        observer = trial and TrialObserver(trial, system, monitor)
+        correction, table = iterate(self.method, system, r, target, limit, observer or monitor)
         candidate = self._corrected(correction, exponent)
         del correction
         self.iterations = self.iterations + np.where(running, table[Row.STEPS], 0).astype(np.int64)
         self._assess(candidate, table[Row.STATUS], running, inner_tolerance)
+        if trial and observer and observer.gives_up and RUNNING in self.status:
+            successor = trial.successor()
+            if trial.is_pilot and successor.name != self.built.name:
+                self.notes.append(
+                    f"The first {self.iterations.max()} iterations used {self.preconditioners.pop()}."
+                )
+            self._switch_to(successor)
 
     def _normalised_residual(self, running: HostArray, exponent: HostArray) -> Block:
         """Give r away, times 2**−exponent, in the working precision, and zero where a system has ended."""
@@ -205,7 +233,8 @@ class Refinement:
         previous, norm = self.norm, self._residual_norm(candidate)
         broke = running & (ending[:, None] == _BREAKDOWNS).any(axis=1)
         interrupted = (ending == Status.STOPPED) | (self.iterations >= self.limit)
-        provisional = self.mixed or not self.method.trusts_breakdown
+        is_rounded = self.built.name == "amg" and self.built.fallback
+        provisional = bool(self.mixed or not self.method.trusts_breakdown or is_rounded)
         accepted = (
             running & np.isfinite(norm) & ((norm < previous) | interrupted | (broke & (not provisional)))
         )
@@ -222,6 +251,8 @@ class Refinement:
             # Only plain CG in full precision may blame the matrix or call a tolerance unreachable.
             disappointing = ~interrupted & ~(norm <= np.sqrt(previous) * np.sqrt(inner_tolerance))
             if ((self.status == RUNNING) & (broke | slow | disappointing | ~np.isfinite(norm))).any():
+                if is_rounded and self.built.fallback and not self.mixed and self.method.trusts_breakdown:
+                    self._switch_to(self.built.fallback())
                 self.method = self.method if self.method.trusts_breakdown else ConjugateGradients
                 self.mixed = False
                 self.methods.append(self.method.name)
@@ -237,6 +268,8 @@ class Refinement:
 
     def _corrected(self, correction: Block, exponent: HostArray, in_user_units: bool = False) -> Block:
         """x + 2**exponent · correction, rounded to what the user's units can hold."""
+        if renumbering := self.system.M and self.system.M.renumbering:
+            correction = self.kernels.take_rows(correction, renumbering.numbers)
         kernels, in_place = self.kernels, correction.dtype == self.x.dtype and not in_user_units
         out = correction if in_place else kernels.zeros_like(self.x)
         top = np.finfo(out.dtype).maxexp - 1

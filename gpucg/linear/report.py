@@ -29,7 +29,11 @@ def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -
     ]
     method = _in_turn(outcome.methods for outcome in outcomes) or problem.method
     precision = _in_turn(outcome.precisions for outcome in outcomes) or "full"
-    notes = [describe(status, iterations, tested, tolerance, problem.dtype, problem.rtol, advice), setup.note]
+    notes = [
+        describe(status, iterations, tested, tolerance, problem.dtype, problem.rtol, advice),
+        setup.built.note,
+    ]
+    notes += dict.fromkeys(note for outcome in outcomes for note in outcome.notes)
     if method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")
     if precision.startswith("mixed,"):
@@ -42,7 +46,7 @@ def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -
         norm.astype(np.float64),
         " ".join(filter(None, notes)),
         problem.kernels.label,
-        _in_turn(outcome.preconditioners for outcome in outcomes) or setup.preconditioner,
+        _in_turn(outcome.preconditioners for outcome in outcomes) or setup.built.name,
         **(_records(problem, monitor, joined) if monitor and monitor.logging else {}),
         method=method,
         precision=precision,

@@ -1,29 +1,43 @@
 """Everything about a solve that depends on A alone."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of_operator
-from gpucg.backends.storage import DType
+from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.comm.base import Communicator
+from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.lanczos import estimate_spectrum
 from gpucg.linear.methods.base import System
 from gpucg.linear.nullspace import Projected, orthonormal_nullspace
 from gpucg.linear.options import SetupOptions
+from gpucg.operators.base import Operator
 from gpucg.operators.placement import Placement, as_operator, is_action
-from gpucg.operators.sparse import Sparse
 from gpucg.preconditioners import choice
-from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.base import Preconditioner, SetupContext, Spectrum
+
+_WORN = 1.3
+
+
+class Expected(NamedTuple):
+    """What is known of the solves to come."""
+
+    rows: int  # This and `dtype` are what to assume of a function.
+    dtype: DType
+    columns: int
+    can_switch: bool
 
 
 class Setup:
-    """A and M as operators on the chosen device. `like` is the size and dtype to assume for a function."""
+    """A and M as operators on the chosen device. It reuses what it can of an `earlier` one."""
+
+    built: choice.BuiltPreconditioner
+    _pace: list[float]  # Iterations for each digit, in the first solve with this hierarchy and in the latest.
 
     def __init__(
         self,
@@ -31,37 +45,57 @@ class Setup:
         options: SetupOptions,
         comm: Communicator,
         origin: Backend,
-        like: tuple[int, DType],
-        columns: int,
+        expected: Expected,
+        earlier: "Setup | None",
     ) -> None:
         self.origin, self.mixed = origin, options.precision == "mixed"
         pinned = any(is_action(value) and backend_of_operator(value, origin) for value in (A, options.M))
         with comm.collective_errors():
             self.placement = placement = Placement.choose(origin, options.device, options.kernels, pinned)
-            kernels = kernels_for(placement.backend, options.kernels, _stored_entries(A) + like[0] * columns)
-        self.backend, self.comm = placement.backend, comm.on(placement.backend)
-        comm = self.comm
-        with self.backend.activate():
-            self.A = as_operator("A", A, placement, kernels, comm, like, options.check, self.mixed)
-            self.size = sum(comm.allgather(self.A.rows))
-            self.dtype, self.scaled_together = self.A.dtype, False
-            context = SetupContext(
-                kernels, columns, lambda A, M, b, steps: estimate_spectrum(System(kernels, A, M), b, steps)
+            kernels = kernels_for(
+                placement.backend, options.kernels, _stored_entries(A) + expected.rows * expected.columns
             )
-            self.M, self.preconditioner, self.note = self._preconditioner(options, context)
-            self.fallback_preconditioner: Callable[[], choice.BuiltPreconditioner | None] | None = None
-            if options.nullspace is None:
-                if isinstance(self.A, Sparse) and self.preconditioner == "jacobi" and options.M == "auto":
-                    self.fallback_preconditioner = functools.cache(
-                        functools.partial(choice.fallback_preconditioner, self.A, context)
-                    )
-            else:
+        self.backend, self.comm = placement.backend, comm.on(placement.backend)
+        with self.backend.activate():
+            self.A = as_operator(
+                "A", A, placement, kernels, self.comm, expected[:2], options.check, self.mixed
+            )
+            self.size = sum(self.comm.allgather(self.A.rows))
+            self.dtype, self.scaled_together = self.A.dtype, False
+            is_definite = options.nullspace is None
+            context = SetupContext(
+                kernels,
+                expected.columns,
+                _lanczos,
+                expected.can_switch and is_definite,
+                is_definite,
+                may_round=is_definite,
+            )
+            if earlier and _have_one_pattern(earlier.A, self.A):
+                context = replace(
+                    context, earlier=earlier.built.operator, earlier_A=earlier.A, is_worn=earlier.is_worn
+                )
+            self.built = self._preconditioner(options, context)
+            self._pace = (
+                earlier._pace[:1] if earlier and getattr(self.built.operator, "built_for", None) else []
+            )
+            self.M = self.built.operator
+            if not is_definite:
+                self.built = self.built._replace(trial=None, fallback=None)
                 self.M = Projected(
                     self.A, self.M, orthonormal_nullspace(options.nullspace, self.A, placement, kernels)
                 )
                 if self.M.dtype.kind == "c":
                     self.dtype = np.promote_types(self.dtype, np.complex64)
             self.wait_until_ready = self.backend.record()  # A solve may use another stream.
+
+    @property
+    def is_worn(self) -> bool:
+        return len(self._pace) == 2 and self._pace[1] > _WORN * self._pace[0]
+
+    def note_pace(self, iterations: HostArray, digits: HostArray) -> None:
+        if (telling := digits > 3).any():
+            self._pace = [*self._pace[:1], float(np.mean(iterations[telling] / digits[telling]))]
 
     def _preconditioner(self, options: SetupOptions, context: SetupContext) -> choice.BuiltPreconditioner:
         M, A, comm = options.M, self.A, self.comm
@@ -70,16 +104,36 @@ class Setup:
         if M is None or self.size == 0:
             return choice.BuiltPreconditioner(None, "none")
         if named:
-            built = choice.build(choice.NAMED.get(M) if isinstance(M, str) else M, A, context)
+            preconditioner = choice.NAMED.get(M) if isinstance(M, str) else M
+            built = choice.build(preconditioner, A, context) if preconditioner else choice.choose(A, context)
             self.scaled_together = built.name not in ("none", "nystrom")
             return built
-        like = A.rows, A.dtype
-        operator = as_operator("M", M, self.placement, context.kernels, comm, like, options.check, self.mixed)
+        operator = as_operator(
+            "M", M, self.placement, context.kernels, comm, (A.rows, A.dtype), options.check, self.mixed
+        )
         with comm.collective_errors():
             if operator.rows != A.rows:
                 raise ValueError(f"M has {operator.rows} rows, but A has {A.rows}.")
         self.dtype = np.promote_types(self.dtype, operator.dtype)
         return choice.BuiltPreconditioner(operator, "custom")
+
+
+def _lanczos(kernels: Kernels, A: Operator, M: Operator | None, b: Block, steps: int) -> Spectrum:
+    return estimate_spectrum(System(kernels, A, M), b, steps)
+
+
+def _have_one_pattern(first: Operator, second: Operator) -> bool:
+    one, other = first.matrix, second.matrix
+    if not (
+        one
+        and other
+        and first.backend == second.backend
+        and (one.shape, one.entries) == (other.shape, other.entries)
+    ):
+        return False
+    return all(
+        bool(first.backend.xp.all(a == b)) for a, b in zip(one.arrays[:2], other.arrays[:2], strict=True)
+    )
 
 
 def _stored_entries(A: Any) -> int:

@@ -1,6 +1,6 @@
 """The operator interface. Operators hold no work space, so threads can share them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Operator:
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.
+    renumbering: "Renumbering | None" = None  # Of a preconditioner that works in another order of the rows.
     comm: Communicator = COMM_SELF
     scale_range = 1.0  # The largest of `row_scales` over the smallest that is not zero.
     entries = 0  # Numbers read by one product.
@@ -63,9 +64,19 @@ class Operator:
         """The operator for a block made of these columns of the present one. Only stacks care."""
         return self
 
-    def local_matrix(self) -> Any:
-        """This process's diagonal block as a SciPy CSR array, or None if the entries are not at hand."""
-        return None
+    def summary(self) -> list[str]:
+        """Lines that tell a user what a preconditioner is made of."""
+        return []
+
+    def local_matrix(self) -> Csr | None:
+        """This process's diagonal block, or None if the entries are not at hand."""
+        return self.matrix
+
+
+class Renumbering(NamedTuple):
+    A: Operator  # In the new order.
+    order: HostArray  # The old number of each row.
+    numbers: HostArray  # The new number of each row.
 
 
 class Casts:

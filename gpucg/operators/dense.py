@@ -1,12 +1,11 @@
 """Dense matrices, alone and in stacks."""
 
 import copy
-from typing import Any
 
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 
@@ -31,10 +30,11 @@ class Dense(Operator):
         strips = [cast(matrix[row : min(row + step, n), :], wide) @ wide_x for row in range(0, n, step)]
         kernels.assign(out, rhs.array - self.backend.xp.concat(strips))
 
-    def local_matrix(self) -> Any:
-        import scipy.sparse
-
-        return scipy.sparse.csr_array(self.backend.to_numpy(self.values(self.dtype)))
+    def local_matrix(self) -> Csr | None:
+        xp, values = self.backend.xp, self.values(self.dtype)
+        rows, columns = xp.nonzero(values)
+        indptr = xp.searchsorted(rows, xp.arange(self.rows + 1, dtype=rows.dtype, device=self.backend.device))
+        return Csr(indptr, columns, values[values != 0], (self.rows, self.rows))
 
 
 class Stack(Operator):

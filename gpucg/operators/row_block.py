@@ -12,7 +12,7 @@ from gpucg.backends.storage import Array, Block, Csr, HostArray
 from gpucg.comm.mpi import MpiCommunicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.operators.sparse import Sparse, upload
+from gpucg.operators.sparse import Sparse
 from gpucg.operators.stored import (
     checked_csr,
     read_csr,
@@ -37,8 +37,8 @@ class RowBlock(Operator):
         boundary, rows = np.unique(coupling.row, return_inverse=True)
         halo, columns = np.unique(coupling.col, return_inverse=True)
         values = scaled(HOST, coupling.data, -local.exponent)
-        self.coupling = upload(
-            self.backend, type(coupling)((values, (rows, columns)), (len(boundary), len(halo)))
+        self.coupling = self.backend.csr_from_host(
+            type(coupling)((values, (rows, columns)), (len(boundary), len(halo))).tocsr()
         )
         needed = np.split(halo, np.searchsorted(halo, starts[1:-1]))
         wanted = comm.alltoall(needed)
@@ -75,7 +75,7 @@ class RowBlock(Operator):
 
         kernels.product_and_step_length(self.local.matrix, p, q, scalars, allreduce)
 
-    def local_matrix(self) -> Any:
+    def local_matrix(self) -> Csr | None:
         return self.local.local_matrix()
 
     def _start(self, kernels: Kernels, v: Block) -> Callable[[Block, float], Block | None]:
@@ -86,7 +86,7 @@ class RowBlock(Operator):
             halo = receive()
             if not self.coupling.entries:
                 return None
-            extra = kernels.scratch(self, self.coupling.shape[0], v)
+            extra = kernels.scratch(self, self.coupling.shape[0], v.columns, v.dtype)
             kernels.multiply(self.coupling, kernels.view(halo, v.dtype), extra)
             kernels.add_to_rows(out, self.boundary, extra.array if sign > 0 else -extra.array)
             return extra

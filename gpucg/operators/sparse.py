@@ -27,13 +27,3 @@ class Sparse(Operator):
 
     def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
         kernels.product_and_step_length(self.matrix, p, q, scalars)
-
-    def local_matrix(self) -> Any:
-        return self.backend.csr_to_host(self.matrix)
-
-
-def upload(backend: Backend, matrix: Any) -> Csr:
-    """A SciPy matrix that gpucg built itself, in the canonical form that the kernels need."""
-    matrix = matrix.tocsr()
-    matrix.sum_duplicates()
-    return backend.csr_from_host(matrix)

@@ -1,48 +1,22 @@
-"""Algebraic multigrid: PyAMG coarsens on the host, and the V-cycle here runs on the device."""
+"""Algebraic multigrid, set up and applied on the device."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpucg.arguments import check_choice, check_count
-from gpucg.backends.host import HOST
-from gpucg.backends.storage import Block, HostArray
-from gpucg.kernels.columns import random_block
-from gpucg.kernels.protocol import Kernels
-from gpucg.operators.base import Operator
+from gpucg.backends.storage import Array, Csr, double_dtype
+from gpucg.operators.base import Operator, Renumbering
 from gpucg.operators.placement import as_array
-from gpucg.operators.sparse import Sparse, upload
-from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, definite_inverse
-from gpucg.preconditioners.chebyshev import JacobiSweeps
-from gpucg.preconditioners.jacobi import Scaling
-
-_COARSEST = 200
-_PLANAR_ROW_LENGTH = 6  # With longer rows, classical coarsening fills the coarse matrices in.
-
-
-class _Level(Operator):
-    """Smooth, correct from the coarser level, and smooth again with the same polynomial."""
-
-    replayable = cache_bound = True
-
-    def __init__(self, smoother: JacobiSweeps, prolongation: Any, coarser: Operator) -> None:
-        super().__init__(smoother.backend, smoother.rows, smoother.dtype)
-        self.smoother, self.coarser = smoother, coarser
-        self.restriction = upload(self.backend, prolongation.conj().T)
-        self.negated_prolongation = upload(self.backend, -prolongation)  # The kernel subtracts its product.
-
-    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        smoother, spare = self.smoother, kernels.scratch(self, self.rows, v)
-        coarse_b, coarse_x = (kernels.scratch((self, name), self.coarser.rows, v) for name in "bx")
-        kernels.scale_rows(spare, smoother.steps[0](v.dtype), v)
-        smoother.sweep(kernels, spare, out, v, first=1)
-        x, other = (spare, out) if len(smoother.steps) % 2 else (out, spare)
-        smoother.A.residual(kernels, x, v, other)
-        kernels.multiply(self.restriction, other, coarse_b)
-        self.coarser.multiply(kernels, coarse_b, coarse_x)
-        kernels.multiply(self.negated_prolongation, coarse_x, x, rhs=x)
-        smoother.sweep(kernels, x, other, v)
+from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.multigrid import near_nullspace, reuse
+from gpucg.preconditioners.multigrid.coarsening import hashed
+from gpucg.preconditioners.multigrid.hierarchy import Prolongations
+from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
+from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
+from gpucg.preconditioners.renumbering import renumbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +28,11 @@ class AMG(Preconditioner):
     near_nullspace : array of shape (n, m), optional
         Vectors that A nearly annihilates, such as the rigid-body modes in elasticity.
     coarsening : {"auto", "classical", "aggregation"}
-        Ruge–Stüben or smoothed aggregation. ``"auto"`` takes the first for short rows of M-matrix signs.
+        PMIS with extended interpolation, or smoothed aggregation. ``"auto"`` takes the second if there is
+        a `near_nullspace`, if A is complex, or if it finds several unknowns to a node.
     degree : int, optional
-        Smoothing sweeps before and after each correction: 1 for classical coarsening, else 2.
+        Smoothing sweeps before and after each correction: by default 2, or 1 on the large levels of
+        classical coarsening.
 
     Examples
     --------
@@ -80,108 +56,74 @@ class AMG(Preconditioner):
             raise ValueError("near_nullspace needs coarsening='aggregation', but coarsening is 'classical'.")
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        matrix = self._host_matrix(A)
-        modes = self._modes(matrix)
-        classical = self.coarsening == "classical" or (
-            self.coarsening == "auto"
-            and modes is None
-            and matrix.nnz <= _PLANAR_ROW_LENGTH * A.rows
-            and np.count_nonzero(matrix.data.real > 0) == A.rows
+        matrix, xp = self._entries(A, context), context.sparse.xp
+        if isinstance(context.earlier, Multigrid) and (reused := self._reused(A, context, context.earlier)):
+            return reused
+        modes = self._modes(matrix, context)
+        size = 1 if modes is None else near_nullspace.node_size(xp, modes)
+        if modes is None and self.coarsening != "classical":
+            size, modes = near_nullspace.translations(matrix, context)
+        if modes is None and (self.coarsening == "aggregation" or matrix.data.dtype.kind == "c"):
+            modes = xp.ones((A.rows, 1), matrix.data.dtype)
+        nodes = xp.arange(A.rows // size)
+        if renumbering := renumbered(A, context, size):
+            nodes = renumbering.order[::size].astype(np.int64) // size
+            modes = None if modes is None else modes[renumbering.order]
+        # Few right-hand sides do not repay a fourth weight.
+        prolongations = coarsening_from(
+            context.sparse, Grid(hashed(nodes), modes), 3 + (context.columns >= 4)
         )
-        classical &= matrix.dtype.kind != "c"  # PyAMG's classical coarsening is real only.
-        *levels, (coarsest, _) = _coarsen(matrix, modes, classical)
-        cycle: Operator
-        if coarsest.shape[0] <= 6 * _COARSEST:
-            inverse = type(matrix)(definite_inverse(coarsest.toarray()).astype(A.dtype))
-            cycle = Sparse(A.backend, upload(A.backend, inverse))
-        else:  # Coarsening stops early only when no strong couplings are left.
-            cycle = Scaling(A.backend, A.backend.cast(_l1_weights(coarsest), A.backend.sum_dtype))
-        for depth, (level, prolongation) in reversed(list(enumerate(levels))):
-            reusable = depth == 0 and isinstance(A, Sparse)
-            operator = A if reusable else Sparse(A.backend, upload(A.backend, level.astype(A.dtype)))
-            smoother = _smoother(operator, level, self.degree or (1 if classical else 2), context)
-            cycle = _Level(smoother, prolongation.astype(A.dtype), cycle)
-        return cycle
+        return self._assembled(
+            A, renumbering, prolongations, self.degree or (None if modes is None else 2), context
+        )
 
-    def _modes(self, matrix: Any) -> HostArray | None:
+    def _assembled(
+        self,
+        A: Operator,
+        renumbering: Renumbering | None,
+        prolongations: Prolongations,
+        degree: int | None,
+        context: SetupContext,
+    ) -> Multigrid:
+        matrix = self._entries(renumbering.A if renumbering else A, context)
+        multigrid = assemble(A, matrix, prolongations, degree, context, single=context.may_round)
+        multigrid = multigrid or assemble(A, matrix, prolongations, degree, context, single=False)
+        assert multigrid
+        multigrid.renumbering = renumbering
+        return multigrid
+
+    def _reused(self, A: Operator, context: SetupContext, earlier: Multigrid) -> Multigrid | None:
+        """The earlier hierarchy as it is, or with new values on its levels; None if it is worn out."""
+        kernels, before = context.kernels, earlier.renumbering.A if earlier.renumbering else context.earlier_A
+        if context.is_worn or before is None or A.comm.distributed or before.dtype != A.dtype:
+            return None
+        refreshed_for = earlier.refreshed_for or reuse.first_response(kernels, before, earlier)
+        built_for, renumbering = (
+            earlier.built_for or refreshed_for,
+            earlier.renumbering and renumbered(A, context, 1),
+        )
+        now = reuse.response(kernels, renumbering.A if renumbering else A, *refreshed_for[:2])
+        if reuse.serves_as_it_is(kernels, refreshed_for, now):
+            multigrid = copy.copy(earlier)
+            multigrid.renumbering, multigrid.refreshed_for = renumbering, refreshed_for
+        elif reuse.keeps_its_couplings(kernels, built_for, now):
+            kept = earlier.prolongations(context.sparse, double_dtype(A.dtype))
+            multigrid = self._assembled(A, renumbering, kept, earlier.degree, context)
+        else:
+            return None
+        multigrid.built_for = built_for
+        return multigrid
+
+    def _modes(self, matrix: Csr, context: SetupContext) -> Array:
         if self.near_nullspace is None:
             return None
-        modes = HOST.asarray(as_array("near_nullspace", self.near_nullspace))
-        if modes.ndim not in (1, 2) or len(modes) != matrix.shape[0] or not np.isfinite(modes).all():
-            raise ValueError(
-                f"near_nullspace has shape {modes.shape}; pass finite columns of length {matrix.shape[0]}."
-            )
-        return np.array(modes if modes.ndim == 2 else modes[:, None], matrix.dtype, order="C")
-
-
-def _coarsen(matrix: Any, modes: HostArray | None, classical: bool) -> list[tuple[Any, Any]]:
-    """Each level's matrix and prolongation. None of the options chosen here draws random numbers."""
-    import pyamg
-
-    if matrix.shape[0] <= _COARSEST:
-        return [(matrix, None)]
-    if matrix.nnz >= 2**31:
-        raise SetupError("PyAMG cannot index so many entries")
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    common = {"max_coarse": _COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None}
-    try:
-        with np.errstate(all="ignore"):
-            if classical:
-                # Without the second pass, rough coefficients take several times the iterations.
-                splitting = "RS", {"second_pass": True}
-                hierarchy = pyamg.ruge_stuben_solver(matrix, CF=splitting, interpolation="direct", **common)
-            else:
-                size = _unknowns_per_node(modes)
-                hierarchy = pyamg.smoothed_aggregation_solver(
-                    matrix.tobsr((size, size)) if size > 1 else matrix,
-                    B=modes,
-                    smooth=("jacobi", {"omega": 1.6, "weighting": "local"}),
-                    improve_candidates=None,
-                    **common,
-                )
-    except (ArithmeticError, ValueError, np.linalg.LinAlgError) as error:
-        raise SetupError(f"PyAMG failed with {error!r}") from error
-    levels = [
-        (level.A.tocsr(), level.P.tocsr() if hasattr(level, "P") else None) for level in hierarchy.levels
-    ]
-    if not all(np.isfinite(level.data).all() for level, _ in levels):
-        raise SetupError("coarsening gave a non-finite matrix")
-    coarsest = levels[-1][0]
-    # Rank-deficient aggregates leave empty rows.
-    levels[-1] = coarsest + type(coarsest)(_diagonal(coarsest.diagonal() == 0)), None
-    return levels
-
-
-def _diagonal(values: HostArray) -> Any:
-    import scipy.sparse
-
-    return scipy.sparse.diags_array(values.astype(np.float64))
-
-
-def _unknowns_per_node(modes: HostArray | None) -> int:
-    """Unknowns are interleaved d to a node if the modes span the translation of every d-th unknown."""
-    if modes is not None:
-        for size in (3, 2):
-            if len(modes) % size == 0 and modes.shape[1] >= size:
-                translation = (np.arange(len(modes)) % size == 0).astype(modes.dtype)
-                fit = modes @ np.linalg.lstsq(modes, translation)[0]
-                if np.linalg.norm(fit - translation) < 0.5 * np.linalg.norm(translation):
-                    return size
-    return 1
-
-
-def _l1_weights(matrix: Any) -> HostArray:
-    """Weights W for which W A has no eigenvalue above 1, however the unknowns are scaled."""
-    root = np.sqrt(np.abs(matrix.diagonal()))
-    root[root == 0] = 1
-    sums = root * (abs(matrix) @ (1 / root))
-    return np.asarray(1 / np.where(sums > 0, sums, 1.0))[:, None]
-
-
-def _smoother(A: Operator, matrix: Any, degree: int, context: SetupContext) -> JacobiSweeps:
-    """Chebyshev's fourth kind, which needs no lower bound, and damps everything up to beyond `top`."""
-    weights, top = A.backend.cast(_l1_weights(matrix), A.backend.sum_dtype), 1.0
-    if matrix.nnz > 10 * A.rows:  # In long rows of mixed signs, the l1 bound is far too cautious.
-        noise = random_block(context.kernels, A.rows, 1, A.dtype)
-        top = np.fmin(top, 1.1 * context.estimate_spectrum(A, Scaling(A.backend, weights), noise, 12).largest)
-    return JacobiSweeps(A, weights, top * np.sin(np.pi * np.arange(1, degree + 1) / (2 * degree + 1)) ** 2)
+        backend, n = context.sparse.backend, matrix.shape[0]
+        modes = backend.asarray(as_array("near_nullspace", self.near_nullspace))
+        if (
+            modes.ndim not in (1, 2)
+            or len(modes) != n
+            or not modes.size
+            or not bool(backend.xp.isfinite(modes).all())
+        ):
+            raise ValueError(f"near_nullspace has shape {modes.shape}; pass finite columns of length {n}.")
+        return backend.cast(modes.reshape(n, -1), matrix.data.dtype)

@@ -1,13 +1,17 @@
 """What the preconditioners have in common."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import Block, HostArray, double_dtype
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernels_for, sparse_kernels_for
 from gpucg.operators.base import Operator
 
 
@@ -21,6 +25,8 @@ class Spectrum(NamedTuple):
     smallest: float
     largest: float
     converged: bool
+    alpha: HostArray = np.empty(0)
+    rho: HostArray = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -29,9 +35,24 @@ class SetupContext:
 
     kernels: Kernels
     columns: int  # How many right-hand sides to expect.
-    estimate_spectrum: Callable[
-        [Operator, Operator | None, Block, int], Spectrum
-    ]  # (A, M, right-hand side, steps)
+    lanczos: Callable[[Kernels, Operator, Operator | None, Block, int], Spectrum]
+    can_switch: bool = False  # The solve can watch its first steps, and change to another preconditioner.
+    may_renumber: bool = False
+    earlier: Operator | None = None  # The preconditioner of a matrix with the same pattern,
+    earlier_A: Operator | None = None  # that matrix,
+    is_worn: bool = False  # and whether solves have slowed since it was built.
+    may_round: bool = True  # To single precision.
+
+    @functools.cached_property
+    def sparse(self) -> SparseKernels:
+        return sparse_kernels_for(self.kernels)
+
+    def kernels_for(self, backend: Backend) -> Kernels:
+        return self.kernels if backend == self.kernels.backend else kernels_for(backend, "portable")
+
+    def estimate_spectrum(self, A: Operator, M: Operator | None, b: Block, steps: int) -> Spectrum:
+        """From a few steps of CG on `b`, which is destroyed."""
+        return self.lanczos(self.kernels_for(A.backend), A, M, b, steps)
 
 
 class Preconditioner:
@@ -45,27 +66,56 @@ class Preconditioner:
         if A.batch_shape:
             raise ValueError(f"M is {self.name!r}, which cannot serve a stack of matrices; use 'jacobi'.")
 
-    def _host_matrix(self, A: Operator) -> Any:
-        """A private double-precision SciPy copy of A's local block, which has a positive diagonal."""
+    def _entries(self, A: Operator, context: SetupContext) -> Csr:
+        """A's local block in double precision, where the sparse kernels run. It may be A's own."""
         self._refuse_stack(A)
-        matrix = A.local_matrix()
-        if matrix is None:
+        if (matrix := A.local_matrix()) is None:
             raise ValueError(
                 f"M is {self.name!r}, which needs the entries of A, but A is an operator; "
                 "use 'chebyshev', 'nystrom' or your own M."
             )
-        matrix = matrix.astype(double_dtype(matrix.dtype), copy=True)
-        if not np.isfinite(matrix.data).all() or not (matrix.diagonal().real > 0).all():
-            raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
-        return matrix
+        backend, flags = context.sparse.backend, (matrix.hermitian, matrix.ordered)
+        matrix = Csr.of(matrix, backend.asarray)
+        index = np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32)
+        dtypes = index, index, double_dtype(matrix.data.dtype)
+        indptr, indices, data = map(backend.cast, matrix.arrays, dtypes)
+        return Csr(indptr, indices, data, matrix.shape, *flags)
 
 
-def definite_inverse(matrices: HostArray) -> HostArray:
+def ritz_values(alpha: HostArray, rho: HostArray) -> HostArray:
+    """The two smallest Ritz values of M A and the largest, from α₀…αₘ₋₁ and at least ρ₀…ρₘ₋₁."""
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    steps = len(alpha)
+    beta, diagonal = rho[1:steps] / rho[: max(steps - 1, 0)], 1 / alpha
+    diagonal[1:] += beta / alpha[:-1]
+    beside = np.sqrt(beta) / alpha[:-1]
+    if not (steps and np.isfinite(diagonal).all() and np.isfinite(beside).all()):
+        return np.array([np.nan])
+    ends = (0, min(1, steps - 1)), (steps - 1, steps - 1)
+    return np.concatenate([eigvalsh_tridiagonal(diagonal, beside, "i", end) for end in ends])
+
+
+def checked_diagonal(sparse: SparseKernels, matrix: Csr) -> Array:
+    diagonal, sums, _ = sparse.row_statistics(matrix)
+    if not bool((sparse.xp.isfinite(sums) & (diagonal > 0)).all()):
+        raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
+    return diagonal
+
+
+def moved(matrix: Csr, backend: Backend, dtype: DType | None = None) -> Csr:
+    """A matrix from the sparse kernels, on the backend of the solve."""
+    indptr, indices, data = map(backend.asarray, matrix.arrays)
+    data = data if dtype is None else backend.cast(data, dtype)
+    return Csr(indptr, indices, data, matrix.shape, matrix.hermitian, matrix.ordered)
+
+
+def definite_inverse(xp: Any, matrices: Array) -> Array:
     """Invert Hermitian matrices with positive diagonals; the result is definite even if they are singular."""
-    scale = 1 / np.sqrt(np.abs(np.einsum("...ii->...i", matrices)))
+    scale = 1 / xp.sqrt(xp.abs(xp.diagonal(matrices, 0, -2, -1)))
     outer = scale[..., :, None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(matrices * outer)
+    values, vectors = xp.linalg.eigh(matrices * outer)
     # A singular direction is left unamplified: inverting its rounding error would swamp the rest.
-    values = np.where(np.abs(values) > 1e-12 * values[..., -1:], np.abs(values), 1.0)
-    inverse = (vectors / values[..., None, :]) @ vectors.conj().mT * outer
-    return np.asarray((inverse + inverse.conj().mT) / 2)
+    values = xp.where(xp.abs(values) > 1e-12 * values[..., -1:], xp.abs(values), 1.0)
+    inverse = (vectors / values[..., None, :]) @ vectors.conj().swapaxes(-1, -2) * outer
+    return (inverse + inverse.conj().swapaxes(-1, -2)) / 2

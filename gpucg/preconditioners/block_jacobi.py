@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpucg.arguments import check_count
+from gpucg.backends.storage import Csr
+from gpucg.kernels.portable.sparse import pointers, row_numbers
 from gpucg.operators.base import Operator
-from gpucg.operators.sparse import Sparse, upload
-from gpucg.preconditioners.base import Preconditioner, SetupContext, definite_inverse
+from gpucg.operators.sparse import Sparse
+from gpucg.preconditioners.base import Preconditioner, SetupContext, checked_diagonal, definite_inverse, moved
 
 
 @dataclass(frozen=True)
@@ -34,16 +36,19 @@ class BlockJacobi(Preconditioner):
         object.__setattr__(self, "size", check_count("size", self.size, 1))
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        import scipy.sparse
-
-        entries, n = self._host_matrix(A).tocoo(), A.rows
-        size = max(1, min(self.size, n))
-        count = -(-n // size)
-        blocks = np.tile(np.eye(size, dtype=entries.dtype), (count, 1, 1))  # The identity pads the last.
-        inside = entries.row // size == entries.col // size
-        rows, columns = entries.row[inside], entries.col[inside]
-        blocks[rows // size, rows % size, columns % size] = entries.data[inside]
-        layout = definite_inverse(blocks), np.arange(count), np.arange(count + 1)
-        inverse = scipy.sparse.bsr_array(layout, shape=(count * size, count * size)).tocsr()[:n, :n]
-        inverse.eliminate_zeros()
-        return Sparse(A.backend, upload(A.backend, inverse.astype(A.dtype)))
+        matrix, sparse, xp, n = self._entries(A, context), context.sparse, context.sparse.xp, A.rows
+        checked_diagonal(sparse, matrix)
+        size, rows = max(1, min(self.size, n)), row_numbers(xp, matrix)
+        blocks = xp.tile(
+            xp.eye(size, dtype=matrix.data.dtype), (-(-n // size), 1, 1)
+        )  # The identity pads the last.
+        inside = rows // size == matrix.indices // size
+        blocks.reshape(-1, size)[rows[inside], matrix.indices[inside] % size] = matrix.data[inside]
+        columns = (
+            xp.arange(n, dtype=matrix.indices.dtype)[:, None] // size * size + xp.arange(size, dtype=np.int32)
+        ).ravel()
+        values = definite_inverse(xp, blocks).ravel()[: n * size]
+        inverse = Csr(pointers(xp, xp.full(n, size)), columns, values, matrix.shape)
+        return Sparse(
+            A.backend, moved(sparse.select(inverse, (columns < n) & (values != 0)), A.backend, A.dtype)
+        )

@@ -24,7 +24,7 @@ class JacobiSweeps(Operator):
         self.steps = [Casts(A.backend, weights / root, real=True) for root in _leja_order(roots)]
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        spare = kernels.scratch(self, self.rows, v)
+        spare = kernels.scratch(self, self.rows, v.columns, v.dtype)
         x, other = (out, spare) if len(self.steps) % 2 else (spare, out)
         kernels.scale_rows(x, self.steps[0](v.dtype), v)
         self.sweep(kernels, x, other, v, first=1)

@@ -1,20 +1,26 @@
 """Turning a name into a preconditioner, and choosing one for ``M="auto"``."""
 
-import math
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import Block, Csr
+from gpucg.backends.storage import FLOAT32, Block, HostArray, real_dtype
 from gpucg.kernels.columns import random_block, read
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernels_for
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense
+from gpucg.preconditioners import forecast
 from gpucg.preconditioners.amg import AMG
-from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, Spectrum
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, ritz_values
 from gpucg.preconditioners.block_jacobi import BlockJacobi
 from gpucg.preconditioners.chebyshev import Chebyshev
 from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.jacobi import Jacobi
+from gpucg.preconditioners.multigrid.multigrid import Multigrid
 from gpucg.preconditioners.nystrom import Nystrom
 
 NAMED: dict[str, Preconditioner] = {
@@ -23,80 +29,145 @@ NAMED: dict[str, Preconditioner] = {
 }
 
 _SPARSE_FROM, _DENSE_FROM = 20_000, 1500  # Smaller systems are solved before a set-up could repay itself.
-_LANCZOS_STEPS = 16
-# Costs, in units of one Jacobi iteration on one column.
-_AMG_SETUP, _AMG_SOLVE = 600, 130
+_LANCZOS_STEPS = 8
+_PILOT_FROM = 4  # Columns. With fewer, the solve's own first steps are the evidence, and none is wasted.
+MULTIGRID_STEPS = 32  # It is judged only if it takes more.
+
+
+class Progress(NamedTuple):
+    """A solve so far, in one of its columns."""
+
+    kernels: Kernels
+    A: Operator
+    change: Block | None  # Of x since the last look, unless the trial is a pilot.
+    alpha: HostArray
+    rho: HostArray
+    digits: float  # That it must gain in all.
+
+
+class Trial(NamedTuple):
+    should_switch: Callable[[Progress], bool]
+    successor: Callable[[], "BuiltPreconditioner"]
+    is_pilot: bool  # Its steps only gather evidence, so the result names the successor alone.
 
 
 class BuiltPreconditioner(NamedTuple):
     operator: Operator | None
     name: str
     note: str = ""
+    trial: Trial | None = None
+    fallback: Callable[[], "BuiltPreconditioner"] | None = None  # For when this one is losing to rounding.
 
 
-def build(preconditioner: Preconditioner | None, A: Operator, context: SetupContext) -> BuiltPreconditioner:
-    """Set up `preconditioner`, or for None whatever promises the shortest solve."""
-    preconditioner = preconditioner or _choose(A, context)
-    if preconditioner is None:
-        return BuiltPreconditioner(None, "none")
+def build(preconditioner: Preconditioner, A: Operator, context: SetupContext) -> BuiltPreconditioner:
+    talks = isinstance(preconditioner, Chebyshev)  # Its set-up communicates, and fails on all ranks alike.
     try:
-        if isinstance(
-            preconditioner, Chebyshev
-        ):  # Its set-up communicates, and fails on all processes alike.
-            return BuiltPreconditioner(preconditioner.build(A, context), preconditioner.name)
-        with A.comm.collective_errors():
-            return BuiltPreconditioner(preconditioner.build(A, context), preconditioner.name)
+        with contextlib.nullcontext() if talks else A.comm.collective_errors():
+            operator = preconditioner.build(A, context)
     except SetupError as error:
         fallback = BuiltPreconditioner(None, "none") if A.diagonal is None else build(Jacobi(), A, context)
         return fallback._replace(note=f"Setting up {preconditioner.name!r} failed, because {error}.")
+    built = BuiltPreconditioner(operator, preconditioner.name)
+    if (
+        isinstance(operator, Multigrid)
+        and operator.single
+        and real_dtype(A.dtype) != FLOAT32
+        and not A.comm.distributed
+    ):
+        note = "Its levels were built again in double precision."
+        return built._replace(fallback=_later(preconditioner, A, replace(context, may_round=False), note))
+    return built
 
 
-def fallback_preconditioner(A: Operator, context: SetupContext) -> BuiltPreconditioner | None:
-    """What "auto" turns to when Jacobi has taken several times n steps, and so is losing to rounding."""
-    built = build(FSAI(power=2), A, context)
-    A.backend.synchronize()  # Solves on other streams share it.
-    return built if built.name == FSAI.name else None
+def _later(
+    preconditioner: Preconditioner, A: Operator, context: SetupContext, note: str = ""
+) -> Callable[[], BuiltPreconditioner]:
+    """A set-up that a solve may ask for. Solves in other threads and streams then share it."""
+    made: dict[None, BuiltPreconditioner] = {}
+    backend, mode = A.backend, context.kernels.kind.replace("tuned", "auto")
+    # It must not keep alive the earlier matrix, or the first set-up's work space.
+    context = replace(context, kernels=kernels_for(backend, mode, A.entries), earlier=None, earlier_A=None)
+
+    def make() -> BuiltPreconditioner:
+        fresh = replace(context, kernels=kernels_for(backend, mode, A.entries))
+        built = (
+            _watched_multigrid(A, fresh) if preconditioner is _AUTOMATIC else build(preconditioner, A, fresh)
+        )
+        return built._replace(note=built.note or note)
+
+    return lambda: backend.share(made, None, make)
 
 
-def _choose(A: Operator, context: SetupContext) -> Preconditioner | None:
+_AUTOMATIC = AMG()
+
+
+def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
+    """What promises the shortest solve."""
     if A.diagonal is None:
-        return None
-    # Across processes, multigrid is local to each, which gains too little to be a safe default.
-    if A.batch_shape or A.comm.distributed:
-        return Jacobi()
-    if isinstance(A, Dense):
-        return Nystrom() if A.rows >= _DENSE_FROM and _has_few_large_eigenvalues(A, context) else Jacobi()
-    return AMG() if A.rows >= _SPARSE_FROM and _multigrid_pays(A, context) else Jacobi()
+        return BuiltPreconditioner(None, "none")
+    if isinstance(A, Dense) and A.rows >= _DENSE_FROM and _has_few_large_eigenvalues(A, context):
+        return build(Nystrom(), A, context)
+    jacobi = build(Jacobi(), A, context)
+    if A.matrix is None:  # Across processes, multigrid is local to each, which gains too little.
+        return jacobi
+    # When Jacobi has taken several times n steps, it is losing to rounding.
+    jacobi = jacobi._replace(fallback=_later(FSAI(power=2), A, context))
+    if A.rows < _SPARSE_FROM or A.entries < 2 * A.rows:
+        return jacobi
+    threshold = forecast.break_even(A, context.columns)
+    if isinstance(context.earlier, Multigrid) or forecast.from_structure(A) > threshold:
+        return _watched_multigrid(A, context)
+    if context.columns >= _PILOT_FROM or not context.can_switch:
+        noise, steps = random_block(context.kernels, A.rows, 1, A.dtype), max(16, int(threshold / 6))
+        context.kernels.scale_rows(
+            noise, A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype)), noise
+        )
+        seen = context.estimate_spectrum(A, jacobi.operator, noise, steps)
+        if (
+            not seen.converged
+            and len(seen.alpha)
+            and len(seen.alpha) + forecast.from_steps(seen.alpha, seen.rho, 8) > threshold
+        ):
+            return _watched_multigrid(A, context)
+
+    def is_slow(progress: Progress) -> bool:
+        return forecast.from_steps(progress.alpha, progress.rho, progress.digits) > threshold
+
+    return jacobi._replace(trial=Trial(is_slow, _later(_AUTOMATIC, A, context), is_pilot=True))
 
 
-def _predicted_iterations(spectrum: Spectrum) -> float:
-    """CG's classical bound for eight digits."""
-    if spectrum.converged or not spectrum.smallest > 0:
-        return 0.0
-    return math.sqrt(spectrum.largest / spectrum.smallest) * math.log(2e8) / 2
+def _watched_multigrid(A: Operator, context: SetupContext) -> BuiltPreconditioner:
+    built, jacobi = build(_AUTOMATIC, A, context), build(Jacobi(), A, context)
+    jacobi = jacobi._replace(fallback=_later(FSAI(power=2), A, context))
+    if not isinstance(M := built.operator, Multigrid):
+        return built
+    if len(M.levels) == 1:
+        return jacobi._replace(note="Multigrid was dropped, because A could not be coarsened.")
+    cost = forecast.iteration_cost(A, context.columns, M) / forecast.iteration_cost(A, context.columns)
+
+    def is_slower_than_jacobi(progress: Progress) -> bool:
+        if progress.change is None:
+            return False
+        # What is still changing is the slowest mode: compare its eigenvalue under each preconditioner.
+        values, least = (
+            ritz_values(progress.alpha, progress.rho),
+            _rayleigh_quotient(progress, progress.change),
+        )
+        saving = np.sqrt(2 / least * values[0] / values[-1])
+        left = forecast.from_rate(progress.rho, progress.digits)
+        return bool(saving * (len(progress.alpha) + left) < 0.7 * cost * left)
+
+    dropped = jacobi._replace(note="Multigrid was dropped, because it was not paying off.")
+    return built._replace(trial=Trial(is_slower_than_jacobi, lambda: dropped, is_pilot=False))
 
 
-def _multigrid_pays(A: Operator, context: SetupContext) -> bool:
-    kernels, backend, xp = context.kernels, A.backend, A.backend.xp
-    ones = kernels.load(xp.ones_like(A.diagonal), A.dtype)
-    sums = kernels.zeros_like(ones)
-    A.multiply(kernels, ones, sums)
-    # Without further hints, multigrid works when constants are nearly in the nullspace, as in diffusion.
-    if not float(xp.mean(xp.abs(sums.array) / xp.abs(A.diagonal))) < 0.1:
-        return False
-    if A.matrix is None or _positive_coupling(A, A.matrix) > 0.2:
-        return False
-    # Starting from that smooth vector finds the small eigenvalues in a few steps.
-    smooth = kernels.load(A.diagonal, A.dtype)
-    spectrum = context.estimate_spectrum(A, Jacobi().build(A, context), smooth, _LANCZOS_STEPS)
-    columns = 0.4 + 0.6 * context.columns  # Columns share the reading of the matrix.
-    return _predicted_iterations(spectrum) > _AMG_SOLVE + _AMG_SETUP * backend.setup_penalty / columns
-
-
-def _positive_coupling(A: Operator, matrix: Csr) -> float:
-    """The positive off-diagonal mass against the diagonal's: small in diffusion, large in elasticity."""
-    xp, data = A.backend.xp, matrix.data
-    return float(xp.sum(xp.clip(xp.real(data), 0.0, None))) / float(xp.sum(A.diagonal)) - 1
+def _rayleigh_quotient(progress: Progress, x: Block) -> float:
+    """In the diagonally scaled A."""
+    kernels, A = progress.kernels, progress.A
+    image, weighted = kernels.zeros_like(x), kernels.load(A.diagonal * x.array, x.dtype)
+    A.multiply(kernels, x, image)
+    energy, mass = (float(read(kernels, kernels.dots(x, other))[0]) for other in (image, weighted))
+    return max(energy / mass, 1e-30) if mass > 0 else 1e-30
 
 
 def _has_few_large_eigenvalues(A: Operator, context: SetupContext) -> bool:
@@ -110,4 +181,5 @@ def _has_few_large_eigenvalues(A: Operator, context: SetupContext) -> bool:
     effective_rank = float(xp.sum(A.diagonal)) ** 2 / read(kernels, kernels.dots(image, image))[0]
     if not effective_rank < 2 * np.sqrt(A.rows):
         return False
-    return _predicted_iterations(context.estimate_spectrum(A, None, noise, _LANCZOS_STEPS // 2)) > 0
+    seen = context.estimate_spectrum(A, None, noise, _LANCZOS_STEPS)
+    return not seen.converged and seen.smallest > 0

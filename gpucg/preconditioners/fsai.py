@@ -1,17 +1,15 @@
 """The factorised sparse approximate inverse Gᴴ G, with G lower triangular."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpucg.arguments import check_count
-from gpucg.backends.host import HOST
-from gpucg.backends.storage import Block
+from gpucg.backends.storage import FLOAT64, Block, Csr
+from gpucg.kernels.portable.sparse import SparseKernels, row_numbers
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.operators.sparse import upload
-from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, checked_diagonal, moved
 
 _SHORT_ROW = 9  # The triangle of such a stencil holds too few entries to gain much on Jacobi.
 
@@ -19,25 +17,19 @@ _SHORT_ROW = 9  # The triangle of such a stencil holds too few entries to gain m
 class _Factors(Operator):
     replayable = cache_bound = True
 
-    def __init__(self, A: Operator, lower: Any) -> None:
+    def __init__(self, A: Operator, lower: Csr, upper: Csr) -> None:
         super().__init__(A.backend, A.rows, A.dtype)
-        self.lower, self.upper = upload(A.backend, lower), upload(A.backend, lower.conj().T)
+        self.lower, self.upper = moved(lower, A.backend, A.dtype), moved(upper, A.backend, A.dtype)
+        self.pattern = lower.with_values(lower.indices)  # It needs no values.
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        half = kernels.scratch(self, self.rows, v)
+        half = kernels.scratch(self, self.rows, v.columns, v.dtype)
         kernels.multiply(self.lower, v, half)
         kernels.multiply(self.upper, half, out)
 
 
-def _strongest(matrix: Any, most: int) -> Any:
-    """Keep the `most` largest entries of each row of a CSR matrix, in place."""
-    lengths = np.diff(matrix.indptr)
-    if lengths.max(initial=0) > most:
-        rows = np.repeat(np.arange(len(lengths)), lengths)
-        order = np.lexsort((-matrix.data, rows))
-        matrix.data[order[np.arange(len(rows)) - matrix.indptr[rows] >= most]] = 0
-    matrix.eliminate_zeros()
-    return matrix
+def _strongest(sparse: SparseKernels, matrix: Csr, most: int) -> Csr:
+    return sparse.select(matrix, sparse.largest(matrix, most) & (matrix.data != 0))
 
 
 @dataclass(frozen=True)
@@ -69,21 +61,26 @@ class FSAI(Preconditioner):
             object.__setattr__(self, "power", check_count("power", self.power, 1))
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        import scipy.sparse
-
-        from gpucg.kernels.cpu.analysis import inverse_factor
-
-        matrix = self._host_matrix(A)
-        scale = scipy.sparse.diags_array(1 / np.sqrt(matrix.diagonal().real))
-        reach = couplings = abs(scale @ matrix @ scale).tocsr()
-        power = self.power or (2 if matrix.nnz <= _SHORT_ROW * A.rows else 1)
-        for _ in range(1, power):  # Thinning first keeps one dense row from filling the product.
-            reach = _strongest(reach, 2 * self.row_entries) @ _strongest(couplings, 2 * self.row_entries)
-        below = _strongest(scipy.sparse.tril(reach, -1, format="csr"), self.row_entries - 1)
-        pattern = (below + scipy.sparse.eye_array(A.rows)).tocsr()
-        pattern.sort_indices()
-        values = inverse_factor(HOST.csr_of(matrix), pattern.indptr, pattern.indices)
-        if not np.isfinite(values).all():
+        matrix, sparse, xp = self._entries(A, context), context.sparse, context.sparse.xp
+        scale = 1 / xp.sqrt(checked_diagonal(sparse, matrix))
+        pattern = context.earlier.pattern if isinstance(context.earlier, _Factors) else None
+        pattern = pattern or self._pattern(
+            sparse, sparse.rescale(matrix.with_values(xp.abs(matrix.data)), scale, scale, FLOAT64)
+        )
+        lower = pattern.with_values(sparse.inverse_factor(matrix, pattern))
+        if not bool(xp.isfinite(lower.data).all()):
             raise SetupError("a principal submatrix of A is not positive definite")
-        layout = values.astype(A.dtype), pattern.indices, pattern.indptr
-        return _Factors(A, scipy.sparse.csr_array(layout, shape=matrix.shape))
+        return _Factors(A, lower, sparse.adjoint(lower))
+
+    def _pattern(self, sparse: SparseKernels, couplings: Csr) -> Csr:
+        power, reach = (
+            self.power or (2 if couplings.entries <= _SHORT_ROW * couplings.shape[0] else 1),
+            couplings,
+        )
+        for _ in range(1, power):  # Thinning first keeps one dense row from filling the product.
+            thinned = (_strongest(sparse, factor, 2 * self.row_entries) for factor in (reach, couplings))
+            reach = sparse.product(next(thinned), next(thinned)) or reach
+        rows = row_numbers(sparse.xp, reach)
+        reach = reach.with_values(sparse.xp.where(reach.indices == rows, np.inf, reach.data))
+        lower = _strongest(sparse, sparse.select(reach, reach.indices <= rows), self.row_entries)
+        return lower if lower.ordered else sparse.adjoint(sparse.adjoint(lower))

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Csr, real_dtype
+from gpucg.backends.storage import Csr, double_dtype, real_dtype, single_dtype
+from gpucg.kernels.protocol import Product
 from gpucg.kernels.scalars import Row, initial_table
 from gpucg.kernels.select import kernels_for
 from tests.support import places
@@ -42,7 +43,7 @@ def exercise(kernels, dtype, n, k, pattern, index):
     matrix.hermitian = properties.exactly_hermitian
     x, y, z = (kernels.load(noise((n, k), dtype, seed), dtype) for seed in range(3))
     weights, spread = (backend.cast(1 + noise((n, width)) ** 2, real_dtype(dtype)) for width in (1, k))
-    out = kernels.zeros_like(x)
+    out, work = kernels.zeros_like(x), kernels.zeros_like(x)
 
     def keep(name, value=None):
         results[name] = np.array(backend.to_numpy(out.array if value is None else value))
@@ -62,9 +63,19 @@ def exercise(kernels, dtype, n, k, pattern, index):
         "product": lambda: kernels.multiply(matrix, x, out),
         "residual": lambda: kernels.multiply(matrix, x, out, y, precise=True),
         "relaxation": lambda: kernels.multiply(matrix, x, out, y, weights),
+        "in turn": lambda: kernels.multiply_in_turn(
+            [Product(matrix, x, work), Product(matrix, work, out, y, weights)]
+        ),
     }.items():
         launch()
         keep(name)
+    other = kernels.zeros(n, k, double_dtype(dtype) if dtype == single_dtype(dtype) else single_dtype(dtype))
+    kernels.scale_rows(
+        other,
+        backend.cast(np.full((n, 1), 4), real_dtype(dtype)),
+        kernels.load(noise((n, k), single_dtype(dtype)), dtype),
+    )
+    keep("another precision", other.array)
     if n * k < 400:
         for precise in (False, True):
             kernels.multiply_stack(

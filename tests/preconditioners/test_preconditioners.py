@@ -49,7 +49,7 @@ def test_is_hermitian_and_definite(M, dtype):
     kernels = kernels_for(setup.backend, "portable", 0)
     identity, out = kernels.load(np.eye(272), np.dtype(dtype)), kernels.zeros(272, 272, np.dtype(dtype))
     setup.M.multiply(kernels, identity, out)
-    assert setup.preconditioner == getattr(M, "name", M)
+    assert setup.built.name == getattr(M, "name", M)
     assert_allclose(out.array, out.array.conj().T, atol=1e-11)
     assert np.linalg.eigvalsh(out.array)[0] > 0
 

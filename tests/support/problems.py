@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 D = np.diag([1.0, 2.0, 3.0])
@@ -56,3 +57,36 @@ def rosenbrock(xp, steepness=100.0):
 
 def quadratic(A, b):
     return lambda x: (0.5 * x @ (A @ x) - b @ x, A @ x - b)
+
+
+def graph_with_hubs(n, links, shift=0.01):
+    """The shifted Laplacian of a Barabási–Albert graph: each new node links to the ends of earlier edges."""
+    generator, ends = np.random.default_rng(0), np.repeat(np.arange(n), 2 * links)
+    picks = (generator.random(n * links) * 2 * links * ends[::2]).astype(int)
+    while (indirect := picks % 2 == 1).any():  # The far end of an edge is whatever that edge picked.
+        picks[indirect] = picks[picks[indirect] // 2]
+    edges = scipy.sparse.csr_array((np.ones(n * links), (ends[::2], ends[picks])), shape=(n, n))
+    return scipy.sparse.csr_array(
+        scipy.sparse.csgraph.laplacian(edges + edges.T) + shift * scipy.sparse.eye_array(n)
+    )
+
+
+def truss(side):
+    """A braced plane lattice of bars, held on one edge: elasticity with two unknowns to a node."""
+    nodes, blocks = np.arange(side * side).reshape(side, side), []
+    for dx, dy in ((1, 0), (0, 1), (1, 1), (1, -1)):
+        starts = nodes[: side - dx, max(0, -dy) : side - max(0, dy)].ravel()
+        ends, bars = starts + dx * side + dy, np.tile(np.arange(len(starts)), 2)
+        signs = np.repeat([1.0, -1.0], len(starts))
+        incidence = scipy.sparse.coo_array((signs, (bars, np.r_[starts, ends])), shape=(len(starts), side**2))
+        blocks.append(scipy.sparse.kron(incidence, [[dx, dy]]))
+    stretch = scipy.sparse.vstack(blocks, format="csr")[:, 2 * side :]
+    return scipy.sparse.csr_array(stretch.T @ stretch)
+
+
+def perturbed(A, change):
+    """Each coupling changes by up to this share, and the rows keep their sums."""
+    upper = scipy.sparse.triu(A, 1, "csr")
+    upper.data = upper.data * change * np.random.default_rng(0).uniform(-1, 1, upper.nnz)
+    difference = upper + upper.T
+    return scipy.sparse.csr_array(A + difference - scipy.sparse.diags_array(difference.sum(axis=1)))

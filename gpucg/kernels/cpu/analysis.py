@@ -5,7 +5,7 @@ import numpy as np
 from gpucg.backends.storage import Csr, HostArray
 from gpucg.kernels.cpu.layout import Fault
 from gpucg.kernels.cpu.runtime.program import run_over_rows
-from gpucg.kernels.cpu.runtime.threads import thread_count
+from gpucg.kernels.portable.sparse import pointers
 from gpucg.kernels.protocol import MatrixProperties
 
 
@@ -26,11 +26,18 @@ def dense_is_hermitian(stack: HostArray, tolerance: float) -> bool:
     return not faults[Fault.NOT_HERMITIAN]
 
 
-def inverse_factor(matrix: Csr, starts: HostArray, pattern: HostArray) -> HostArray:
-    """FSAI's lower factor on a sorted pattern; NaN marks a row whose part of A is indefinite."""
-    most = int(np.diff(starts).max(initial=1))
-    factor = np.zeros(len(pattern), matrix.data.dtype)
-    work = np.zeros((thread_count(), most, most), matrix.data.dtype)
-    arguments = matrix.indptr, matrix.indices, matrix.data, starts, pattern, factor, work, most
-    run_over_rows("inverse_factor_rows", matrix.shape[0], 4 * most * len(pattern), *arguments)
-    return factor
+def breadth_first_order(matrix: Csr) -> tuple[HostArray, HostArray]:
+    """The rows in an order that keeps neighbours close, and each row's place in it."""
+    n, index = matrix.shape[0], matrix.indices.dtype
+    order, numbers = np.empty(n + 1, index), np.full(n, -1, index)
+    run_over_rows("search_by_breadth", 1, 0, matrix.indptr, matrix.indices, n, order, numbers)
+    return order[:n], numbers
+
+
+def permuted(matrix: Csr, order: HostArray, numbers: HostArray) -> Csr:
+    starts = pointers(np, np.diff(matrix.indptr)[order])
+    result = Csr(
+        starts, np.empty_like(matrix.indices), np.empty_like(matrix.data), matrix.shape, ordered=False
+    )
+    run_over_rows("permute", len(order), 8 * matrix.entries, *matrix.arrays, order, numbers, *result.arrays)
+    return result

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpucg.backends.storage import Csr, DType, HostArray, real_dtype
 from gpucg.kernels.cpu.layout import EVEN_CUTS, PARTS_CUT
-from gpucg.kernels.cpu.runtime.memory import aligned_zeros
+from gpucg.kernels.cpu.runtime.memory import aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import run_over_rows
 
 _MOST_PADDING = 1.5  # Stored entries per nonzero beyond which diagonals lose to rows.
@@ -39,7 +39,7 @@ def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
         cache["diagonals", dtype] = _as_diagonals(matrix, dtype)
     if diagonals := cache["diagonals", dtype]:
         return diagonals, height
-    if height > 1:
+    if height > 1 and not matrix.transient:
         if ("slices", dtype, height) not in cache:
             cache["slices", dtype, height] = _as_slices(matrix, dtype, height)
         if slices := cache["slices", dtype, height]:
@@ -47,12 +47,12 @@ def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
     if ("rows", dtype) not in cache:
         values = np.asarray(matrix.data, dtype)
         cache["rows", dtype] = Packed(
-            matrix.indptr, values, _unsigned(matrix.indices), None, 0, _cuts(matrix.indptr, 1)
+            matrix.indptr, values, _unsigned(matrix.indices), None, 0, even_cuts(matrix.indptr, 1)
         )
     return cache["rows", dtype], 1
 
 
-def _cuts(starts: HostArray, height: int) -> list[int]:
+def even_cuts(starts: HostArray, height: int) -> list[int]:
     """Threads must share the entries evenly, since each waits for the slowest."""
     shares = (np.arange(PARTS_CUT + 1) * int(starts[-1]) // PARTS_CUT).astype(starts.dtype)
     return list((height * starts.searchsorted(shares)).tolist())
@@ -64,7 +64,7 @@ def _unsigned(indices: HostArray) -> HostArray:
 
 def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
     (n, columns), indptr, indices = matrix.shape, matrix.indptr, matrix.indices
-    if n != columns or matrix.entries == 0:
+    if n != columns or matrix.entries == 0 or not matrix.ordered or matrix.transient:
         return None
     most = _MOST_PADDING * matrix.entries / n
     used = np.zeros(2 * n, np.uint8)
@@ -97,7 +97,8 @@ def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
     if starts[-1] > _MOST_SLICE_PADDING * matrix.entries:
         return None
     index_dtype = np.dtype(np.uint16) if matrix.shape[1] <= 1 << 16 else _unsigned(matrix.indices).dtype
-    indices, values = (aligned_zeros((int(starts[-1]),), kind) for kind in (index_dtype, dtype))
+    indices, values = (aligned(np.empty, (int(starts[-1]),), kind) for kind in (index_dtype, dtype))
+    indices[starts[-2] :] = values[starts[-2] :] = 0  # The last slice may lack rows.
     arguments = matrix.indptr, matrix.indices, matrix.data, starts, height, indices, values
-    run_over_rows("fill_slices", n, matrix.entries, *arguments)
-    return Packed(starts, values, indices, None, 0, _cuts(starts, height))
+    run_over_rows("fill_slices", n, 4 * matrix.entries, *arguments)
+    return Packed(starts, values, indices, None, 0, even_cuts(starts, height))

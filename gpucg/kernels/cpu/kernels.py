@@ -70,6 +70,11 @@ class CpuKernels(Kernels):
         np.take(block.array, columns, axis=1, out=chosen.array, mode="clip")  # "raise" would copy twice.
         return chosen
 
+    def take_rows(self, block: Block, rows: HostArray) -> Block:
+        chosen = Block(aligned(np.empty, block.array.shape, block.dtype), block.dtype)
+        np.take(block.array, rows, axis=0, out=chosen.array, mode="clip")
+        return chosen
+
     def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
         panels = max(1, _LEAST_CHUNK_BYTES // (_PANEL_BYTES * max(rows, 1)))
         return min(columns, panels * _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
@@ -85,9 +90,8 @@ class CpuKernels(Kernels):
         out.array[rows] += values
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        self._launch(
-            "vectors.scale_rows" if weights.shape[1] == 1 else "vectors.scale_entries", v, out, weights, v
-        )
+        name = "vectors.scale_rows" if weights.shape[1] == 1 else "vectors.scale_entries"
+        self._launch(name, v, out, weights, v, dtype=np.promote_types(v.dtype, out.dtype))
 
     def dots(self, x: Block, y: Block) -> Array:
         return self._reduce("vectors.dots", x, x, y, None)[:, 0].sum(axis=0)
@@ -172,9 +176,9 @@ class CpuKernels(Kernels):
         """Each part of the rows has sums for every column, which must stay small beside the block."""
         return max(1, min(self.threads, rows // (4 * SUM_ROWS)))
 
-    def _program(self, rows: int | None = None) -> Program:
+    def _program(self, sums: HostArray | None = None) -> Program:
         program = self._recording or Program(self.threads)
-        program.row_parts = min(program.row_parts, self.threads if rows is None else self._parts(rows))
+        program.row_parts = min(program.row_parts, self.threads if sums is None else len(sums))
         return program
 
     def _submit(self, program: Program) -> None:
@@ -183,7 +187,8 @@ class CpuKernels(Kernels):
 
     def _launch(self, name: str, over: Block, *arguments: Any, dtype: DType | None = None) -> None:
         shape = _tile_shape(dtype or over.dtype, over.columns)
-        self._submit(self._program(over.rows).add(name, shape, over.array.shape, *_arrays(arguments)))
+        sums = arguments[-1] if getattr(arguments[-1], "ndim", 0) == 3 else None
+        self._submit(self._program(sums).add(name, shape, over.array.shape, *_arrays(arguments)))
 
     def _reduce(self, name: str, over: Block, *arguments: Any) -> HostArray:
         partial = np.zeros((self._parts(over.rows), SUM_ROWS, over.columns))
@@ -201,7 +206,7 @@ class CpuKernels(Kernels):
             shape = shape._replace(dtype=double_dtype(v.dtype).name)
         arguments = *stored[:-1], v.rows, *_arrays((v, out, rhs, weights, sums))
         work = matrix.entries * (2 + v.columns // 2)
-        program = self._program(out.rows)
+        program = self._program(sums)
         self._submit(
             program.add("products.sparse", shape, out.array.shape, *arguments, work=work, cuts=stored.cuts)
         )

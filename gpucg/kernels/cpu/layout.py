@@ -12,6 +12,9 @@ class TileShape(NamedTuple):
     along_rows: bool  # `width` rows of a lone column, rather than `width` columns of one row.
 
 
+NO_LANES = TileShape("float64", 1, False)
+
+
 class Where(IntEnum):
     """The words that tell a kernel which tile of the block to work on."""
 
@@ -36,7 +39,7 @@ class Launch(IntEnum):
     ARGUMENTS = 6
 
 
-MOST_ARGUMENTS = 12
+MOST_ARGUMENTS = 20
 # After the arguments come the rows that cut a launch into equal parts of work, or zeros if rows are alike.
 CUTS, PARTS_CUT = Launch.ARGUMENTS + MOST_ARGUMENTS, 16
 EVEN_CUTS = (0,) * (PARTS_CUT + 1)

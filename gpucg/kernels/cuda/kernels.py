@@ -1,20 +1,22 @@
 """The kernel protocol on the fused CUDA kernels."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
-from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
 from gpucg.kernels.cuda.source import THREADS, WARP, instance
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Allreduce, Coefficient, MatrixProperties, Step
+from gpucg.kernels.protocol import Allreduce, Coefficient, MatrixProperties, Product, Step
 from gpucg.kernels.scalars import Row, Scalars, Stage
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
 _BLOCKS_PER_PROCESSOR = 8
+_SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a launch.
 _NULL = np.uint64(0)
 _NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 
@@ -68,6 +70,7 @@ class CudaKernels(PortableCudaKernels):
         self.check_interval, self._functions = _GRAPH_STEPS, functions
         # A graph holds bare addresses, so these stay for as long as the call does.
         self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
+        self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
 
     def axpby(
@@ -79,7 +82,11 @@ class CudaKernels(PortableCudaKernels):
         self._launch("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        self._launch("scale_rows", v, out, weights, np.int32(weights.shape[1] > 1), v)
+        name, weights = (
+            instance("scale_rows", v.dtype, out.dtype),
+            self.backend.cast(weights, real_dtype(v.dtype)),
+        )
+        self._launch(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
 
     def dots(self, x: Block, y: Block) -> Array:
         return self._totals("dots", 2, x, x, y, None)[0, :]
@@ -116,6 +123,31 @@ class CudaKernels(PortableCudaKernels):
         precise: bool = False,
     ) -> None:
         self._sparse_product(matrix, v, out, rhs, weights, precise, _NO_REDUCTION)
+
+    def multiply_in_turn(self, products: list[Product]) -> None:
+        def is_small(product: Product) -> bool:
+            return (
+                product.matrix.entries <= _SMALL_PRODUCT
+                and self._stored(product.matrix, product.v.dtype)[0].itemsize == 4
+            )
+
+        for small, run in itertools.groupby(products, is_small):
+            if len(group := list(run)) == 1 or not small:
+                super().multiply_in_turn(group)
+                continue
+            k, dtype, words = group[0].v.columns, group[0].v.dtype, list[int]()
+            for matrix, v, out, rhs, weights in group:
+                arrays = *self._stored(matrix, dtype), v.array, out.array, rhs.array if rhs else None, weights
+                words += out.rows, *(0 if array is None else array.data.ptr for array in arrays)
+            if tuple(words) not in self._tables:
+                self._tables[tuple(words)] = self.backend.asarray(np.array(words, np.int64))
+            arguments = (
+                np.int32(len(group)),
+                np.int64(k),
+                np.int32(lanes := _lanes(k)),
+                self._tables[tuple(words)],
+            )
+            self._run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
 
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False

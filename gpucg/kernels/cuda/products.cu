@@ -31,6 +31,27 @@ __global__ __launch_bounds__(THREADS) void sparse_product(
   if (tickets) reduce_grid<Sum>(curvature, tile, k, lanes, REDUCTION_ARGUMENTS);
 }
 
+// Small products, one after another, by one block for each tile of columns. Each takes eight words of
+// `table`: the rows, and the addresses of the arguments of sparse_product.
+template <class T>
+__global__ __launch_bounds__(THREADS) void products_in_turn(int count, Offset k, int lanes, const Offset* table) {
+  const Tile tile(k, lanes);
+  for (const Offset* words = table; words < table + 8 * count; words += 8) {
+    const int *indptr = (const int*)words[1], *indices = (const int*)words[2];
+    const T *values = (const T*)words[3], *v = (const T*)words[4], *rhs = (const T*)words[6];
+    const Real<T>* weights = (const Real<T>*)words[7];
+    FOR_EACH_ROW(row, tile, words[0]) {
+      const Offset at = row * k + tile.column;
+      T total(0);
+      for (int entry = indptr[row]; entry < indptr[row + 1]; ++entry)
+        total += values[entry] * v[Offset(indices[entry]) * k + tile.column];
+      if (rhs) total = rhs[at] - total;
+      ((T*)words[5])[at] = weights ? v[at] + weights[row] * total : total;
+    }
+    __syncthreads();  // The next product reads this one.
+  }
+}
+
 // Column j times the matrix owners[j]. One warp makes one entry, so that it reads the matrix row in order.
 template <class T, class Wide>
 __global__ __launch_bounds__(THREADS) void stack_product(

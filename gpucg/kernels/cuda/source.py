@@ -17,17 +17,26 @@ INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
 _FILES = ("common.cu", "reduce.cu", "vectors.cu", "products.cu", "inspect.cu")
 _VECTOR_KERNELS = (
     "axpby",
-    "scale_rows",
+    "products_in_turn",
     "dots",
     "max_abs",
     "gradient_products",
     "update_residual",
     "update_iterate",
 )
-_C_TYPES = dict(
+C_TYPES = dict(
     zip(
-        DTYPES + INDEX_DTYPES,
-        ("float", "double", "complex<float>", "complex<double>", "int", "long long"),
+        (*DTYPES, *INDEX_DTYPES, np.dtype("int8"), np.dtype("uint8")),
+        (
+            "float",
+            "double",
+            "complex<float>",
+            "complex<double>",
+            "int",
+            "long long",
+            "signed char",
+            "unsigned char",
+        ),
         strict=True,
     )
 )
@@ -38,7 +47,7 @@ def _constants(space: str, members: Iterable[tuple[str, int]]) -> str:
     return f"namespace {space} {{ constexpr int {values}; }}\n"
 
 
-def code() -> str:
+def code(files: Iterable[str] = _FILES) -> str:
     preamble = (
         f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS};\n"
         + _constants("Row", Row.__members__.items())
@@ -46,17 +55,18 @@ def code() -> str:
         + _constants("Status", [*Status.__members__.items(), ("RUNNING", RUNNING)])
     )
     folder = resources.files(__package__)
-    return preamble + "".join(f'#line 1 "{name}"\n' + (folder / name).read_text("ascii") for name in _FILES)
+    return preamble + "".join(f'#line 1 "{name}"\n' + (folder / name).read_text("ascii") for name in files)
 
 
 def instance(kernel: str, *dtypes: DType) -> str:
-    return f"{kernel}<{', '.join(_C_TYPES[dtype] for dtype in dtypes)}>" if dtypes else kernel
+    return f"{kernel}<{', '.join(C_TYPES[dtype] for dtype in dtypes)}>" if dtypes else kernel
 
 
 def instances() -> list[str]:
     names = ["update_scalars"]
     for dtype in DTYPES:
         names += [instance(kernel, dtype) for kernel in _VECTOR_KERNELS]
+        names += [instance("scale_rows", dtype, out) for out in DTYPES if out.kind == dtype.kind]
         for wide in dict.fromkeys((dtype, double_dtype(dtype))):
             names.append(instance("stack_product", dtype, wide))
             names += [instance("sparse_product", dtype, wide, index) for index in INDEX_DTYPES]

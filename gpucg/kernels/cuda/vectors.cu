@@ -13,11 +13,13 @@ KERNEL axpby(Offset n, Offset k, int lanes, T* out, const double* a, double a_al
   }
 }
 
-KERNEL scale_rows(Offset n, Offset k, int lanes, T* out, const Real<T>* weights, int per_column, const T* v) {
+template <class T, class Out>
+__global__ __launch_bounds__(THREADS) void scale_rows(
+    Offset n, Offset k, int lanes, Out* out, const Real<T>* weights, int per_column, const T* v) {
   const Tile tile(k, lanes);
   FOR_EACH_ROW(row, tile, n) {
     const Offset at = row * k + tile.column;
-    out[at] = weights[per_column ? at : row] * v[at];
+    out[at] = Out(weights[per_column ? at : row] * v[at]);
   }
 }
 

@@ -29,7 +29,7 @@ class PortableKernels(Kernels):
         out.array = out.array + xp.where(listed, xp.take(values, found, axis=0), 0.0)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        out.array = weights * v.array
+        self.assign(out, weights * v.array)
 
     def dots(self, x: Block, y: Block) -> Array:
         return self._dots(x.array, y.array, x.dtype)

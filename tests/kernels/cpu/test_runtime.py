@@ -228,7 +228,7 @@ A, b = gpucg.gallery.poisson((40, 40)), np.ones(1600)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     assert gpucg.minimize(lambda x: (x @ x, 2 * x), np.ones(20000), jac=True).converged
-    results = [gpucg.solve(A, b, M=M) for M in ("jacobi", "amg")]
+    results = [gpucg.solve(A, b, M=M) for M in ("jacobi", "amg", "fsai")]
 print(len(caught), *{(result.converged, result.backend) for result in results})
 """
     assert python(code + work, **environment) == "1 (True, 'cpu/portable')\n"

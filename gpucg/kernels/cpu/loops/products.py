@@ -6,6 +6,7 @@ from numba import njit
 
 from gpucg.kernels.cpu.loops.simd import (
     add_to_sums,
+    fetch_ahead,
     gather,
     load,
     load_inside,
@@ -43,10 +44,17 @@ def sparse(
         if indices is not None:
             entry, end = starts[row // tile.step], starts[row // tile.step + 1]
             other = zeros(tile)  # Two chains of additions hide their latency.
+            fetch_ahead(tile, values, entry)
+            fetch_ahead(tile, indices, entry)
             while entry + tile.step < end:
                 total += weighted(tile, values, entry, gather(tile, v, indices, entry))
                 entry += tile.step
                 other += weighted(tile, values, entry, gather(tile, v, indices, entry))
+                if tile.step > 1:
+                    fetch_ahead(tile, values, entry)
+                    fetch_ahead(tile, indices, entry)
+                    fetch_ahead(tile, values, entry + tile.step)
+                    fetch_ahead(tile, indices, entry + tile.step)
                 entry += tile.step
             if entry < end:
                 total += weighted(tile, values, entry, gather(tile, v, indices, entry))

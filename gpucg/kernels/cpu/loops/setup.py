@@ -1,4 +1,4 @@
-"""Loops that run once per matrix: inspection, repacking and FSAI's small solves."""
+"""Loops that run once per matrix: inspection, repacking and renumbering."""
 
 import math
 from typing import Any
@@ -132,42 +132,41 @@ def fill_slices(
         for entry in range(indptr[row], indptr[row + 1]):
             columns[slot], values[slot] = indices[entry], data[entry]
             slot += height
+        while slot < starts[row // height + 1]:
+            columns[slot], values[slot] = 0, 0.0
+            slot += height
 
 
-def inverse_factor_rows(
+def search_by_breadth(where: Any, indptr: Any, indices: Any, n: int, order: Any, numbers: Any) -> None:
+    """Cuthill and McKee's numbering, unsorted. `numbers` starts at −1, and `order` has a spare place."""
+    count = seed = 0
+    for position in range(n):
+        if position == count:
+            while numbers[seed] >= 0:
+                seed += 1
+            order[count], numbers[seed] = seed, count
+            count += 1
+        for entry in range(indptr[order[position]], indptr[order[position] + 1]):
+            column = indices[entry]
+            is_new = numbers[column] < 0
+            order[count] = column
+            numbers[column] += (count + 1) * is_new
+            count += is_new
+
+
+def permute(
     where: Any,
     indptr: Any,
     indices: Any,
     data: Any,
+    order: Any,
+    numbers: Any,
     starts: Any,
-    pattern: Any,
-    factor: Any,
-    work: Any,
-    most: int,
+    columns: Any,
+    values: Any,
 ) -> None:
-    """FSAI's row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern, which ends in the row."""
     tile = open_tile(where)
-    lower = tile.thread * most * most
     for row in range(tile.start, tile.stop):
-        first, size = starts[row], starts[row + 1] - starts[row]
-        definite = True
-        for i in range(size):
-            entry, end = indptr[pattern[first + i]], indptr[pattern[first + i] + 1]
-            for j in range(i + 1):
-                while entry < end - 1 and indices[entry] < pattern[first + j]:
-                    entry += 1
-                value = data[entry] if indices[entry] == pattern[first + j] else 0.0
-                for m in range(j):
-                    value -= work[lower + i * most + m] * work[lower + j * most + m].conjugate()
-                if j < i:
-                    work[lower + i * most + j] = value * (1 / work[lower + j * most + j].real)
-                else:
-                    definite &= value.real > 0
-                    work[lower + i * most + i] = math.sqrt(abs(value.real))
-        for i in range(size - 1, -1, -1):
-            total = factor[first + i] + (i == size - 1)
-            for j in range(i + 1, size):
-                total -= work[lower + j * most + i] * factor[first + j]
-            factor[first + i] = total * (1 / work[lower + i * most + i].real)
-        if not definite:
-            factor[first + size - 1] = math.nan
+        shift = indptr[order[row]] - starts[row]
+        for place in range(starts[row], starts[row + 1]):
+            columns[place], values[place] = numbers[indices[place + shift]], data[place + shift]

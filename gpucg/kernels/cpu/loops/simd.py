@@ -23,9 +23,10 @@ from numba.extending import (
 )
 
 from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape, Where
-from gpucg.kernels.cpu.runtime.target import processor
+from gpucg.kernels.cpu.runtime.target import processor, target_machine
 
 _WORD, _INT = ir.IntType(64), ir.IntType(32)
+_AHEAD = 2048  # Bytes.
 _FUSABLE = ("contract",)
 _FREE_MASKS = "+avx512f" in processor()[1]
 _TILE_FIELDS = [*(field.name.lower() for field in Where), "step"]
@@ -277,6 +278,16 @@ def gather(emit: Emitter, block: Any, indices: Any, entry: Any) -> Any:
         row = builder.zext(builder.load(builder.gep(address, [_WORD(lane)])), _WORD)
         lanes = builder.insert_element(lanes, builder.load(builder.gep(block, [row])), _INT(lane))
     return emit.convert(lanes, emit.vector.element)
+
+
+@_operation(returns_lanes=False)
+def fetch_ahead(emit: Emitter, array: Any, index: Any) -> None:
+    """Ask for what follows ``array[index]``. A loop of gathers is too slow for the hardware to notice."""
+    builder, size = emit.builder, array.type.pointee.get_abi_size(target_machine().target_data)
+    address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
+    for line in range(0, size * emit.width if emit.along_rows else 1, 64):
+        ahead = builder.gep(address, [_WORD(_AHEAD + line)])
+        emit.call("llvm.prefetch.p0", ir.VoidType(), ahead, _INT(0), _INT(3), _INT(1))
 
 
 @_operation(returns_lanes=False)

@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.kernels.cpu.layout import EVEN_CUTS, LAUNCH_WORDS, MOST_ARGUMENTS, SIGNAL_WORDS, Signal, TileShape
+from gpucg.kernels.cpu.layout import (
+    EVEN_CUTS,
+    LAUNCH_WORDS,
+    MOST_ARGUMENTS,
+    NO_LANES,
+    SIGNAL_WORDS,
+    Signal,
+    TileShape,
+)
 from gpucg.kernels.cpu.runtime.library import address_of
 from gpucg.kernels.cpu.runtime.memory import address
 from gpucg.kernels.cpu.runtime.threads import run_parallel, thread_count
-
-_NO_LANES = TileShape("float64", 1, False)
 
 # Work is counted in numbers touched.
 _WORK_PER_THREAD = 200_000  # Repays waking a thread.
@@ -23,7 +29,7 @@ _WORK_PER_CALL = 3.5e8  # A fraction of a second, after which Python can see Ctr
 _TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
 
 _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")
-_DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "BHiIlLqQfdFD"}
+_DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "bBHiIlLqQfdFD"}
 
 
 @functools.cache
@@ -115,4 +121,4 @@ class Program:
 
 def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
     """Run one of the loops in `loops.setup`."""
-    Program(thread_count()).add(f"setup.{name}", _NO_LANES, (rows, 1), *arguments, work=work).run()
+    Program(thread_count()).add(f"setup.{name}", NO_LANES, (rows, 1), *arguments, work=work).run()

@@ -1,0 +1,78 @@
+"""Predicting how much longer CG will take, and what multigrid would cost instead.
+
+Costs are counted in visits to one entry for one column, which is the same on every device.
+"""
+
+import math
+
+import numpy as np
+
+from gpucg.backends.storage import HostArray
+from gpucg.operators.base import Operator
+from gpucg.preconditioners.base import ritz_values
+
+_SETUP = 200  # Of multigrid, for each entry of A.
+_MULTIGRID_SOLVE = 65  # In Jacobi iterations.
+_DOUBT = 1.25  # A forecast must beat Jacobi by this much, as it tends to exaggerate.
+_SAMPLED_ROWS = 1000
+
+
+def iteration_cost(A: Operator, columns: int, M: Operator | None = None) -> float:
+    """Columns share the reading of a matrix, but not of the vectors."""
+    entries = A.entries + (0.8 * M.entries if M else 0)
+    return entries * (0.88 + 0.12 * columns) + 4.5 * A.rows * columns * (2 if M else 1)
+
+
+def break_even(A: Operator, columns: int) -> float:
+    """The Jacobi iterations that cost as much as setting multigrid up and solving with it."""
+    assert A.matrix
+    lengths = A.matrix.indptr[1:] - A.matrix.indptr[:-1]
+    has_hubs = int(A.backend.xp.max(lengths)) > 30 * A.entries / A.rows  # They make coarsening dear and poor.
+    return _DOUBT * (1 + has_hubs) * (_SETUP * A.entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
+
+
+def from_condition(condition: float, digits: float = 8.0) -> float:
+    """CG's classical bound."""
+    return math.sqrt(condition) * (digits * math.log(10) + math.log(2)) / 2
+
+
+def from_structure(A: Operator) -> float:
+    """Iterations that Jacobi surely needs: if constants have little energy, news must cross the band."""
+    assert A.matrix
+    xp, take, (indptr, indices, data) = A.backend.xp, A.backend.take, A.matrix.arrays
+    rows = np.arange(A.rows // _SAMPLED_ROWS // 2, A.rows, A.rows // _SAMPLED_ROWS | 1)
+    starts, stops = (take(indptr, rows + shift, axis=0)[:, None] for shift in (0, 1))
+    places = starts + xp.arange(4 * A.entries // A.rows + 1, dtype=indptr.dtype, device=A.backend.device)
+    inside, places = places < stops, xp.reshape(xp.minimum(places, stops - 1), (-1,))
+    columns, values = (xp.reshape(xp.take(part, places), inside.shape) for part in (indices, xp.real(data)))
+    distances = xp.abs(
+        A.backend.cast(columns, A.backend.sum_dtype) - A.backend.cast(rows[:, None], A.backend.sum_dtype)
+    )
+    sums = xp.sum(xp.where(inside, A.backend.cast(values, A.backend.sum_dtype), 0.0), axis=1, keepdims=True)
+    energy = float(xp.mean(xp.abs(sums / take(A.diagonal, rows, axis=0))))
+    band = float(xp.sum(xp.where(inside, distances, 0.0))) / len(rows) * A.rows / A.entries
+    return min(A.rows / max(band, 1.0), from_condition(2 / max(energy, 1e-30))) if energy == energy else 0.0
+
+
+def digits_gained(rho: HostArray) -> HostArray:
+    return np.asarray(np.log10(rho[0] / np.minimum.accumulate(rho)) / 2)
+
+
+def from_rate(rho: HostArray, digits: float) -> float:
+    """The iterations left if the residual goes on falling as in the second half of those taken."""
+    gained, half = digits_gained(rho), len(rho) // 2
+    rate = (gained[-1] - gained[half]) / max(len(rho) - 1 - half, 1)
+    return float((digits - gained[-1]) / rate) if rate > 0 else math.inf
+
+
+def from_steps(alpha: HostArray, rho: HostArray, digits: float) -> float:
+    """The iterations left, going by those taken."""
+    values = ritz_values(alpha, rho)
+    if len(values) < 2 or not values[0] > 0:
+        return 0.0
+    # A lone small eigenvalue costs few steps. Where there are many, the second is about 5 times the first.
+    first, second = (from_condition(values[-1] / low, digits) for low in (values[0], values[1] / 5))
+    total = (
+        math.sqrt(first * second) if digits_gained(rho)[-1] < 1.5 and second < first else min(first, second)
+    )
+    return min(total - len(alpha), from_rate(rho, digits))

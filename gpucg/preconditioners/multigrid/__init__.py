@@ -1,0 +1,1 @@
+"""Algebraic multigrid: its set-up, over the sparse kernels, and its cycle."""

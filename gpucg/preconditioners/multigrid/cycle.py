@@ -1,0 +1,64 @@
+"""The V-cycle, as a list of sparse products.
+
+Each level is stored as W^½ A W^½, where W is its smoother's first step. That step is then the identity and
+costs nothing, and every entry is near 1 whatever the scale of A.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import Array, Block, Csr, DType, single_dtype
+from gpucg.kernels.protocol import Kernels, Product
+from gpucg.operators.base import Casts, Operator
+
+
+class Level(NamedTuple):
+    matrix: Csr  # On a coarsest level that has no `steps`, its inverse.
+    steps: list[Casts]  # The smoother's, each the same in every row. The first is 1.
+    restriction: Csr | None = None
+    negated_prolongation: Csr | None = None  # The kernel subtracts its product.
+
+
+class Cycle(Operator):
+    replayable = cache_bound = True
+
+    def __init__(
+        self, backend: Backend, dtype: DType, levels: list[Level], scale: Array, single: bool
+    ) -> None:
+        super().__init__(backend, levels[0].matrix.shape[0], dtype)
+        self.levels, self.scale, self.single = levels, Casts(backend, scale[:, None], real=True), single
+
+    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        dtype = single_dtype(v.dtype) if self.single else v.dtype
+        b, x = (kernels.scratch((self, name), self.rows, v.columns, dtype) for name in "bx")
+        kernels.scale_rows(b, self.scale(v.dtype), v)
+        kernels.multiply_in_turn(list(self._products(kernels, 0, b, x)))
+        kernels.scale_rows(out, self.scale(dtype), x)
+
+    def _products(self, kernels: Kernels, depth: int, b: Block, out: Block) -> Iterator[Product]:
+        A, steps, restriction, prolongation = self.levels[depth]
+        if not steps:
+            yield Product(A, b, out)
+            return
+        # The iterate alternates between two blocks, so that the last sweep ends in `out`.
+        x, free, other = b, kernels.scratch((self, depth), b.rows, b.columns, b.dtype), out
+        if len(steps) > 1 or restriction is None:
+            free, other = other, free
+        for step in steps[1:]:
+            yield Product(A, x, free, b, step(b.dtype))
+            x, free, other = free, other, free
+        if restriction is not None and prolongation is not None:
+            coarse = [
+                kernels.scratch((self, depth, name), restriction.shape[0], b.columns, b.dtype)
+                for name in "bx"
+            ]
+            yield Product(A, x, free, b)
+            yield Product(restriction, free, coarse[0])
+            yield from self._products(kernels, depth + 1, *coarse)
+            yield Product(prolongation, coarse[1], free if x is b else x, x)
+            if x is b:
+                x, free, other = free, other, free
+        for step in steps:
+            yield Product(A, x, free, b, step(b.dtype))
+            x, free, other = free, other, free

@@ -1,0 +1,44 @@
+"""Chebyshev's polynomials of the fourth kind in W A, which need only an upper bound on its spectrum."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Csr, HostArray
+from gpucg.operators.sparse import Sparse
+from gpucg.preconditioners.base import SetupContext
+from gpucg.preconditioners.jacobi import Scaling
+
+_MIXED_SIGNS = 2.6  # The l1 norm of a scaled row, which is about 2 in a Laplacian.
+_LANCZOS_STEPS, _MARGIN = 8, 1.1
+
+
+class RowFacts(NamedTuple):
+    diagonal: Array
+    sums: Array
+    least: Array  # Beside the diagonal.
+    inverse_root: Array  # Of the diagonal; 0 in the empty rows that an aggregate may leave.
+    weights: Array  # W, for which the largest eigenvalue of W A is near 1.
+
+
+def roots(degree: int) -> HostArray:
+    return np.sin(np.pi * np.arange(degree, 0, -1) / (2 * degree + 1)) ** 2
+
+
+def row_facts(A: Csr, context: SetupContext, smoothed: bool) -> RowFacts:
+    sparse, xp = context.sparse, context.sparse.xp
+    diagonal, sums, least = sparse.row_statistics(A)
+    inverse_root = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, np.inf))
+    norms = sparse.absolute_product(A, inverse_root)
+    weights = inverse_root / xp.where(norms > 0, norms, 1.0)  # l1-Jacobi, in a form that no scaling changes.
+    if smoothed and float((norms * inverse_root).mean()) > _MIXED_SIGNS:  # Then that bound is too cautious.
+        matrix = A.with_values(A.data)
+        matrix.transient = True
+        noise = (xp.arange(A.shape[0]) ** 2 * 0.6180339887 % 1 - 0.5) * xp.sqrt(xp.abs(diagonal))
+        b = context.kernels_for(sparse.backend).load(noise[:, None], A.data.dtype)
+        M = Scaling(sparse.backend, weights[:, None])
+        top = context.estimate_spectrum(Sparse(sparse.backend, matrix), M, b, _LANCZOS_STEPS).largest
+        weights /= float(
+            np.fmin(1.0, np.ceil(64 * _MARGIN * top) / 64)
+        )  # Rounded, so that all devices agree.
+    return RowFacts(diagonal, sums, least, inverse_root, weights)
