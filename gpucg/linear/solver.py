@@ -62,6 +62,40 @@ class Solver:
         if not is_action(A):
             retrying_portably(lambda: self._setups.get(None, _COLUMNS_FOR_REUSE), comm is not None)
 
+    def update(self, A: Any) -> None:
+        """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
+
+        A must keep its shape, and is checked as in the constructor. If it keeps its pattern too, a multigrid
+        hierarchy is reused, and built again only when it has worn out.
+
+        Examples
+        --------
+        >>> import gpucg, numpy as np
+        >>> A = gpucg.gallery.poisson((30, 30))
+        >>> solver = gpucg.Solver(A, M="amg")
+        >>> solver.update(2 * A)
+        >>> bool(np.allclose(solver.solve(A @ np.ones(900)).x, 0.5))
+        True
+        """
+        setups, earlier = Setups(A, self._setups.options, self._comm, keep=True), self._setups.made.get(None)
+        new, old = (getattr(each.A, "shape", None) for each in (setups, self._setups))
+        with setups.comm.collective_errors():
+            if new and old and tuple(new) != tuple(old):
+                raise ValueError(f"A has shape {new}, but the Solver's matrix has {old}; make a new Solver.")
+        if not is_action(A):
+            retrying_portably(
+                lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
+            )
+        self._setups = setups
+
+    def __repr__(self) -> str:
+        if (setup := self._setups.made.get(None)) is None:
+            return "<gpucg.Solver for an operator>"
+        A, M = setup.A, setup.built.operator
+        head = f"<gpucg.Solver: {setup.size:,} unknowns, {A.entries:,} entries, {A.dtype}"
+        head += f" on {setup.backend.place}, M={setup.built.name!r}"
+        return "\n  ".join([head, *(M.summary() if M else ())]) + ">"
+
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(type(self), **vars(self._setups.options), comm=self._comm), (self._setups.A,)
 

@@ -1,0 +1,188 @@
+"""Multigrid's hierarchy, its cycle, when "auto" takes it, and `Solver.update`."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_array_equal
+
+import gpucg
+from gpucg.preconditioners import AMG, forecast
+from gpucg.preconditioners.multigrid import hierarchy, multigrid
+from tests.support.problems import graph_with_hubs, noise, perturbed, relative_residual, tridiagonal, truss
+
+
+def preconditioner(solver):
+    return solver._setups.made[None].M
+
+
+def anisotropic(side, ratio):
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(tridiagonal(side), ratio * tridiagonal(side)))
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return A[order][:, order]
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (lambda: gpucg.gallery.diffusion((250, 250)), 30),
+        (lambda: gpucg.gallery.diffusion((35, 35, 35)), 25),
+        (lambda: anisotropic(200, 1e3), 25),
+        (lambda: truss(110), 50),
+    ],
+    ids=["plane", "cube", "anisotropic", "elastic"],
+)
+def test_auto_takes_multigrid_where_jacobi_needs_hundreds_of_steps(make, most):
+    A = make()
+    result = gpucg.solve(A, b := noise((A.shape[0], 4)))
+    assert result.preconditioner == "amg"
+    assert result.iterations.max() <= most
+    assert relative_residual(A, b, result.x) <= 1e-8
+
+
+def test_auto_learns_from_the_first_steps_and_counts_them():
+    A, steps = shuffled(gpucg.gallery.diffusion((220, 220))), []
+    result = gpucg.solve(A, b := noise(48_400), callback=lambda state: steps.append(state.iteration))
+    assert result.preconditioner == "amg"
+    assert steps == list(range(1, result.iterations + 1))
+    assert gpucg.solve(A, b, M="amg").iterations < result.iterations < 120
+    assert gpucg.solve(A, b, maxiter=len(steps) - 5, on_failure="ignore").iterations == len(steps) - 5
+
+
+@pytest.mark.parametrize("columns", [1, 4])
+def test_auto_stays_with_jacobi_on_a_graph_with_hubs(columns):
+    A, b = graph_with_hubs(30_000, 4), noise((30_000, columns))
+    result = gpucg.solve(A, b)
+    assert result.preconditioner == "jacobi"
+    assert_array_equal(result.iterations, gpucg.solve(A, b, M="jacobi").iterations)
+
+
+def test_auto_drops_a_hierarchy_that_does_not_help(monkeypatch):
+    monkeypatch.setattr(forecast, "from_structure", lambda A: np.inf)
+    signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
+    A = signs @ gpucg.gallery.poisson((200, 200)) @ signs  # Its smooth vectors look like noise.
+    result = gpucg.solve(A, noise(40_000))
+    assert result.converged
+    assert result.preconditioner == "amg, then jacobi"
+    assert "Multigrid was dropped, because it was not paying off." in result.message
+
+
+@pytest.mark.parametrize("coarsening", ["classical", "aggregation"])
+@pytest.mark.parametrize("kind", ["hubs", "star", "expander", "cliques"])
+def test_fill_keeps_to_the_budget(kind, coarsening):
+    n, generator = 6000, np.random.default_rng(0)
+    rows = np.repeat(np.arange(n), 4)
+    columns = {"star": rows % 2, "cliques": rows // 40 * 40 + generator.integers(41, size=4 * n)}.get(
+        kind, generator.integers(n, size=4 * n)
+    )
+    edges = scipy.sparse.csr_array((np.ones(4 * n), (rows, columns % n)), shape=(n, n))
+    A = scipy.sparse.csgraph.laplacian(edges + edges.T) + 1e-3 * scipy.sparse.eye_array(n)
+    A = graph_with_hubs(n, 5) if kind == "hubs" else scipy.sparse.csr_array(A)
+    solver = gpucg.Solver(A, M=AMG(coarsening=coarsening))
+    assert sum(entries for _, entries in preconditioner(solver).sizes) <= 3 * A.nnz + hierarchy.COARSEST**2
+    assert solver.solve(noise(n)).preconditioner == "amg"
+
+
+def test_levels_are_single_only_where_that_is_safe():
+    assert preconditioner(gpucg.Solver(gpucg.gallery.poisson((120, 120)), M="amg")).single
+    chain = gpucg.Solver(gpucg.gallery.poisson(300_000), M="amg")
+    assert not preconditioner(chain).single
+    assert chain.solve(noise(300_000), rtol=1e-6).iterations < 30
+
+
+def test_levels_are_built_again_in_double_if_single_fails(monkeypatch):
+    links = np.where(np.arange(30_001) % 3000 == 0, 1e-11, 1) * (1 + noise(30_001) ** 2)
+    A = scipy.sparse.diags_array([links[1:] + links[:-1], -links[1:-1], -links[1:-1]], offsets=[0, 1, -1])
+    foreseen = gpucg.solve(A, noise(30_000), M="amg", rtol=1e-2)
+    monkeypatch.setattr(multigrid, "_SINGLE_CONDITION", np.inf)
+    unforeseen = gpucg.solve(A, noise(30_000), M="amg", rtol=1e-2)
+    assert ["built again in double" in result.message for result in (foreseen, unforeseen)] == [False, True]
+
+
+def test_scattered_rows_are_renumbered_unseen():
+    A, b, seen = shuffled(gpucg.gallery.diffusion((200, 200))), noise((40_000, 2)), []
+    solver = gpucg.Solver(A, M="amg")
+    result = solver.solve(b, x0=b, callback=lambda state: seen.append(state.x))
+    assert "renumbered" in repr(solver)
+    assert relative_residual(A, b, result.x) <= 1e-8
+    assert relative_residual(A, b, seen[-1]) <= 1e-7
+    assert "renumbered" not in repr(gpucg.Solver(gpucg.gallery.diffusion((200, 200)), M="amg"))
+
+
+def test_repr_shows_the_levels():
+    head, summary, *levels = repr(gpucg.Solver(gpucg.gallery.poisson((40, 40)), M="amg")).split("\n  ")
+    assert head == "<gpucg.Solver: 1,600 unknowns, 7,840 entries, float64 on cpu, M='amg'"
+    assert levels[0] == "level 0: 1,600 rows, 7,840 entries"
+    fill = sum(int(re.search(r"([\d,]+) entries", line)[1].replace(",", "")) for line in levels) / 7840
+    assert re.fullmatch(rf"{len(levels)} levels, fill {fill:.2f}, memory 0\.[1-9] MiB", summary)
+
+
+@pytest.mark.parametrize("M", ["amg", AMG(coarsening="aggregation"), "fsai", "block-jacobi"], ids=str)
+def test_setup_stays_on_the_gpu(cuda, counting, M):
+    A = gpucg.gallery.diffusion((40, 40))
+    on_device, b = cuda.put(A), noise(1600)
+    with counting() as counts:
+        solver = gpucg.Solver(on_device, M=M)
+    assert counts.bytes_to_host < (A.data.nbytes + A.indices.nbytes) / 20
+    result, on_cpu = solver.solve(cuda.put(b), rtol=1e-3), gpucg.Solver(A, M=M)
+    assert (result.backend, result.preconditioner) == ("cuda/tuned", getattr(M, "name", M))
+    assert repr(solver).split("\n")[2:] == repr(on_cpu).split("\n")[2:]
+    assert result.iterations == on_cpu.solve(b, rtol=1e-3).iterations
+
+
+@pytest.mark.slow
+def test_auto_weighs_multigrid_on_the_gpu_as_on_the_cpu(cuda):
+    hard = gpucg.gallery.poisson((500, 41))
+    for A, expected in ((hard, "amg"), (hard + scipy.sparse.eye_array(20_500), "jacobi")):
+        on_cpu, on_gpu = gpucg.Solver(A), gpucg.Solver(cuda.put(A))
+        assert f"M='{expected}'" in repr(on_gpu)
+        assert repr(on_gpu).split("\n")[2:] == repr(on_cpu).split("\n")[2:]
+        result = on_gpu.solve(cuda.put(b := noise(20_500)), rtol=1e-3)
+        assert relative_residual(A, b, cuda.get(result.x)) <= 1e-3
+
+
+@pytest.mark.parametrize("M", ["auto", "amg", "fsai", "chebyshev"])
+def test_update_solves_the_new_matrix(place, M):
+    A, b = gpucg.gallery.diffusion((14, 14)), noise(196)
+    solver = gpucg.Solver(place.put(A), M=M, kernels=place.kernels)
+    for new in perturbed(A, 0.02), 3 * perturbed(A, 0.3), tridiagonal(196) + scipy.sparse.eye_array(196):
+        solver.update(place.put(new))
+        assert relative_residual(new, b, place.get(solver.solve(place.put(b), rtol=1e-3).x)) <= 1e-3
+
+
+def test_update_keeps_as_much_as_still_serves():
+    A, b = gpucg.gallery.diffusion((90, 90)), noise(8100)
+    solver, kept = gpucg.Solver(A, M="amg"), []
+    for new in perturbed(A, 0.02), 1e4 * A, scipy.sparse.csr_array(anisotropic(90, 100)):
+        before = preconditioner(solver)
+        solver.update(new)
+        after = preconditioner(solver)
+        kept.append("all" if after.levels is before.levels else "P" if after.sizes == before.sizes else "")
+        assert solver.solve(b).iterations <= 1.3 * gpucg.Solver(new, M="amg").solve(b).iterations
+    assert kept == ["all", "P", ""]
+
+
+def test_update_rebuilds_when_solves_have_slowed():
+    A, b = gpucg.gallery.diffusion((90, 90)), noise(8100)
+    solver = gpucg.Solver(A, M="amg")
+    fresh, levels = solver.solve(b).iterations, preconditioner(solver).levels
+    solver.update(A)
+    assert preconditioner(solver).levels is levels
+    assert solver.solve(b, method="steepest-descent").iterations > 1.3 * fresh
+    solver.update(A)
+    assert preconditioner(solver).levels is not levels
+
+
+def test_failed_update_leaves_the_solver_as_it_was():
+    A, b = gpucg.gallery.diffusion((20, 20)), noise(400)
+    solver = gpucg.Solver(A, M="amg")
+    before = solver.solve(b).x
+    with pytest.raises(ValueError, match="symmetric"):
+        solver.update(scipy.sparse.triu(A))
+    with pytest.raises(ValueError, match=r"A has shape \(5, 5\), but the Solver's matrix has \(400, 400\)"):
+        solver.update(np.eye(5))
+    assert_array_equal(solver.solve(b).x, before)
