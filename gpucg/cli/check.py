@@ -1,4 +1,4 @@
-"""Print what a bug report needs: versions, devices, and how each device does on four small problems."""
+"""Print what a bug report needs: versions, devices, and how each device does on five small problems."""
 
 import argparse
 import importlib.metadata
@@ -16,7 +16,7 @@ import numpy as np
 import gpucg
 from gpucg.backends.base import Backend
 
-_PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "pyamg", "torch", "jax", "mpi4py")
+_PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "torch", "jax", "mpi4py")
 _SETTINGS = ("GPUCG_", "NUMBA_", "OMP_", "CUPY_", "CUDA_VISIBLE_DEVICES")
 _SIDE, _COLUMNS = 20, 3
 
@@ -70,13 +70,15 @@ def _report(name: str, problem: Callable[[Backend], str], backend: Backend) -> b
     return True
 
 
-def _solve(backend: Backend, convert: Callable[[Any], Any]) -> str:
+def _solve(backend: Backend, convert: Callable[[Any], Any], M: str = "auto") -> str:
     A = gpucg.gallery.diffusion((_SIDE, _SIDE))
     B = np.random.default_rng(0).standard_normal((_SIDE**2, _COLUMNS))
-    result = gpucg.solve(convert(A), backend.asarray(B), kernels="tuned", on_failure="raise")
+    result = gpucg.solve(convert(A), backend.asarray(B), M=M, kernels="tuned", on_failure="raise")
     residual = np.linalg.norm(B - A @ backend.to_numpy(result.x)) / np.linalg.norm(B)
     if not residual <= 1.01e-8:
         raise ArithmeticError(f"The solve reports success, but SciPy finds a residual of {residual:.1e}.")
+    if M not in ("auto", result.preconditioner):
+        raise ArithmeticError(result.message)
     return f"on {result.backend}: {result.iterations.max()} iterations, residual {residual:.1e}"
 
 
@@ -96,6 +98,7 @@ def _minimize(backend: Backend) -> str:
 
 _PROBLEMS: dict[str, Callable[[Backend], str]] = {
     "sparse": lambda backend: _solve(backend, backend.asarray),
+    "multigrid": lambda backend: _solve(backend, backend.asarray, "amg"),
     "dense": lambda backend: _solve(backend, lambda A: backend.asarray(A.toarray())),
     "matrix-free": lambda backend: _solve(backend, lambda A: backend.asarray(A).__matmul__),
     "minimize": _minimize,

@@ -150,8 +150,8 @@ def test_check_command_uses_each_device(cuda, capsys):
     assert main(["check"]) == 0
     report = capsys.readouterr().out
     gpus = cuda.backend.cupy.cuda.runtime.getDeviceCount()
-    assert report.count(" ok ") == 4 * (1 + gpus)
-    assert (report.count("cpu/tuned"), report.count("cuda/tuned")) == (3, 3 * gpus)
+    assert report.count(" ok ") == 5 * (1 + gpus)
+    assert (report.count("cpu/tuned"), report.count("cuda/tuned")) == (4, 4 * gpus)
     for fact in (f"cupy {cuda.backend.cupy.__version__}", cuda.backend.model, "driver", "compute capability"):
         assert fact in report
 
@@ -161,7 +161,7 @@ def test_check_command_reports_a_crash_and_goes_on(cuda, capsys, monkeypatch):
     assert main(["check"]) == 1
     report = capsys.readouterr().out
     assert "ZeroDivisionError" in report
-    assert report.count(" FAILED ") == cuda.backend.cupy.cuda.runtime.getDeviceCount()
+    assert report.count(" FAILED ") == 2 * cuda.backend.cupy.cuda.runtime.getDeviceCount()
 
 
 def test_without_cupy_the_error_says_how_to_install_it(monkeypatch):
