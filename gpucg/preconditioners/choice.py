@@ -31,6 +31,7 @@ NAMED: dict[str, Preconditioner] = {
 _SPARSE_FROM, _DENSE_FROM = 20_000, 1500  # Smaller systems are solved before a set-up could repay itself.
 _LANCZOS_STEPS = 8
 _PILOT_FROM = 4  # Columns. With fewer, the solve's own first steps are the evidence, and none is wasted.
+_PILOT_STEPS = 16
 MULTIGRID_STEPS = 32  # It is judged only if it takes more.
 
 
@@ -118,7 +119,8 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if isinstance(context.earlier, Multigrid) or forecast.from_structure(A) > threshold:
         return _watched_multigrid(A, context)
     if context.columns >= _PILOT_FROM or not context.can_switch:
-        noise, steps = random_block(context.kernels, A.rows, 1, A.dtype), max(16, int(threshold / 6))
+        steps = _PILOT_STEPS if context.can_switch else max(_PILOT_STEPS, int(threshold / 6))
+        noise = random_block(context.kernels, A.rows, 1, A.dtype)
         context.kernels.scale_rows(
             noise, A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype)), noise
         )
