@@ -69,10 +69,7 @@ class AMG(Preconditioner):
         if renumbering := renumbered(A, context, size):
             nodes = renumbering.order[::size].astype(np.int64) // size
             modes = None if modes is None else modes[renumbering.order]
-        # Few right-hand sides do not repay a fourth weight.
-        prolongations = coarsening_from(
-            context.sparse, Grid(hashed(nodes), modes), 3 + (context.columns >= 4)
-        )
+        prolongations = coarsening_from(context.sparse, Grid(hashed(nodes), modes))
         return self._assembled(
             A, renumbering, prolongations, self.degree or (None if modes is None else 2), context
         )

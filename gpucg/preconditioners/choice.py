@@ -119,23 +119,26 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if isinstance(context.earlier, Multigrid) or forecast.from_structure(A) > threshold:
         return _watched_multigrid(A, context)
     if context.columns >= _PILOT_FROM or not context.can_switch:
-        steps = _PILOT_STEPS if context.can_switch else max(_PILOT_STEPS, int(threshold / 6))
-        noise = random_block(context.kernels, A.rows, 1, A.dtype)
-        context.kernels.scale_rows(
-            noise, A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype)), noise
-        )
-        seen = context.estimate_spectrum(A, jacobi.operator, noise, steps)
-        if (
-            not seen.converged
-            and len(seen.alpha)
-            and len(seen.alpha) + forecast.from_steps(seen.alpha, seen.rho, 8) > threshold
-        ):
-            return _watched_multigrid(A, context)
+        for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
+            if (expected := _pilot(A, jacobi.operator, context, steps)) > threshold:
+                return _watched_multigrid(A, context)
+            if expected < threshold / 4:
+                break
 
     def is_slow(progress: Progress) -> bool:
         return forecast.from_steps(progress.alpha, progress.rho, progress.digits) > threshold
 
     return jacobi._replace(trial=Trial(is_slow, _later(_AUTOMATIC, A, context), is_pilot=True))
+
+
+def _pilot(A: Operator, jacobi: Operator | None, context: SetupContext, steps: int) -> float:
+    """The iterations that Jacobi needs, going by its first few on one random column."""
+    noise = random_block(context.kernels, A.rows, 1, A.dtype)
+    scales = A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype))
+    context.kernels.scale_rows(noise, scales, noise)
+    seen = context.estimate_spectrum(A, jacobi, noise, steps)
+    is_running = len(seen.alpha) and not seen.converged
+    return len(seen.alpha) + (forecast.from_steps(seen.alpha, seen.rho, 8) if is_running else 0)
 
 
 def _watched_multigrid(A: Operator, context: SetupContext) -> BuiltPreconditioner:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucg.backends.storage import FLOAT64, Csr
-from gpucg.kernels.portable.sparse import SparseKernels
+from gpucg.kernels.portable.sparse import SparseKernels, pointers
 from gpucg.preconditioners.base import SetupContext, SetupError
 from gpucg.preconditioners.multigrid.smoothing import RowFacts, row_facts
 
@@ -14,6 +14,7 @@ FILL_BUDGET = 3.0  # The entries of all levels, over those of A. The coarsest ma
 COARSEST = 150
 _MOST_LEVELS = 30
 _TERMS_PER_ENTRY = 60  # The most multiplications in one sparse product, for each entry of A.
+_TERMS_PER_PIECE, _MOST_PIECES = 6_000_000, 12
 
 # For a level's depth, matrix and facts: its prolongations, from the best to the sparsest.
 Prolongations = Callable[[int, Csr, RowFacts], Iterator[Csr]]
@@ -52,22 +53,41 @@ def stages(A: Csr, prolongations: Prolongations, context: SetupContext) -> Itera
 def _galerkin(
     sparse: SparseKernels, A: Csr, candidates: Iterator[Csr], budget: float, finest: int
 ) -> tuple[Csr, Csr, Csr] | None:
-    """P, Pᴴ and Pᴴ A P for the first prolongation that fits. Work and entries are counted beforehand."""
+    """P, Pᴴ and Pᴴ A P for the first prolongation that fits."""
     xp = sparse.xp
-
-    def is_affordable(left: Csr, right: Csr) -> bool:
-        """For leftᴴ right."""
-        return (
-            float((xp.diff(left.indptr).astype(FLOAT64) * xp.diff(right.indptr)).sum())
-            <= _TERMS_PER_ENTRY * finest
-        )
-
     for P in candidates:
         most = 0.65 * budget if P.shape[1] > COARSEST else np.inf  # Leave some for the levels below.
-        if P.shape[1] > 0.8 * P.shape[0] or not is_affordable(A, P):
-            continue
-        if (AP := sparse.product(A, P, FILL_BUDGET * finest)) and is_affordable(P, AP):
-            R = sparse.adjoint(P)
-            if coarse := sparse.product(R, AP, most):
+        terms = float((xp.diff(A.indptr).astype(FLOAT64) * xp.diff(P.indptr)).sum())
+        if P.shape[1] <= 0.8 * P.shape[0] and terms <= _TERMS_PER_ENTRY * finest:
+            R, pieces = sparse.adjoint(P), min(1 + int(terms / _TERMS_PER_PIECE), _MOST_PIECES, P.shape[1])
+            if coarse := _triple_product(sparse, R, A, P, pieces, most, finest):
                 return P, R, coarse
     return None
+
+
+def _triple_product(
+    sparse: SparseKernels, R: Csr, A: Csr, P: Csr, pieces: int, most: float, finest: int
+) -> Csr | None:
+    """A few rows of R at a time, so that R A is never whole. Work and entries are counted beforehand."""
+    xp, work, lengths = sparse.xp, _TERMS_PER_ENTRY * finest, sparse.xp.diff(P.indptr)
+    longest, counts, indices, data = int(lengths.max()), [], [], []
+    for piece in range(pieces):
+        starts = R.indptr[R.shape[0] * piece // pieces : R.shape[0] * (piece + 1) // pieces + 1]
+        span, shape = slice(int(starts[0]), int(starts[-1])), (len(starts) - 1, R.shape[1])
+        part = Csr(starts - starts[0], R.indices[span], R.data[span], shape)
+        if not (rows := sparse.product(part, A, FILL_BUDGET * finest)):
+            return None
+        share = work / (pieces - piece)
+        work -= (
+            rows.entries * longest if rows.entries * longest <= share else int(lengths[rows.indices].sum())
+        )
+        if work < 0 or not (rows := sparse.product(rows, P, most)):
+            return None
+        most -= rows.entries
+        counts.append(xp.diff(rows.indptr))
+        indices.append(rows.indices)
+        data.append(rows.data)
+    del rows
+    indices = xp.concatenate(indices)
+    indptr = pointers(xp, xp.concatenate(counts))
+    return Csr(indptr, indices, xp.concatenate(data), (R.shape[0],) * 2, ordered=False)

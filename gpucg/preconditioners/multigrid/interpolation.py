@@ -16,41 +16,32 @@ class Grid(NamedTuple):
     """What coarsening needs to know of a level, besides its matrix."""
 
     keys: Array  # One for each node.
-    modes: Array = (
-        None  # The near-nullspace, (n, m). None for classical coarsening, where it is the constant.
-    )
+    modes: Array = None  # The near-nullspace, (n, m). None for classical coarsening, which assumes constants.
 
     @property
     def node_size(self) -> int:
         return 1 if self.modes is None else len(self.modes) // len(self.keys)
 
 
-def coarsening_from(sparse: SparseKernels, finest: Grid, most: int) -> Prolongations:
-    """Classical interpolation keeps `most` weights in a row."""
+def coarsening_from(sparse: SparseKernels, finest: Grid) -> Prolongations:
     grids = {0: finest}
 
     def prolongations(depth: int, A: Csr, known: RowFacts) -> Iterator[Csr]:
         grid = grids[depth]
-        offers = (
-            _classical(sparse, A, grid, known, most)
-            if grid.modes is None
-            else _aggregation(sparse, A, grid, known)
-        )
+        offers = (_classical if grid.modes is None else _aggregation)(sparse, A, grid, known)
         for P, grids[depth + 1] in offers:  # The last that is asked for is the one that was taken.
             yield P
 
     return prolongations
 
 
-def _classical(
-    sparse: SparseKernels, A: Csr, grid: Grid, known: RowFacts, most: int
-) -> Iterator[tuple[Csr, Grid]]:
+def _classical(sparse: SparseKernels, A: Csr, grid: Grid, known: RowFacts) -> Iterator[tuple[Csr, Grid]]:
     xp, graph = sparse.xp, strength.classical(sparse, A, *known[:3])
     is_coarse = coarsening.pmis(sparse, graph, grid.keys)
     coarser = Grid(coarsening.hashed(grid.keys[is_coarse]))
     if len(coarser.keys):
         numbers = xp.cumsum(is_coarse, dtype=A.indices.dtype) * is_coarse - 1
-        for kept in (most, 2, 1):
+        for kept in (3, 2, 1):  # A fourth weight saves about one iteration, and costs more.
             yield sparse.interpolation(A, graph.flags, numbers, grid.keys, kept), coarser
 
 
