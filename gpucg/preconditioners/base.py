@@ -12,7 +12,7 @@ from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_d
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
-from gpucg.operators.base import Operator
+from gpucg.operators.base import Operator, Renumbering
 
 
 class SetupError(ArithmeticError):
@@ -42,6 +42,7 @@ class SetupContext:
     earlier_A: Operator | None = None  # that matrix,
     is_worn: bool = False  # and whether solves have slowed since it was built.
     may_round: bool = True  # To single precision.
+    renumbering: Renumbering | None = None  # Of A, if one has been made.
 
     @functools.cached_property
     def sparse(self) -> SparseKernels:

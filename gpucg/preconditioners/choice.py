@@ -22,6 +22,7 @@ from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.jacobi import Jacobi
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
 from gpucg.preconditioners.nystrom import Nystrom
+from gpucg.preconditioners.renumbering import has_neighbourhoods, may_renumber, renumbered
 
 NAMED: dict[str, Preconditioner] = {
     preconditioner.name: preconditioner
@@ -32,6 +33,7 @@ _SPARSE_FROM, _DENSE_FROM = 20_000, 1500  # Smaller systems are solved before a 
 _LANCZOS_STEPS = 8
 _PILOT_FROM = 4  # Columns. With fewer, the solve's own first steps are the evidence, and none is wasted.
 _PILOT_STEPS = 16
+_RENUMBER_FROM = 100  # Iterations with Jacobi.
 MULTIGRID_STEPS = 32  # It is judged only if it takes more.
 
 
@@ -116,11 +118,19 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if A.rows < _SPARSE_FROM or A.entries < 2 * A.rows:
         return jacobi
     threshold = forecast.break_even(A, context.columns)
-    if isinstance(context.earlier, Multigrid) or forecast.from_structure(A) > threshold:
+    by_energy, by_band = forecast.from_structure(A)
+    if isinstance(context.earlier, Multigrid) or min(by_energy, by_band) > threshold:
         return _watched_multigrid(A, context)
+    piloted = A
+    if by_energy > _RENUMBER_FROM and may_renumber(A, context) and not forecast.has_hubs(A):
+        renumbering = renumbered(A, context, 1) if has_neighbourhoods(A.matrix) else None
+        if renumbering:
+            context, piloted = replace(context, renumbering=renumbering), renumbering.A
+            (scaling := Jacobi().build(piloted, context)).renumbering = renumbering
+            jacobi = jacobi._replace(operator=scaling)
     if context.columns >= _PILOT_FROM or not context.can_switch:
         for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
-            if (expected := _pilot(A, jacobi.operator, context, steps)) > threshold:
+            if (expected := _pilot(piloted, jacobi.operator, context, steps)) > threshold:
                 return _watched_multigrid(A, context)
             if expected < threshold / 4:
                 break

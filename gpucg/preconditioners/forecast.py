@@ -23,12 +23,15 @@ def iteration_cost(A: Operator, columns: int, M: Operator | None = None) -> floa
     return entries * (0.88 + 0.12 * columns) + 4.5 * A.rows * columns * (2 if M else 1)
 
 
+def has_hubs(A: Operator) -> bool:
+    """They make coarsening dear and poor."""
+    assert A.matrix
+    return int(A.backend.xp.max(A.matrix.indptr[1:] - A.matrix.indptr[:-1])) > 30 * A.entries / A.rows
+
+
 def break_even(A: Operator, columns: int) -> float:
     """The Jacobi iterations that cost as much as setting multigrid up and solving with it."""
-    assert A.matrix
-    lengths = A.matrix.indptr[1:] - A.matrix.indptr[:-1]
-    has_hubs = int(A.backend.xp.max(lengths)) > 30 * A.entries / A.rows  # They make coarsening dear and poor.
-    return _DOUBT * (1 + has_hubs) * (_SETUP * A.entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
+    return _DOUBT * (1 + has_hubs(A)) * (_SETUP * A.entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
 
 
 def from_condition(condition: float, digits: float = 8.0) -> float:
@@ -36,8 +39,8 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
     return math.sqrt(condition) * (digits * math.log(10) + math.log(2)) / 2
 
 
-def from_structure(A: Operator) -> float:
-    """Iterations that Jacobi surely needs: if constants have little energy, news must cross the band."""
+def from_structure(A: Operator) -> tuple[float, float]:
+    """The iterations that the energy of a constant suggests, and those that news takes to cross the band."""
     assert A.matrix
     xp, take, (indptr, indices, data) = A.backend.xp, A.backend.take, A.matrix.arrays
     rows = np.arange(A.rows // _SAMPLED_ROWS // 2, A.rows, A.rows // _SAMPLED_ROWS | 1)
@@ -51,7 +54,7 @@ def from_structure(A: Operator) -> float:
     sums = xp.sum(xp.where(inside, A.backend.cast(values, A.backend.sum_dtype), 0.0), axis=1, keepdims=True)
     energy = float(xp.mean(xp.abs(sums / take(A.diagonal, rows, axis=0))))
     band = float(xp.sum(xp.where(inside, distances, 0.0))) / len(rows) * A.rows / A.entries
-    return min(A.rows / max(band, 1.0), from_condition(2 / max(energy, 1e-30))) if energy == energy else 0.0
+    return from_condition(2 / max(energy, 1e-30)) if energy == energy else 0.0, A.rows / max(band, 1.0)
 
 
 def digits_gained(rho: HostArray) -> HostArray:

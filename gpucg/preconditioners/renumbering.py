@@ -11,16 +11,19 @@ _FROM_ROWS = 30_000  # Fewer stay in cache in any order.
 _WINDOWS, _WINDOW_ROWS, _LINE = 12, 192, 8
 
 
+def may_renumber(A: Operator, context: SetupContext) -> bool:
+    return context.may_renumber and context.kernels.label == "cpu/tuned" and A.rows >= _FROM_ROWS
+
+
 def renumbered(A: Operator, context: SetupContext, node_size: int) -> Renumbering | None:
     """The unknowns of a node stay together."""
-    matrix = A.matrix
-    if not (
-        matrix and context.may_renumber and context.kernels.label == "cpu/tuned" and A.rows >= _FROM_ROWS
-    ):
+    if not ((matrix := A.matrix) and may_renumber(A, context)):
         return None
     from gpucg.kernels.cpu.analysis import breadth_first_order, permuted
 
-    if context.earlier and context.earlier.renumbering:
+    if context.renumbering and node_size == 1:
+        return context.renumbering
+    if context.earlier and context.earlier.renumbering and node_size == 1:
         order, numbers = context.earlier.renumbering[1:]
     elif _is_scattered(matrix):
         order, numbers = breadth_first_order(matrix)
@@ -49,3 +52,13 @@ def _is_scattered(matrix: Csr) -> bool:
         columns += len(touched)
         lines += 1 + int(np.count_nonzero(np.diff(touched // _LINE)))
     return bool(columns < 0.5 * _LINE * lines)
+
+
+def has_neighbourhoods(matrix: Csr) -> bool:
+    """Whether neighbours share neighbours, as in a mesh. No numbering helps a random graph."""
+    indptr, reached = matrix.indptr, np.array([matrix.shape[0] // 2])
+    for _ in range(6):
+        seen = np.concatenate([matrix.indices[indptr[row] : indptr[row + 1]] for row in reached])
+        if len(reached := np.unique(seen)) > _WINDOW_ROWS or not len(seen):
+            break
+    return len(reached) < 0.45 * len(seen)

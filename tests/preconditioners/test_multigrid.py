@@ -62,7 +62,7 @@ def test_auto_stays_with_jacobi_on_a_graph_with_hubs(columns):
 
 
 def test_auto_drops_a_hierarchy_that_does_not_help(monkeypatch):
-    monkeypatch.setattr(forecast, "from_structure", lambda A: np.inf)
+    monkeypatch.setattr(forecast, "from_structure", lambda A: (np.inf, np.inf))
     signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
     A = signs @ gpucg.gallery.poisson((200, 200)) @ signs  # Its smooth vectors look like noise.
     result = gpucg.solve(A, noise(40_000))
@@ -111,6 +111,18 @@ def test_scattered_rows_are_renumbered_unseen():
     assert relative_residual(A, b, result.x) <= 1e-8
     assert relative_residual(A, b, seen[-1]) <= 1e-7
     assert "renumbered" not in repr(gpucg.Solver(gpucg.gallery.diffusion((200, 200)), M="amg"))
+
+
+def test_jacobi_is_renumbered_on_a_mesh_but_not_on_a_random_graph():
+    mesh = shuffled(gpucg.gallery.poisson((40, 40, 25)))
+    pairs = np.arange(120_000) // 3, np.random.default_rng(0).integers(40_000, size=120_000)
+    edges = scipy.sparse.csr_array((np.ones(120_000), pairs), shape=mesh.shape)
+    random = scipy.sparse.csgraph.laplacian(edges + edges.T) + 1e-3 * scipy.sparse.eye_array(40_000)
+    for A, expected in (mesh - scipy.sparse.diags_array(mesh.sum(axis=1) - 0.1), True), (random, False):
+        solver = gpucg.Solver(A)
+        result = solver.solve(b := noise(40_000), rtol=1e-3)
+        assert bool(preconditioner(solver).renumbering) == expected
+        assert relative_residual(A, b, result.x) <= 1e-3
 
 
 def test_repr_shows_the_levels():
