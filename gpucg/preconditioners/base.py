@@ -111,12 +111,12 @@ def moved(matrix: Csr, backend: Backend, dtype: DType | None = None) -> Csr:
     return Csr(indptr, indices, data, matrix.shape, matrix.hermitian, matrix.ordered)
 
 
-def definite_inverse(xp: Any, matrices: Array) -> Array:
+def definite_inverse(xp: Any, matrices: Array, noise: float = 0.0) -> Array:
     """Invert Hermitian matrices with positive diagonals; the result is definite even if they are singular."""
     scale = 1 / xp.sqrt(xp.abs(xp.diagonal(matrices, 0, -2, -1)))
     outer = scale[..., :, None] * scale[..., None, :]
     values, vectors = xp.linalg.eigh(matrices * outer)
     # A singular direction is left unamplified: inverting its rounding error would swamp the rest.
-    values = xp.where(xp.abs(values) > 1e-12 * values[..., -1:], xp.abs(values), 1.0)
+    values = xp.where(xp.abs(values) > 1e-12 * values[..., -1:] + noise, xp.abs(values), 1.0)
     inverse = (vectors / values[..., None, :]) @ vectors.conj().swapaxes(-1, -2) * outer
     return (inverse + inverse.conj().swapaxes(-1, -2)) / 2

@@ -12,6 +12,7 @@ from gpucg.preconditioners.multigrid.smoothing import RowFacts, row_facts
 
 FILL_BUDGET = 3.0  # The entries of all levels, over those of A. The coarsest may add COARSEST².
 COARSEST = 150
+ROUNDING = 2e-15  # In a coarse entry, against the fine ones that it is the sum of.
 _MOST_LEVELS = 30
 _TERMS_PER_ENTRY = 60  # The most multiplications in one sparse product, for each entry of A.
 _TERMS_PER_PIECE, _MOST_PIECES = 6_000_000, 12
@@ -34,7 +35,8 @@ def stages(A: Csr, prolongations: Prolongations, context: SetupContext) -> Itera
     finest, budget = A.entries, (FILL_BUDGET - 1) * A.entries
     P = R = mass = None
     for depth in range(_MOST_LEVELS):
-        facts = row_facts(A, context, smoothed=A.shape[0] > COARSEST)
+        # A floating part of a graph shrinks to one row, which holds only rounding error.
+        facts = row_facts(A, context, A.shape[0] > COARSEST, 0.0 if mass is None else ROUNDING * mass)
         if not bool(xp.isfinite(facts.sums).all() & (depth > 0 or (facts.diagonal > 0).all())):
             raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
         mass = facts.diagonal if mass is None else mass

@@ -10,7 +10,7 @@ from gpucg.operators.base import Casts, Operator
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
 from gpucg.preconditioners.multigrid import smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
-from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations, stages
+from gpucg.preconditioners.multigrid.hierarchy import COARSEST, ROUNDING, Prolongations, stages
 from gpucg.preconditioners.multigrid.reuse import Response
 
 _SINGLE_FROM = 50_000  # Entries. Fewer stay in cache anyway.
@@ -83,7 +83,9 @@ def assemble(
                 restriction=moved(R, backend), negated_prolongation=moved(P, backend)
             )
         if is_solved:
-            level, norm = _inverse(sparse, sparse.rescale(level, scale, scale, level.data.dtype))
+            level, norm = _inverse(
+                sparse, sparse.rescale(level, scale, scale, level.data.dtype), ROUNDING * condition
+            )
             levels.append(Level(moved(level, backend, dtype), []))
             condition *= norm
         else:
@@ -102,12 +104,12 @@ def _reciprocal(sparse: SparseKernels, scale: Array) -> Array:
     return 1 / sparse.xp.where(scale > 0, scale, np.inf)
 
 
-def _inverse(sparse: SparseKernels, A: Csr) -> tuple[Csr, float]:
+def _inverse(sparse: SparseKernels, A: Csr, noise: float) -> tuple[Csr, float]:
     """Of a small matrix with a unit diagonal, and its norm."""
     xp, n = sparse.xp, A.shape[0]
     dense = xp.zeros(A.shape, A.data.dtype)
     dense[row_numbers(xp, A), A.indices] = A.data
     dense[xp.arange(n), xp.arange(n)] = 1
-    inverse, columns = definite_inverse(xp, dense), xp.tile(xp.arange(n, dtype=np.int32), n)
+    inverse, columns = definite_inverse(xp, dense, min(noise, 0.01)), xp.tile(xp.arange(n, dtype=np.int32), n)
     matrix = Csr(pointers(xp, xp.full(n, n)), columns, inverse.ravel(), A.shape, ordered=False)
     return matrix, float(xp.abs(inverse).sum(axis=1).max()) if n else 0.0

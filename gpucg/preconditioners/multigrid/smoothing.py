@@ -25,10 +25,11 @@ def roots(degree: int) -> HostArray:
     return np.sin(np.pi * np.arange(degree, 0, -1) / (2 * degree + 1)) ** 2
 
 
-def row_facts(A: Csr, context: SetupContext, smoothed: bool) -> RowFacts:
+def row_facts(A: Csr, context: SetupContext, smoothed: bool, floor: Array | float) -> RowFacts:
+    """A row whose diagonal is not above its `floor` counts as empty."""
     sparse, xp = context.sparse, context.sparse.xp
     diagonal, sums, least = sparse.row_statistics(A)
-    inverse_root = 1 / xp.sqrt(xp.where(diagonal > 0, diagonal, np.inf))
+    inverse_root = 1 / xp.sqrt(xp.where(diagonal > floor, diagonal, np.inf))
     norms = sparse.absolute_product(A, inverse_root)
     weights = inverse_root / xp.where(norms > 0, norms, 1.0)  # l1-Jacobi, in a form that no scaling changes.
     if smoothed and float((norms * inverse_root).mean()) > _MIXED_SIGNS:  # Then that bound is too cautious.
