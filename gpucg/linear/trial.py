@@ -38,11 +38,12 @@ class TrialObserver:
             return False
         self._judged, (squared_norm, alpha, rho) = steps, np.array(self._log).T
         digits = min(float(np.log10(squared_norm[0] / scalars[Row.TARGET])) / 2, 16.0)
-        kernels, change = self.system.kernels, self._last_x
+        kernels, change, modes = self.system.kernels, self._last_x, []
         if not self.trial.is_pilot and steps >= MULTIGRID_STEPS - _INTERVAL:
             self._last_x = kernels.take_columns(x, np.array([position]))
             if change:
                 kernels.axpby(change, -1.0, change, 1.0, self._last_x)
-        progress = Progress(kernels, self.system.A, change, alpha[1:], rho, digits)
+                modes = [self._last_x, change]
+        progress = Progress(kernels, self.system.A, modes, alpha[1:], rho, digits)
         self.gives_up = self.trial.should_switch(progress)
         return self.gives_up

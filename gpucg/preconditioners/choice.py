@@ -42,7 +42,7 @@ class Progress(NamedTuple):
 
     kernels: Kernels
     A: Operator
-    change: Block | None  # Of x since the last look, unless the trial is a pilot.
+    slow_modes: list[Block]  # x and its change since the last look, or none in a pilot.
     alpha: HostArray
     rho: HostArray
     digits: float  # That it must gain in all.
@@ -161,16 +161,14 @@ def _watched_multigrid(A: Operator, context: SetupContext) -> BuiltPreconditione
     cost = forecast.iteration_cost(A, context.columns, M) / forecast.iteration_cost(A, context.columns)
 
     def is_slower_than_jacobi(progress: Progress) -> bool:
-        if progress.change is None:
+        if not progress.slow_modes:
             return False
-        # What is still changing is the slowest mode: compare its eigenvalue under each preconditioner.
-        values, least = (
-            ritz_values(progress.alpha, progress.rho),
-            _rayleigh_quotient(progress, progress.change),
-        )
+        # Compare the lowest eigenvalue in sight under each preconditioner.
+        values = ritz_values(progress.alpha, progress.rho)
+        least = min(_rayleigh_quotient(progress, mode) for mode in progress.slow_modes)
         saving = np.sqrt(2 / least * values[0] / values[-1])
         left = forecast.from_rate(progress.rho, progress.digits)
-        return bool(saving * (len(progress.alpha) + left) < 0.7 * cost * left)
+        return bool(saving * (len(progress.alpha) + left) < 0.85 * cost * left)
 
     dropped = jacobi._replace(note="Multigrid was dropped, because it was not paying off.")
     return built._replace(trial=Trial(is_slower_than_jacobi, lambda: dropped, is_pilot=False))

@@ -71,6 +71,13 @@ def test_auto_drops_a_hierarchy_that_does_not_help(monkeypatch):
     assert "Multigrid was dropped, because it was not paying off." in result.message
 
 
+def test_auto_keeps_a_poor_hierarchy_that_still_beats_jacobi():
+    A = truss(150)[1:, 1:]  # With one unknown gone, the nodes cannot be told.
+    result = gpucg.solve(A, noise(A.shape[0]))
+    assert result.preconditioner == "amg"
+    assert 100 < result.iterations < gpucg.solve(A, noise(A.shape[0]), M="jacobi").iterations / 3
+
+
 @pytest.mark.parametrize("coarsening", ["classical", "aggregation"])
 @pytest.mark.parametrize("kind", ["hubs", "star", "expander", "cliques"])
 def test_fill_keeps_to_the_budget(kind, coarsening):
@@ -85,6 +92,16 @@ def test_fill_keeps_to_the_budget(kind, coarsening):
     solver = gpucg.Solver(A, M=AMG(coarsening=coarsening))
     assert sum(entries for _, entries in preconditioner(solver).sizes) <= 3 * A.nnz + hierarchy.COARSEST**2
     assert solver.solve(noise(n)).preconditioner == "amg"
+
+
+@pytest.mark.parametrize("coarsening", ["classical", "aggregation"])
+def test_floating_parts_of_a_graph_are_not_amplified(coarsening):
+    parts = [gpucg.gallery.diffusion((side, side + 1)) for side in (*range(2, 30), 150)]
+    A = scipy.sparse.block_diag(parts, format="csr")
+    A = A - scipy.sparse.diags_array(A.sum(axis=1))
+    result = gpucg.solve(A, b := A @ noise(A.shape[0]), M=AMG(coarsening=coarsening), rtol=1e-10)
+    assert result.iterations < 40
+    assert relative_residual(A, b, result.x) <= 1e-10
 
 
 def test_levels_are_single_only_where_that_is_safe():
