@@ -128,7 +128,7 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
             context, piloted = replace(context, renumbering=renumbering), renumbering.A
             (scaling := Jacobi().build(piloted, context)).renumbering = renumbering
             jacobi = jacobi._replace(operator=scaling)
-    if context.columns >= _PILOT_FROM or not context.can_switch:
+    if (context.columns >= _PILOT_FROM and by_energy > threshold / 2) or not context.can_switch:
         for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
             if (expected := _pilot(piloted, jacobi.operator, context, steps)) > threshold:
                 return _watched_multigrid(A, context)

@@ -72,10 +72,10 @@ def test_auto_drops_a_hierarchy_that_does_not_help(monkeypatch):
 
 
 def test_auto_keeps_a_poor_hierarchy_that_still_beats_jacobi():
-    A = truss(150)[1:, 1:]  # With one unknown gone, the nodes cannot be told.
-    result = gpucg.solve(A, noise(A.shape[0]))
+    A, b = gpucg.gallery.poisson((150, 150)) @ gpucg.gallery.poisson((150, 150)), noise(22_500)
+    result = gpucg.solve(A, b)
     assert result.preconditioner == "amg"
-    assert 100 < result.iterations < gpucg.solve(A, noise(A.shape[0]), M="jacobi").iterations / 3
+    assert 100 < result.iterations < gpucg.solve(A, b, M="jacobi").iterations / 10
 
 
 @pytest.mark.parametrize("coarsening", ["classical", "aggregation"])
