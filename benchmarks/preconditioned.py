@@ -73,7 +73,7 @@ def choices():
             fsai.append(result.iterations.mean() / jacobi.iterations.mean())
     if not matrices:
         return
-    report("shared matrices, defaults: worst time against Jacobi", max(slowdowns), 1.5, at_most=True)
+    report("shared matrices, defaults: worst time against Jacobi", max(slowdowns), 1.3, at_most=True)
     report("shared matrices, FSAI: iterations against Jacobi", geometric_mean(fsai), 0.5, at_most=True)
     for name in ("bcsstk14", "1138_bus"):
         A = matrices[name]
