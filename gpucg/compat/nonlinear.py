@@ -47,7 +47,7 @@ def minimize(
     options: dict[str, Any] | None = None,
     **more_options: Any,
 ) -> Any:
-    """``scipy.optimize.minimize`` without bounds or constraints. It also serves as SciPy's ``method=``.
+    """``scipy.optimize.minimize`` without constraints. It also serves as SciPy's ``method=``.
 
     `options` takes ``method``, the tuning arguments of `gpucg.minimize`, and SciPy's ``disp``,
     ``return_all``, ``maxfun``, ``maxcor``, ``ftol``, ``c1`` and ``c2``.
@@ -66,11 +66,15 @@ def minimize(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if _has_bounds(bounds) or constraints:
-        given = "constraints" if constraints else "bounds"
-        raise ValueError(f"gpucg minimises without {given}; remove them, or use SciPy's L-BFGS-B or SLSQP.")
+    if constraints:
+        raise ValueError("gpucg minimises without constraints; remove them, or use SciPy's SLSQP.")
+    bounds = _ends(bounds)
     options = {"gtol": tol, **(options or {}), **more_options}
-    name = str(options.pop("method", method) or "cg").lower().replace("l-bfgs-b", "lbfgs")
+    name = (
+        str(options.pop("method", method) or ("lbfgs" if bounds else "cg"))
+        .lower()
+        .replace("l-bfgs-b", "lbfgs")
+    )
     display, keep_path, ftol = (options.pop(key, None) for key in ("disp", "return_all", "ftol"))
     options = {_RENAMED.get(key, key): value for key, value in options.items() if key not in _WITHOUT_EFFECT}
     if isinstance(maxiter := options.get("maxiter"), numbers.Real) and math.isfinite(maxiter):
@@ -94,6 +98,7 @@ def minimize(
         jac=calls.jac if callable(jac) else None if isinstance(jac, str) else jac,
         hess=calls.counted(hess),
         hessp=calls.counted(hessp),
+        bounds=bounds,
         method=name,
         callback=watch if callback or keep_path or ftol or watch.keeps_pairs else None,
         on_failure="ignore",
@@ -126,10 +131,22 @@ def minimize(
     return found
 
 
-def _has_bounds(bounds: Any) -> bool:
+def _ends(bounds: Any) -> tuple[Any, Any] | None:
+    """(lower, upper) from a pair for each variable; None if nothing is bounded."""
+    if bounds is None:
+        return None
     if hasattr(bounds, "lb"):
-        return bool(np.isfinite(bounds.lb).any() or np.isfinite(bounds.ub).any())
-    return bounds is not None and any(end is not None and np.isfinite(end) for pair in bounds for end in pair)
+        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+    elif all(hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds):
+        lower, upper = (
+            np.array(
+                [absent if pair[side] is None else np.asarray(pair[side]).item() for pair in bounds], float
+            )
+            for side, absent in enumerate((-np.inf, np.inf))
+        )
+    else:
+        raise ValueError(f"bounds is {bounds!r:.60}; pass a pair (lower, upper) for each variable.")
+    return None if (lower == -np.inf).all() and (upper == np.inf).all() else (lower, upper)
 
 
 class _Calls:

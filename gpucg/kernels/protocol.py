@@ -37,6 +37,23 @@ class Product(NamedTuple):
     weights: Array = None
 
 
+class Secant(NamedTuple):
+    """Where `take_step` puts s and y. If there are sums, it adds (share s)² and (share y)² to them."""
+
+    s: Block
+    y: Block
+    share: Coefficient = 0.0
+    moves: Block | None = None
+    changes: Block | None = None
+
+
+# (d, g, s, y, scaling, weight, fallback). In each column whose `fallback` is not 0, L-BFGS remembers s and y
+# if `weight`, their 1 / s·y, is positive, and forgets all pairs if it is negative. It then sets d = −H g,
+# with H₀ a multiple of diag(scaling), which may be None; or d = −fallback g, if that would not be downhill.
+LimitedMemoryStep: TypeAlias = Callable[[Block, Block, Block, Block, Array, Coefficient, Coefficient], None]
+MOST_FUSED_PAIRS = 128  # Room for all of them is set aside at the start.
+
+
 class Kernels(ABC):
     kind = "portable"
     deflation_cost = 2  # What dropping finished columns costs, in iterations.
@@ -119,7 +136,86 @@ class Kernels(ABC):
 
     @abstractmethod
     def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
-        """new·new, new·old, new·d, old·old, old·d, d·d, y·y with y = new − old, and `largest(new)`."""
+        """new·new, new·old, new·d, old·old, old·d, d·d, y·y with y = new − old, and `max_abs(new)`."""
+
+    # Minimisation
+
+    def survey(
+        self,
+        out: HostArray,
+        values: Array,
+        new: Block,
+        old: Block,
+        d: Block,
+        z: Block | None,
+        line: Block | None,
+    ) -> None:
+        """In one read: `values`; `gradient_products`; z·z, z·new and z·old; line·old and line·line."""
+        parts = [values[None, :], self.gradient_products(new, old, d)]
+        parts += [self.gradient_products(z, new, old)[:3, :]] if z else []
+        parts += [self.dots(line, other)[None, :] for other in (old, line)] if line else []
+        table = self.backend.to_numpy(self.xp.concat(parts))
+        out[: len(table) - 2 * bool(line)] = table[: len(table) - 2 * bool(line)]
+        if line:
+            out[-2:] = table[-2:]
+
+    def take_step(
+        self,
+        x: Block,
+        g: Block,
+        step: Coefficient,
+        d: Block,
+        finished: Coefficient,
+        new: Block,
+        secant: Secant | None,
+    ) -> None:
+        """x += step d; and g = new, where `finished` is 1 rather than 0."""
+        if secant:
+            self.axpby(secant.s, step, d)
+            self.axpby(secant.y, finished, new, -finished, g)
+            for sums, block in ((secant.moves, secant.s), (secant.changes, secant.y)):
+                if sums:
+                    self.axpby(
+                        work := self.scratch("squares", x.rows, x.columns, x.dtype), secant.share, block
+                    )
+                    self.scale_rows(work, work.array, work)
+                    self.axpby(sums, 1.0, sums, 1.0, work)
+        self.axpby(x, 1.0, x, step, d)
+        self.axpby(g, finished, new, 1 - finished, g)
+
+    def renew_scaling(
+        self,
+        weights: Block,
+        moves: Block,
+        changes: Block,
+        due: HostArray,
+        spread: float,
+        allreduce: Allreduce,
+    ) -> None:
+        """In the `due` columns, halve both sums, and set the weights to √(moves / changes) over its geometric
+        mean. They are 1 where that is not finite, and everywhere if its logarithm varies by under `spread`.
+        """
+        xp = self.xp
+        logarithms = (xp.log(moves.array) - xp.log(changes.array)) / 2
+        known = xp.isfinite(logarithms)
+
+        def total(values: Array) -> Array:
+            sums = xp.sum(xp.where(known, values, 0.0), axis=0)
+            return allreduce(sums) if allreduce else sums
+
+        count = total(xp.ones_like(logarithms))
+        centred = logarithms - total(logarithms) / count
+        renewed = self.view(
+            xp.where(known & (total(centred**2) > spread**2 * count), xp.exp(centred), 1.0), weights.dtype
+        )
+        is_due = 1.0 if due.all() else 1.0 * due
+        self.axpby(weights, is_due, renewed, 1 - is_due, weights)
+        for block in moves, changes:
+            self.axpby(block, 1 - is_due / 2, block)
+
+    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
+        """A faster form than `axpby` and `dots` would give, if there is one."""
+        return None
 
     # Matrices
 

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, LineSearch, Point
+from gpucg.line_search.base import LineSearch
 
 
 @dataclass(frozen=True)
@@ -28,8 +25,5 @@ class Armijo(LineSearch):
         self._accept_fraction("c1")
         self._accept_fraction("shrink")
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        return bracket.decreases(trial, self.c1), np.ones(len(trial.step), bool)
-
-    def next_trial(self, bracket: Bracket) -> HostArray:
-        return self.shrink * bracket.high.step
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        return {"c1": self.c1, "shrink": self.shrink}

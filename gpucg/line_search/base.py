@@ -1,106 +1,133 @@
-"""The state that every search keeps, with one entry per problem, and what a search must decide."""
+"""What every search knows about its line.
 
+The rules here and in `gpucg.nonlinear` decide for one problem. Python runs them on plain objects, and for a
+large batch Numba compiles them for records. Their numbers are NumPy's, which divide by zero without raising.
+"""
+
+import math
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from gpucg.arguments import check_number
-from gpucg.backends.storage import HostArray
 
+ZERO, ONE, INFINITY, NAN = map(np.float64, (0, 1, np.inf, np.nan))
 _MOST_TRIALS = 100
 
 
+def root(value: float) -> float:
+    return ONE * math.sqrt(value) if value >= 0 else NAN
+
+
+def larger(a: float, b: float) -> float:
+    """It is `a` if either is NaN."""
+    return b if b > a else a
+
+
+def lesser(a: float, b: float) -> float:
+    return b if b < a else a
+
+
 class Point(NamedTuple):
-    step: HostArray  # α
-    value: HostArray  # φ(α); infinite if it or the slope is not finite.
-    slope: HostArray  # φ′(α)
-
-    def where(self, mask: HostArray, other: "Point") -> "Point":
-        return Point(*np.where(mask, self, other))
+    step: float  # α
+    value: float  # φ(α); infinite if it or the slope is not finite.
+    slope: float  # φ′(α)
 
 
-class Bracket(NamedTuple):
+class Constants:
+    search: int
+    c1: float  # Of sufficient decrease.
+    c2: float  # Of curvature.
+    shrink: float
+    noise: float  # The relative error to expect in f.
+    eps: float  # The rounding unit.
+    root_eps: float
+
+
+class Bracket:
     """An acceptable step lies beyond `low`, and before `high`, which is at infinity until one is too long."""
 
-    eps: float  # The rounding unit.
-    curvature: float  # The c₂ that suits the method.
-    origin: Point
-    low: Point
-    before: Point  # What `low` was last.
-    high: Point
-    trials: HostArray
-    repeats: HostArray  # Trials that gave the same value and slope as an end.
-    widths: HostArray  # One and two trials ago.
+    origin_value: float
+    origin_slope: float
+    chord_slope: float  # At the origin, towards the trial. It is `origin_slope` unless bounds bend the line.
+    low_step: float
+    low_value: float
+    low_slope: float
+    before_step: float  # What `low` was last.
+    before_value: float
+    before_slope: float
+    high_step: float
+    high_value: float
+    high_slope: float
+    trials: int
+    repeats: int  # Trials that gave the same value and slope as an end.
+    last_width: float
+    older_width: float
 
-    @classmethod
-    def closed(cls, count: int, eps: float, curvature: float) -> "Bracket":
-        nowhere, zero = Point(*np.full((3, count), np.inf)), np.zeros(count, np.int64)
-        return cls(
-            eps, curvature, nowhere, nowhere, nowhere, nowhere, zero, zero, np.full((2, count), np.inf)
-        )
 
-    def opened(self, origin: Point) -> "Bracket":
-        """Start at `origin` wherever there has been no trial yet."""
-        new = self.trials == 0
-        return self._replace(
-            origin=origin.where(new, self.origin),
-            low=origin.where(new, self.low),
-            high=Point(*np.where(new, np.inf, self.high)),
-            repeats=self.repeats * ~new,
-            widths=np.where(new, np.inf, self.widths),
-        )
+def ends(b: Bracket) -> tuple[Point, Point, Point]:
+    return (
+        Point(b.before_step, b.before_value, b.before_slope),
+        Point(b.low_step, b.low_value, b.low_slope),
+        Point(b.high_step, b.high_value, b.high_slope),
+    )
 
-    def narrowed(self, trial: Point, too_long: HostArray) -> "Bracket":
-        same = [(trial.value == end.value) & (trial.slope == end.slope) for end in (self.low, self.high)]
-        return self._replace(
-            before=self.before.where(too_long, self.low),
-            low=self.low.where(too_long, trial),
-            high=trial.where(too_long, self.high),
-            trials=self.trials + 1,
-            repeats=self.repeats + ((same[0] | same[1]) & (self.high.step < 10 * trial.step)),
-            widths=np.stack([self.high.step - self.low.step, self.widths[0]]),
-        )
 
-    def contradicts_slope(self, trial: Point) -> HostArray:
-        """f has risen, although the slope is steady and negative."""
-        origin = self.origin
-        rise, predicted_fall = trial.value - origin.value, -trial.step * origin.slope
-        significant = (rise > np.sqrt(self.eps) * np.abs(origin.value) / 2) & (rise < 1000 * predicted_fall)
-        return np.asarray(significant & (np.abs(trial.slope - origin.slope) <= -0.01 * origin.slope))
+def open_bracket(b: Bracket, value: float, slope: float) -> None:
+    b.origin_value = b.low_value = value
+    b.origin_slope = b.low_slope = b.chord_slope = slope
+    b.high_step = b.high_value = b.high_slope = b.last_width = b.older_width = INFINITY
+    b.low_step, b.repeats = ZERO, 0
 
-    def exhausted(self) -> HostArray:
-        """The bracket has closed, or its steps no longer change x."""
-        closed = self.high.step - self.low.step <= self.eps * self.low.step
-        return np.asarray(closed | (self.repeats >= 3) | (self.trials >= _MOST_TRIALS))
 
-    def decreases(self, trial: Point, fraction: float) -> HostArray:
-        """Armijo's condition. As a difference, it cannot be met by rounding the right side away."""
-        return np.asarray(trial.value - self.origin.value <= fraction * trial.step * self.origin.slope)
+def narrow(b: Bracket, trial: Point, too_long: bool) -> None:
+    step, value, slope = trial
+    if (value == b.low_value and slope == b.low_slope) or (value == b.high_value and slope == b.high_slope):
+        b.repeats += int(b.high_step < 10 * step)
+    b.trials, b.older_width, b.last_width = b.trials + 1, b.last_width, b.high_step - b.low_step
+    if too_long:
+        b.high_step, b.high_value, b.high_slope = step, value, slope
+    else:
+        b.before_step, b.before_value, b.before_slope = b.low_step, b.low_value, b.low_slope
+        b.low_step, b.low_value, b.low_slope = step, value, slope
 
-    def shows_parabola(self, trial: Point) -> HostArray:
-        """The first trial shows a parabola, whose minimiser one more trial would hit."""
-        origin = self.origin
-        bend = (trial.slope + origin.slope) * trial.step - 2 * (trial.value - origin.value)
-        parabola = np.abs(bend) <= 1e-4 * -origin.slope * trial.step + 100 * self.eps * np.abs(origin.value)
-        return np.asarray(
-            (self.trials == 0) & parabola & (np.abs(trial.slope) > np.sqrt(self.eps) * -origin.slope)
-        )
+
+def contradicts_slope(b: Bracket, trial: Point, c: Constants) -> bool:
+    """f has risen, although the slope is steady and negative."""
+    rise = trial.value - b.origin_value
+    significant = c.root_eps * abs(b.origin_value) / 2 < rise < -1000 * trial.step * b.origin_slope
+    return significant and abs(trial.slope - b.origin_slope) <= -0.01 * b.origin_slope
+
+
+def is_exhausted(b: Bracket, c: Constants) -> bool:
+    """The bracket has closed, or its steps no longer change x."""
+    return b.high_step - b.low_step <= c.eps * b.low_step or b.repeats >= 3 or b.trials >= _MOST_TRIALS
+
+
+def decreases(b: Bracket, trial: Point, fraction: float) -> bool:
+    """Armijo's condition. As a difference, it cannot be met by rounding the right side away."""
+    return trial.value - b.origin_value <= fraction * trial.step * b.chord_slope
+
+
+def is_level(b: Bracket, trial: Point, c: Constants) -> bool:
+    """f has not risen by more than its noise."""
+    return trial.value - b.origin_value <= c.noise * abs(b.origin_value)
+
+
+def shows_parabola(b: Bracket, trial: Point, c: Constants) -> bool:
+    """The first trial shows a parabola, whose minimiser one more trial would hit."""
+    if b.trials > 0 or not abs(trial.slope) > c.root_eps * -b.origin_slope:
+        return False
+    bend = (trial.slope + b.origin_slope) * trial.step - 2 * (trial.value - b.origin_value)
+    return abs(bend) <= 1e-4 * -b.origin_slope * trial.step + 100 * c.eps * abs(b.origin_value)
 
 
 class LineSearch:
     name: ClassVar[str]
     extends: ClassVar[bool] = True  # It can lengthen a step that is too short.
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        """Whether the trial is acceptable; and if not, whether it is too long rather than too short."""
-        raise NotImplementedError
-
-    def accepts_at_rounding_level(self, bracket: Bracket, trial: Point) -> HostArray:
-        """Whether to take a trial after all, now that `bracket` has taken it into account."""
-        return np.zeros(len(trial.step), bool)
-
-    def next_trial(self, bracket: Bracket) -> HostArray:
-        """The next step to try."""
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        """Those that it sets of `Constants`, where `curvature` is the c₂ that suits the method."""
         raise NotImplementedError
 
     def _accept_fraction(self, name: str, above: float = 0.0, below: float = 1.0) -> None:

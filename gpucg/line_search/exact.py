@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, LineSearch, Point
-from gpucg.line_search.interpolation import safeguarded, secant
+from gpucg.line_search.base import LineSearch
 
 
 @dataclass(frozen=True)
@@ -30,12 +26,5 @@ class Exact(LineSearch):
         if self.tolerance is not None:
             self._accept_fraction("tolerance")
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        origin, tolerance = bracket.origin, self.tolerance or bracket.eps ** (2 / 3)
-        level = trial.value - origin.value <= np.sqrt(bracket.eps) * np.abs(origin.value)
-        flat = np.abs(trial.slope) <= -tolerance * origin.slope
-        pinned = (bracket.high.step - bracket.low.step <= tolerance * trial.step) & (bracket.high.slope > 0)
-        return level & (flat | pinned), ~level | (trial.slope > 0)
-
-    def next_trial(self, bracket: Bracket) -> HostArray:
-        return safeguarded(bracket, secant(bracket.low, bracket.high), secant(bracket.before, bracket.low))
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        return {"c2": self.tolerance or eps ** (2 / 3)}

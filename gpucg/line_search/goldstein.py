@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, LineSearch, Point
-from gpucg.line_search.interpolation import interpolated
+from gpucg.line_search.base import LineSearch
 
 
 @dataclass(frozen=True)
@@ -25,9 +23,5 @@ class Goldstein(LineSearch):
     def __post_init__(self) -> None:
         self._accept_fraction("c", below=0.5)
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        short_enough = bracket.decreases(trial, self.c)
-        return short_enough & ~bracket.decreases(trial, 1 - self.c), ~short_enough
-
-    def next_trial(self, bracket: Bracket) -> HostArray:
-        return interpolated(bracket)
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        return {"c1": self.c}

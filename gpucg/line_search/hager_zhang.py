@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpucg.arguments import check_number
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, Point
 from gpucg.line_search.wolfe import StrongWolfe
 
 
@@ -33,16 +29,5 @@ class HagerZhang(StrongWolfe):
         if self.epsilon is not None:
             object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        level = self._has_not_risen(bracket, trial)
-        approximately = level & (trial.slope <= (2 * self.c1 - 1) * bracket.origin.slope)
-        decreases = bracket.decreases(trial, self.c1) | approximately
-        return decreases & self.is_flat(bracket, trial), ~level | (trial.slope > 0)
-
-    def accepts_at_rounding_level(self, bracket: Bracket, trial: Point) -> HostArray:
-        """Once trials differ only in the last bits of x, rounding decides the slopes too."""
-        return (bracket.repeats > 0) & self._has_not_risen(bracket, trial)
-
-    def _has_not_risen(self, bracket: Bracket, trial: Point) -> HostArray:
-        epsilon = np.sqrt(bracket.eps) if self.epsilon is None else self.epsilon
-        return np.asarray(trial.value - bracket.origin.value <= epsilon * np.abs(bracket.origin.value))
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        return super().constants(eps, curvature) | ({} if self.epsilon is None else {"noise": self.epsilon})

@@ -1,63 +1,57 @@
 """Choosing the next trial from what is known about φ."""
 
-import numpy as np
+import math
 
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, Point
+from gpucg.line_search.base import Bracket, Point, larger, lesser, root
 
 _GROWTH = 4.0
 
 
-def secant(a: Point, b: Point) -> HostArray:
+def secant(a: Point, b: Point) -> float:
     """Where φ′ would vanish if it were linear."""
-    return np.asarray(a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope)))
+    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
 
 
-def cubic(a: Point, b: Point, eps: float) -> HostArray:
+def cubic(a: Point, b: Point, eps: float) -> float:
     """The minimiser of the cubic through both points; the secant step if the values cannot tell more."""
     width = b.step - a.step
     bend = a.slope + b.slope - 2 * (b.value - a.value) / width  # Zero for a parabola.
+    if not abs(bend * width) > 1000 * eps * abs(a.value):
+        return secant(a, b)
     middle = 1.5 * bend - (a.slope + b.slope) / 2
-    scale = np.abs(middle) + np.abs(a.slope) + np.abs(b.slope)
-    root = scale * np.sqrt((middle / scale) ** 2 - a.slope / scale * (b.slope / scale))
+    scale = abs(middle) + abs(a.slope) + abs(b.slope)
+    radical = scale * root(middle / scale * (middle / scale) - a.slope / scale * (b.slope / scale))
     # Two forms of one root, each free of cancellation on its side.
     lean = middle + a.slope
-    fraction = np.where(lean > 0, (lean + root) / (3 * bend), a.slope / (lean - root))
-    informative = np.abs(bend * width) > 1000 * eps * np.abs(a.value)
-    return np.where(informative, a.step + width * fraction, secant(a, b))
+    return a.step + width * ((lean + radical) / (3 * bend) if lean > 0 else a.slope / (lean - radical))
 
 
-def safeguarded(bracket: Bracket, inside: HostArray, beyond: HostArray) -> HostArray:
-    """`inside` where there is a bracket and `beyond` elsewhere, unless they promise too little progress."""
-    low, high = bracket.low, bracket.high
-    width = high.step - low.step
-    # Bisect the exponent when the ends are orders of magnitude apart.
-    middle = np.where(
-        (low.step > 0) & (high.step > 10 * low.step),
-        np.sqrt(low.step) * np.sqrt(high.step),
-        low.step + width / 2,
-    )
-    retreat = np.where(low.step > 0, middle, high.step / 10.0**bracket.trials)
-    useful = (inside > low.step) & (inside < high.step) & ~(width > 0.66 * bracket.widths[1])
-    inside = np.where(np.isfinite(high.value), np.where(useful, inside, middle), retreat)
-    reach = low.step * _GROWTH**bracket.trials
-    beyond = np.where(beyond > low.step, np.minimum(beyond, 250 * reach), reach)
-    # After a few timid extrapolations, insist on real growth.
-    beyond = np.where(bracket.trials > 2, np.maximum(beyond, 2 * low.step), beyond)
-    return np.where(np.isfinite(high.step), inside, beyond)
-
-
-def interpolated(bracket: Bracket) -> HostArray:
-    low, high = bracket.low, bracket.high
-    inside = cubic(low, high, bracket.eps)
+def interpolated(before: Point, low: Point, high: Point, eps: float) -> tuple[float, float]:
+    """A step inside the bracket, and one beyond `low`. Only the one that can serve is worked out."""
+    if not math.isfinite(high.step):
+        beyond = cubic(before, low, eps)
+        return high.step, beyond if beyond > low.step else secant(before, low)
+    inside, width, rise = cubic(low, high, eps), high.step - low.step, high.value - low.value
     # A cubic overshoots when φ has shot up, so then lean towards the parabola through both values.
-    width, rise = high.step - low.step, high.value - low.value
-    parabola = low.step + width / (2 - 2 * rise / (width * low.slope))
-    steep = (
-        (rise > -3 * width * low.slope)
-        & (parabola < inside)
-        & (rise > 1000 * bracket.eps * np.abs(low.value))
-    )
-    inside = np.where(steep, np.sqrt((inside - low.step) * (parabola - low.step)) + low.step, inside)
-    beyond = cubic(bracket.before, low, bracket.eps)
-    return safeguarded(bracket, inside, np.where(beyond > low.step, beyond, secant(bracket.before, low)))
+    if rise > -3 * width * low.slope and rise > 1000 * eps * abs(low.value):
+        parabola = low.step + width / (2 - 2 * rise / (width * low.slope))
+        if parabola < inside:
+            inside = root((inside - low.step) * (parabola - low.step)) + low.step
+    return inside, high.step
+
+
+def safeguarded(b: Bracket, inside: float, beyond: float) -> float:
+    """`inside` if there is a bracket and otherwise `beyond`, unless they promise too little progress."""
+    low, high = b.low_step, b.high_step
+    if not math.isfinite(high):
+        reach = low * _GROWTH ** float(b.trials)
+        beyond = lesser(beyond, 250 * reach) if beyond > low else reach
+        # After a few timid extrapolations, insist on real growth.
+        return larger(beyond, 2 * low) if b.trials > 2 else beyond
+    if not math.isfinite(b.high_value):
+        if not low > 0:
+            return high / 10.0 ** float(b.trials)
+    elif low < inside < high and not high - low > 0.66 * b.older_width:
+        return inside
+    # Bisect the exponent when the ends are orders of magnitude apart.
+    return root(low) * root(high) if low > 0 and high > 10 * low else low + (high - low) / 2

@@ -2,11 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket, LineSearch, Point
-from gpucg.line_search.interpolation import interpolated
+from gpucg.line_search.base import LineSearch
 
 
 @dataclass(frozen=True)
@@ -32,20 +28,8 @@ class Wolfe(LineSearch):
         if self.c2 is not None:
             self._accept_fraction("c2", above=self.c1)
 
-    def check_conditions(self, bracket: Bracket, trial: Point) -> tuple[HostArray, HostArray]:
-        decreases = bracket.decreases(trial, self.c1)
-        return decreases & self.is_flat(bracket, trial), ~decreases | (trial.slope > 0)
-
-    def is_flat(self, bracket: Bracket, trial: Point) -> HostArray:
-        return np.asarray(trial.slope >= -self.slope_bound(bracket))
-
-    def slope_bound(self, bracket: Bracket) -> HostArray:
-        return (
-            -(self.c2 or max(bracket.curvature, min(2 * self.c1, (1 + self.c1) / 2))) * bracket.origin.slope
-        )
-
-    def next_trial(self, bracket: Bracket) -> HostArray:
-        return interpolated(bracket)
+    def constants(self, eps: float, curvature: float) -> dict[str, float]:
+        return {"c1": self.c1, "c2": self.c2 or max(curvature, min(2 * self.c1, (1 + self.c1) / 2))}
 
 
 @dataclass(frozen=True)
@@ -61,6 +45,3 @@ class StrongWolfe(Wolfe):
     """
 
     name = "strong-wolfe"
-
-    def is_flat(self, bracket: Bracket, trial: Point) -> HostArray:
-        return np.asarray(np.abs(trial.slope) <= self.slope_bound(bracket))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ from gpucg.comm.select import communicator_for
 from gpucg.display import progress_bar
 from gpucg.kernels.select import retrying_portably
 from gpucg.line_search.base import LineSearch
+from gpucg.nonlinear.bounds import Box, checked_pair
 from gpucg.nonlinear.directions.choice import Method
-from gpucg.nonlinear.driver import Driver
+from gpucg.nonlinear.driver import Driver, Limits
 from gpucg.nonlinear.monitor import MinimizeState, Monitor, snapshot, user_figures
 from gpucg.nonlinear.objective import EvaluationsSpentError, Objective
 from gpucg.nonlinear.result import MinimizeResult, describe
 from gpucg.nonlinear.space import Space
-from gpucg.nonlinear.state import State
-from gpucg.nonlinear.stopping import Stopping
+from gpucg.nonlinear.structure import Structure, is_structured
 from gpucg.operators.placement import Placement, as_dense
 from gpucg.status import FAILURE_POLICIES, report_failure
 
@@ -36,6 +37,7 @@ def minimize(
     jac: Callable[..., Any] | bool | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
     method: str = "cg",
     beta: str = "dai-kou",
     line_search: str | LineSearch | None = None,
@@ -62,14 +64,17 @@ def minimize(
     ----------
     fun : function
         ``fun(x, *args)``, where x has the shape, dtype and device of `x0`.
-    x0 : array
-        Real, of any shape.
+    x0 : array, or dict of arrays
+        Of any shape; a dict may be nested. If it is complex, the gradient is ∂f/∂Re + i ∂f/∂Im.
     args : tuple
     jac : function, True or None
         The gradient; True if `fun` returns ``(value, gradient)``; None for autodiff with PyTorch and JAX
         arrays, and otherwise central differences.
     hess, hessp : function, optional
         ``hess(x, *args)`` or ``hessp(x, v, *args)`` for the Newton methods; else differences of the gradient.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Each end is None, a number, or broadcasts to `x0`. `fun` sees only points inside, and g above is then
+        the projected gradient. Not for ``"newton"``, ``"bfgs"`` and ``"sr1"``.
     method : {"cg", "steepest-descent", "newton", "newton-cg", "bfgs", "sr1", "lbfgs"}
     beta : str
         For ``"cg"``: ``"fletcher-reeves"``, ``"polak-ribiere"``, ``"polak-ribiere+"``,
@@ -118,13 +123,23 @@ def minimize(
     choice = Method(method, beta, restart, line_search, modification, memory, M, hess, hessp)
     args, jac = args if isinstance(args, tuple) else (args,), None if jac is False else jac
     with comm.collective_errors():
-        choice.validate(comm.distributed)
+        choice.validate(comm.distributed, bounds is not None)
         check_function("fun", fun, optional=False)
         check_function("jac", None if jac is True else jac)
         check_function("callback", callback)
         check_choice("on_failure", on_failure, FAILURE_POLICIES)
         history, progress = check_flag("history", history), check_flag("progress", progress)
-        x0 = _checked_start(x0, check_flag("batched", batched))
+        batched, ends = check_flag("batched", batched), None if bounds is None else checked_pair(bounds)
+        if structure := Structure(x0, batched) if is_structured(x0) else None:
+            x0, ends = structure.start, ends and structure.bounds(*ends)
+            fun, jac, callback = (
+                structure.objective(fun, jac is True),
+                structure.mapping(jac),
+                structure.callback(callback),
+            )
+            hess, hessp = structure.objective(hess, False), structure.mapping(hessp, 2)
+            choice = replace(choice, hess=hess, hessp=hessp, M=structure.mapping(M))
+        x0 = _checked_start(x0, batched)
         for value in args:
             refuse_gradients(value, "An entry of args", "minimize")
         gtol, xtol = None if gtol is None else check_number("gtol", gtol), check_number("xtol", xtol)
@@ -133,31 +148,33 @@ def minimize(
         if comm.distributed and jac is None:
             raise ValueError("jac is None, but with comm the gradient must be given; pass jac.")
     comm.require_same(
-        method=(method, beta, restart, choice.search(), memory, M is None, jac is True),
+        method=(method, beta, restart, choice.search(), memory, M is None, jac is True, ends is None),
         limits=(gtol, xtol, maxiter, limit),
         problems=x0.shape[0] if batched else 1,
         dtype=dtype_of(x0, "x0"),
     )
-    placement = Placement.choose(backend_of(x0) or HOST, None, "auto")
+    placement, user_errors = Placement.choose(backend_of(x0) or HOST, None, "auto"), np.geterr()
 
     def attempt() -> MinimizeResult:
         space = Space(x0, batched, placement, comm)
-        objective = Objective(space, fun, jac, args, limit)
         most = max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62)
         with space.backend.activate(), progress_bar("minimize", progress) as bar:
-            x = space.kernels.load(space.block("x0", x0).array, space.dtype)
+            box, x = Box(space, *ends) if ends else None, space.block("x0", x0)
+            objective = Objective(space, fun, jac, args, limit, box, user_errors)
+            x = space.copy(box.project(x) if box else x)
             direction = choice.direction(objective, x, placement)
-            driver = Driver(direction, choice.search(), Stopping(objective, gtol, xtol, most))
+            driver = Driver(objective, direction, choice.search(), Limits(gtol, xtol, most))
             monitor = Monitor(driver, callback, history, bar)
             try:
-                state = driver.run(monitor if comm.any(bool(callback or history or progress)) else None)
+                driver.run(monitor if comm.any(bool(callback or history or progress)) else None)
             except EvaluationsSpentError:
                 raise ValueError(
                     f"max_evaluations is {limit}, too few for one gradient by differences."
                 ) from None
-            return _result(driver, state, monitor)
+            return _result(driver, monitor)
 
     result = retrying_portably(attempt, comm.distributed)
+    result = structure.shown(result) if structure else result
     report_failure(result, on_failure)
     return result
 
@@ -166,8 +183,6 @@ def _checked_start(x0: Any, batched: bool) -> Array:
     if is_instance(x0, "torch", "Tensor") and x0.requires_grad:
         x0 = x0.detach()
     x0 = as_dense("x0", x0, "minimize")
-    if dtype_of(x0, "x0").kind == "c":
-        raise TypeError("x0 is complex; pass its real and imaginary parts as real variables.")
     if batched and (x0.ndim == 0 or x0.shape[0] == 0):
         raise ValueError(
             f"x0 has shape {tuple(x0.shape)}, but batched=True needs an axis 0 that counts problems."
@@ -175,25 +190,23 @@ def _checked_start(x0: Any, batched: bool) -> Array:
     return x0
 
 
-def _result(driver: Driver, state: State, monitor: Monitor) -> MinimizeResult:
-    last, progress = snapshot(driver, state), state.progress
-    status, iterations, evaluations, mismatch, norm, value = map(
+def _result(driver: Driver, monitor: Monitor) -> MinimizeResult:
+    last, problems, objective = snapshot(driver), driver.problems, driver.objective
+    gtol = np.ldexp(problems["tolerance"], objective.exponent)
+    status, iterations, evaluations, mismatch, gtol, norm, value = map(
         driver.space.per_problem,
         (
-            state.status,
-            progress.iterations,
-            progress.evaluations,
-            state.trial.mismatch,
-            *user_figures(driver, state),
+            problems["status"],
+            problems["iterations"],
+            driver.evaluations,
+            problems["mismatch"],
+            gtol,
+            *user_figures(driver),
         ),
     )
-    objective = driver.objective
-    gtol = driver.space.per_problem(
-        np.ldexp(driver.stopping.tolerance(state.iterate, state.iterate.value), objective.exponent)
-    )
-    reasons = mismatch, evaluations >= objective.limit, bool(driver.stopping.xtol)
+    reasons = mismatch, evaluations >= objective.limit, bool(driver.limits.xtol)
     message = describe(status, iterations, value, norm, gtol, *reasons)
     counts = status, iterations, evaluations
     return MinimizeResult(
-        last.x, last.fun, last.grad, not status.any(), *counts, message, *monitor.histories(state)
+        last.x, last.fun, last.grad, not status.any(), *counts, message, *monitor.histories()
     )

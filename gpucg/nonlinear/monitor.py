@@ -9,7 +9,7 @@ import numpy as np
 from gpucg.backends.storage import Array, HostArray
 from gpucg.kernels import columns
 from gpucg.nonlinear.driver import Driver
-from gpucg.nonlinear.state import State
+from gpucg.status import RUNNING
 
 
 @dataclass(frozen=True)
@@ -24,20 +24,22 @@ class MinimizeState:
     step: Any  # The α that led here.
 
 
-def user_figures(driver: Driver, state: State) -> HostArray:
+def user_figures(driver: Driver) -> HostArray:
     """‖g‖∞ and f, in the user's scale."""
-    return np.ldexp([state.iterate.gradient_norm, state.iterate.value], driver.objective.exponent)
+    return np.ldexp([driver.problems["gradient_norm"], driver.problems["value"]], driver.objective.exponent)
 
 
-def snapshot(driver: Driver, state: State) -> MinimizeState:
+def snapshot(driver: Driver) -> MinimizeState:
     space = driver.space
-    gradient = space.kernels.load(driver.g.array, space.dtype)
+    gradient = space.kernels.load(driver.gradient.array, space.dtype)
     columns.ldexp(space.kernels, gradient, driver.objective.exponent)
     norm, value, step = (
-        space.per_problem(row)[()] for row in (*user_figures(driver, state), state.iterate.step)
+        space.per_problem(row)[()] for row in (*user_figures(driver), driver.problems["step"])
     )
     x, grad = space.export(driver.x), space.export(gradient, copy=False)
-    return MinimizeState(int(state.progress.iterations.max()), x, value.astype(space.dtype), grad, norm, step)
+    return MinimizeState(
+        int(driver.problems["iterations"].max()), x, value.astype(space.dtype), grad, norm, step
+    )
 
 
 class Monitor:
@@ -47,28 +49,31 @@ class Monitor:
         self.driver, self.callback, self.bar = driver, callback, bar
         self.log: list[tuple[HostArray, HostArray]] | None = [] if history else None
 
-    def __call__(self, state: State) -> bool:
-        driver, iterations, stop = self.driver, state.progress.iterations, False
+    def __call__(self) -> bool:
+        driver, iterations, stop = self.driver, self.driver.problems["iterations"], False
         if self.log is not None:
-            self.log.append((iterations, user_figures(driver, state)))
+            self.log.append((iterations, user_figures(driver)))
         if self.bar is not None:
-            running, norm = state.running.sum(), np.fmax.reduce(user_figures(driver, state)[0])
+            running, norm = (
+                (driver.problems["status"] == RUNNING).sum(),
+                np.fmax.reduce(user_figures(driver)[0]),
+            )
             self.bar.set_postfix_str(f"{running} running, gradient {norm:.1e}", refresh=False)
             self.bar.update(int(iterations.max()) - self.bar.n)
         with driver.space.comm.collective_errors():
             try:
                 if self.callback and iterations.any():
-                    self.callback(snapshot(driver, state))
+                    self.callback(snapshot(driver))
             except StopIteration:
                 stop = True
         return driver.space.comm.any(stop)
 
-    def histories(self, last: State) -> list[HostArray]:
+    def histories(self) -> list[HostArray]:
         """‖g‖∞ and f by iteration. After its last iteration, a problem repeats its final figures."""
         if self.log is None:
             return []
-        space, length = self.driver.space, last.progress.iterations.max() + 1
-        table = np.tile(user_figures(self.driver, last)[:, None, :], (1, length, 1))
+        space, length = self.driver.space, self.driver.problems["iterations"].max() + 1
+        table = np.tile(user_figures(self.driver)[:, None, :], (1, length, 1))
         for iterations, figures in self.log:
             table[:, iterations, np.arange(space.count)] = figures
         return [space.per_problem(part) for part in table]

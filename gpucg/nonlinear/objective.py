@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import FLOAT32, Array, Block, HostArray, epsilon
 from gpucg.kernels import columns
+from gpucg.nonlinear.bounds import Box
 from gpucg.nonlinear.space import Space
 
 
@@ -16,13 +18,23 @@ class EvaluationsSpentError(Exception):
 
 
 class Objective:
+    gradient: Block  # At the iterate.
+    is_scaled = False
+
     def __init__(
-        self, space: Space, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], limit: float
+        self,
+        space: Space,
+        fun: Callable[..., Any],
+        jac: Any,
+        args: tuple[Any, ...],
+        limit: float,
+        box: Box | None,
+        user_errors: Any,
     ) -> None:
-        self.space, self.args, self.calls, self.limit = space, args, 0, limit
+        self.space, self.args, self.calls, self.limit, self.box = space, args, 0, limit, box
         self.value_dtype = space.dtype  # The precision of f's values, which sizes differences.
         self.exponent = np.zeros(space.count, np.int64)  # The user's f is ours times 2**exponent.
-        self._user_errors = np.geterr()
+        self._user_errors = user_errors
         self._fun, self._jac = fun, jac
         if jac is None and (differentiated := space.library.with_gradient(lambda x: fun(x, *args))):
             self._fun, self._jac = lambda x, *_: differentiated(x), True
@@ -50,18 +62,19 @@ class Objective:
                 gradient = space.block("The gradient", given)
         return values, self.scaled(gradient)
 
+    def rescale(self, exponent: HostArray) -> None:
+        self.exponent, self.is_scaled = exponent, bool(exponent.any())
+
     def scaled(self, derivative: Block) -> Block:
-        if self.exponent.any():
+        if self.is_scaled:
             derivative = self.space.kernels.load(derivative.array, derivative.dtype)
             columns.ldexp(self.space.kernels, derivative, -self.exponent)
         return derivative
 
-    def resolution(self, value: HostArray) -> HostArray:
-        """The gradient that central differences cannot tell from zero."""
-        return np.asarray(self.by_differences * epsilon(self.value_dtype) ** (2 / 3) / 4 * np.abs(value))
-
     def _checked(self, value: Any) -> Array:
         space = self.space
+        if isinstance(value, float) and space.backend is HOST and not space.batched:
+            return np.array([value])
         if isinstance(value, tuple):
             raise TypeError("fun returned a tuple; pass jac=True if that is (value, gradient).")
         array = space.adopt("The value of fun", value, (space.count,) if space.batched else None)
@@ -88,6 +101,8 @@ class Objective:
         size = xp.abs(x.array)
         step = epsilon(self.value_dtype) ** (1 / 3) * xp.where(size > 1, size, 1.0)
         ahead, behind = x.array + step, x.array - step
+        if self.box:
+            ahead, behind = self.box.clip(ahead), self.box.clip(behind)
         index, rises = xp.arange(space.rows, device=space.backend.device)[:, None], []
         sides: list[Array] = []
         for row in range(space.rows):
@@ -99,7 +114,8 @@ class Objective:
         if self.value_dtype != FLOAT32 and self.calls <= 1 + len(sides) and self._are_single(sides):
             self.value_dtype = FLOAT32
             return self._differences(x)
-        return space.kernels.view(xp.stack(rises) / (ahead - behind), x.dtype) if rises else space.zeros()
+        spans = xp.where(ahead == behind, 1.0, ahead - behind)  # Equal bounds fix a variable.
+        return space.kernels.view(xp.stack(rises) / spans, x.dtype) if rises else space.zeros()
 
     def _are_single(self, values: list[Array]) -> bool:
         """Whatever their type, these were computed in single precision if it holds them all."""

@@ -1,45 +1,50 @@
 """One trial of a line search: whether it ends the search, and what to try next."""
 
-from dataclasses import replace
+import math
 
-import numpy as np
+from gpucg.line_search import base
+from gpucg.line_search.base import INFINITY, ZERO, Point
+from gpucg.line_search.conditions import accepts_at_rounding_level, check_conditions, next_trial
+from gpucg.nonlinear.state import Evaluation, Problem, Settings
+from gpucg.nonlinear.stopping import tolerance
 
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import LineSearch, Point
-from gpucg.nonlinear.state import Best, Evaluation, State, Trial
-from gpucg.nonlinear.stopping import Stopping
+_BENT_DECREASE, _BENT_CURVATURE = 1e-4, 0.9
 
 
-def assess_trial(
-    state: State, seen: Evaluation, search: LineSearch, stopping: Stopping, conjugate: bool
-) -> tuple[State, HostArray]:
-    """The new state, and which trials are accepted. A `conjugate` direction gains from exact steps."""
-    iterate, products, running = state.iterate, seen.products, state.running
-    step, is_last = state.trial.step * running, state.trial.ends_search
-    bracket = state.bracket.opened(Point(0 * step, iterate.value, products.old_slope))
-    finite = np.isfinite(seen.value) & np.isfinite(products.new)
-    point = Point(step, np.where(finite, seen.value, np.inf), products.new_slope)
-    mismatch = state.trial.mismatch | (running & bracket.contradicts_slope(point))
-    stalled = np.where(running & (point.value < state.best.value), 0, state.progress.stalled_searches)
-    best = Best(*np.where(running & (point.value <= state.best.value), (point.value, step), state.best))
+def note_if_lowest(p: Problem, step: float, seen: Evaluation) -> None:
+    if seen.value <= p.best_value:
+        p.stalled_searches *= int(seen.value == p.best_value)
+        p.lowest, p.best_step = True, step
+        p.best_value, p.best_gradient_norm = seen.value, seen.gradient_norm
 
-    accepted, too_long = search.check_conditions(bracket, point)
-    if conjugate and search.extends:
-        refine = accepted & bracket.shows_parabola(point)
-        accepted, too_long = accepted & ~refine, np.where(refine, point.slope > 0, too_long)
-    final = (seen.gradient_norm <= stopping.tolerance(iterate, seen.value)) | (
-        point.value < iterate.unbounded_below
-    )
-    accepted |= final & (point.value <= iterate.value)
-    bracket = bracket.narrowed(point, too_long)
-    accepted |= search.accepts_at_rounding_level(bracket, point) & ~mismatch
-    accepted &= finite & ~is_last
 
-    # Interpolating is most of a small round's cost, and an accepted trial needs none.
-    proposal = step if (accepted | ~running).all() else search.next_trial(bracket)
-    inside = (proposal > bracket.low.step) & (proposal < bracket.high.step) & (products.old_slope < 0)
-    failing = (~inside | bracket.exhausted()) & ~accepted & ~is_last
-    proposal = np.where(failing, np.nan_to_num(best.step), proposal)
-    trial = Trial(np.where(np.isfinite(proposal), proposal, 0.0), failing, mismatch)
-    progress = state.progress._replace(stalled_searches=stalled)
-    return replace(state, trial=trial, bracket=bracket, best=best, progress=progress), accepted
+def ends_search(p: Problem, seen: Evaluation, s: Settings) -> bool:
+    """If it does not, `p.trial` becomes the next step to try."""
+    finite = math.isfinite(seen.value) and math.isfinite(seen.new)
+    point = Point(p.trial, seen.value if finite else INFINITY, seen.new_slope)
+    if finite:
+        note_if_lowest(p, p.trial, seen)
+    if p.ends_search:
+        return True
+    if p.trials == 0:
+        base.open_bracket(p, p.value, seen.line_slope if seen.line_dd != 0 else seen.old_slope)
+    is_bent = seen.line_dd != 0 and seen.dd != seen.line_dd
+    p.chord_slope = seen.old_slope if is_bent and seen.old_slope < 0 else p.origin_slope
+    p.mismatch = p.mismatch or (not is_bent and base.contradicts_slope(p, point, s))
+    accepted, too_long = check_conditions(p, point, s)
+    if is_bent:  # The slope jumps at each kink, perhaps over all that the search would accept.
+        falls = base.decreases(p, point, _BENT_DECREASE)
+        accepted = accepted or (falls and point.slope >= _BENT_CURVATURE * p.origin_slope)
+    elif accepted and s.conjugate and s.extends and base.shows_parabola(p, point, s):
+        accepted, too_long = False, point.slope > 0  # A conjugate direction gains from exact steps.
+    if not accepted and point.value <= p.value:
+        accepted = seen.gradient_norm <= tolerance(p, seen.value, s) or point.value < p.unbounded_below
+    if not (accepted and finite):
+        base.narrow(p, point, too_long)
+        accepted = accepts_at_rounding_level(p, point, s) and not p.mismatch
+    if accepted and finite:
+        return True
+    p.trial = next_trial(p, s)
+    if not (p.low_step < p.trial < p.high_step and p.origin_slope < 0) or base.is_exhausted(p, s):
+        p.trial, p.ends_search = p.best_step if p.best_step > 0 else ZERO, True
+    return False

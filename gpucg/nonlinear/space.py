@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.kernels.select import kernels_for
@@ -24,9 +25,15 @@ class Space:
         self.comm = comm.on(self.backend)
         self.size = sum(comm.allgather(self.rows))
         self.kernels = kernels_for(self.backend, "auto", self.rows * self.count // 4)
+        self._is_plain = (
+            self.library is HOST and self.backend is HOST and self.count == 1
+        )  # The quick way serves.
 
     def zeros(self) -> Block:
         return self.kernels.zeros(self.rows, self.count, self.dtype)
+
+    def copy(self, block: Block) -> Block:
+        return self.kernels.load(block.array, self.dtype)
 
     def dots(self, x: Block, y: Block) -> Array:
         return self.comm.allreduce(self.kernels.dots(x, y))
@@ -40,6 +47,8 @@ class Space:
 
     def export(self, block: Block, copy: bool = True) -> Array:
         """The user's form of `block`. Without `copy`, the block is given away."""
+        if self._is_plain and not copy:
+            return block.array.reshape(self.shape)
         array = self.backend.cast(block.array.mT, self.dtype, copy=copy)
         return self.library.asarray(self.backend.xp.reshape(array, self.shape))
 
@@ -62,6 +71,12 @@ class Space:
 
     def block(self, name: str, value: Any) -> Block:
         """A block that may share memory with `value`, and so is only good until the user's next call."""
+        if (
+            self._is_plain
+            and type(value) is np.ndarray
+            and (value.shape, value.dtype) == (self.shape, self.dtype)
+        ):
+            return Block(value.ravel()[:, None], self.dtype)
         array = self.backend.xp.reshape(self.adopt(name, value, self.shape), (self.count, self.rows))
         return self.kernels.view(array.mT, self.dtype)
 

@@ -1,87 +1,104 @@
-"""What a minimisation knows between two evaluations.
+"""What a minimisation knows about one problem between two evaluations."""
 
-Every field is one number for each problem, and is replaced rather than changed. So the state is a table with
-a column for each problem, like the scalars of linear CG, and a step is a function from state to state.
-"""
-
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
+from gpucg.line_search.base import Bracket, Constants
 
-from gpucg.backends.storage import HostArray
-from gpucg.line_search.base import Bracket
-from gpucg.status import RUNNING
-
-
-class GradientProducts(NamedTuple):
-    """Inner products of the trial's gradient g₊, the line's first gradient g, d, and y = g₊ − g."""
-
-    new: HostArray  # g₊·g₊
-    mixed: HostArray  # g₊·g
-    new_slope: HostArray  # g₊·d
-    old: HostArray  # g·g
-    old_slope: HostArray  # g·d
-    dd: HostArray
-    yy: HostArray
-
-    @property
-    def gy(self) -> HostArray:
-        return self.new - self.mixed
-
-    @property
-    def dy(self) -> HostArray:
-        return self.new_slope - self.old_slope
+# What the rules tell the driver about a problem. It acts on the union over all problems.
+GOES_ON, ENDED, FINISHED, MOVED, STARTING, STATIONARY, LOWEST, LEFT_BEST, SAMPLED, RENEWED = (
+    1 << bit for bit in range(10)
+)
 
 
 class Evaluation(NamedTuple):
-    """All that is read from the device about a trial point."""
+    """All that is read from the device about a trial, whose gradient is g₊ = g + y.
 
-    value: HostArray
-    gradient_norm: HostArray
-    products: GradientProducts
-    preconditioned: HostArray  # The rows that `Direction.preconditioned_products` gave.
+    With bounds, gradients are projected, and d is the chord to the trial.
+    """
 
-
-class Iterate(NamedTuple):
-    value: HostArray
-    gradient_norm: HostArray
-    step: HostArray  # The α that led here.
-    step_scale: HostArray  # A cautious distance for a step when nothing else is known.
-    unbounded_below: HostArray  # The value of f that shows it to have no minimum.
-    first_gradient_norm: HostArray
-
-
-class Progress(NamedTuple):
-    iterations: HostArray
-    evaluations: HostArray
-    failed_searches: HostArray  # In a row.
-    stalled_searches: HostArray  # Since f or ‖g‖ was last lower than ever.
-    least_gradient_norm: HostArray
+    value: float
+    new: float  # g₊·g₊
+    mixed: float  # g₊·g
+    new_slope: float  # g₊·d
+    old: float  # g·g
+    old_slope: float  # g·d
+    dd: float
+    yy: float
+    gradient_norm: float
+    zz: float  # With z = M g₊. These three are 0 without M.
+    z_new: float
+    z_old: float
+    line_slope: float  # g·d and d·d before bounds bent the line. Both are 0 without bounds.
+    line_dd: float
 
 
-class Trial(NamedTuple):
-    step: HostArray  # The α to evaluate next.
-    ends_search: HostArray  # The search has failed, and this is its lowest point once more, for the gradient.
-    mismatch: HostArray  # f rose along a line on which its slope said that it falls.
+class Settings(Constants):
+    gtol: float  # Its default, if `is_relative`.
+    is_relative: bool
+    resolution: float  # Times |f|: the gradient that differences cannot tell from zero.
+    saddle_noise: float  # Times |f|: a fall that may be only rounding.
+    xtol: float
+    maxiter: int
+    size: int
+    extends: bool  # The search can lengthen a step.
+    conjugate: bool
+    beta: int
+    restarts: int  # A bit for each test.
+    rescaling_period: int  # 0 if there is no rescaling.
 
 
-class Best(NamedTuple):
-    """The lowest point seen. It is nearly always the newest iterate, so it is only noted as a step."""
+class Problem(Bracket):
+    """f and g are in the objective's scale."""
 
-    value: HostArray
-    step: HostArray  # Along the present line; NaN once the point itself is stored.
+    status: int
+    unit: float  # The user's 1,
+    gtol: float  # and their gtol.
 
+    # The iterate.
+    value: float
+    gradient_norm: float
+    step: float  # The α that led here.
+    step_scale: float  # A cautious distance for a step when nothing else is known.
+    unbounded_below: float  # The value of f that shows it to have no minimum.
+    first_gradient_norm: float
+    tolerance: float
 
-@dataclass(frozen=True)
-class State:
-    iterate: Iterate
-    progress: Progress
-    trial: Trial
-    bracket: Bracket
-    best: Best
-    status: HostArray
+    # Progress.
+    iterations: int
+    failed_searches: int  # In a row.
+    stalled_searches: int  # Since f or ‖g‖ was last lower than ever.
+    least_gradient_norm: float
 
-    @property
-    def running(self) -> HostArray:
-        return np.asarray(self.status == RUNNING)
+    # The next trial.
+    trial: float  # Its α; 0 once the problem has ended.
+    ends_search: bool  # The search has failed, and this is its lowest point once more, for the gradient.
+    mismatch: bool  # f rose along a line on which its slope said that it falls.
+    probe: float  # The α to try down from a saddle.
+
+    # The lowest point seen. It is nearly always the newest iterate, so it is only noted as a step.
+    best_value: float
+    best_gradient_norm: float
+    best_step: float  # Along the present line; NaN once the point itself is stored.
+
+    # CG's memory.
+    age: int
+    squared_gradient: float
+    squared_length: float
+    is_stale: bool  # M has changed since the sums for the last direction were read.
+    sampled_steps: int
+
+    # What the last evaluation asks of the vectors.
+    lowest: bool  # The trial is the lowest point,
+    left_best: bool  # or that point is being left behind,
+    left_step: float  # at this α.
+    finished: float  # 1 if the trial becomes the iterate,
+    taken: float  # by this α.
+    restarted: bool  # The direction starts anew: at x0, at a saddle, or because
+    failed: bool  # the search failed.
+    sy: float
+    share: float  # The step's weight in the rescaling,
+    renewed: bool  # whose weights are now due.
+    starting: float  # 1 if it needs a new direction.
+    beta: float  # The factor on the old one.
+    gradient_factor: float  # For a Newton-type direction that proves useless, −d / g.
+    pair_weight: float  # 1 / s·y; 0 for no new pair; −1 to forget them all.

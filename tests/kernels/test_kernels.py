@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Csr, double_dtype, real_dtype, single_dtype
-from gpucg.kernels.protocol import Product
+from gpucg.kernels.protocol import Product, Secant
 from gpucg.kernels.scalars import Row, initial_table
 from gpucg.kernels.select import kernels_for
 from tests.support import places
-from tests.support.problems import DTYPES, noise
+from tests.support.problems import DTYPES, noise, rosenbrock
 
 TUNED = ["tuned", "gpu"]
 PATTERNS = ["band", "symmetric band", "scattered", "arrow"]
@@ -76,6 +76,17 @@ def exercise(kernels, dtype, n, k, pattern, index):
         kernels.load(noise((n, k), single_dtype(dtype)), dtype),
     )
     keep("another precision", other.array)
+    if dtype.kind == "f":
+        finished, table = np.arange(k) % 3 != 1, np.zeros((14, k))
+        kernels.survey(table, backend.asarray(noise(k)), x, y, z, out, work)
+        results["one read"] = table
+        blocks = [kernels.load(noise((n, k), dtype, seed), dtype) for seed in range(6)]
+        secant = Secant(*blocks[2:4], 2.0 * finished, *blocks[4:])
+        kernels.take_step(*blocks[:2], 0.3 * finished, z, 1.0 * finished, x, secant)
+        sums = [kernels.load(np.exp(spread * noise((n, k), dtype, spread)), dtype) for spread in (1, 3)]
+        kernels.renew_scaling(scaling := kernels.zeros_like(x), *sums, finished, 1.0, None)
+        for number, block in enumerate([*blocks, *sums, scaling]):
+            keep(f"step {number}", block.array)
     if n * k < 400:
         for precise in (False, True):
             kernels.multiply_stack(
@@ -153,4 +164,15 @@ def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
     for number, (dtype, index) in enumerate(itertools.product(DTYPES, (np.int32, np.int64))):
         with places.checking_races(cuda, number % 3):
             assert_matches_portable(cuda, dtype, 70, 5, PATTERNS[number % 4], index)
+    for dtype in DTYPES[:2]:  # Its results are compared in tests/nonlinear.
+        with places.checking_races(cuda):
+            cuda.minimize(
+                rosenbrock(cuda.xp),
+                noise((2, 40), dtype),
+                jac=True,
+                method="lbfgs",
+                memory=2,
+                maxiter=4,
+                batched=True,
+            )
     assert cuda.launched == set(source.instances())

@@ -128,7 +128,7 @@ def test_history_of_a_batch_is_by_iteration():
         ({"fun": 3}, TypeError, "fun is 3"),
         ({"jac": None}, TypeError, "jac=True"),
         ({"jac": "3-point"}, TypeError, "jac is '3-point'"),
-        ({"x0": [1j, 0]}, TypeError, "x0 is complex"),
+        ({"x0": [1j, 0], "bounds": (0, 1)}, ValueError, "x0 is complex"),
         ({"x0": 1.0, "batched": True}, ValueError, "axis 0"),
         ({"fun": lambda x: (1.0, x), "batched": True}, ValueError, r"must have shape \(2,\)"),
         ({"method": "adam"}, ValueError, "method is 'adam'"),

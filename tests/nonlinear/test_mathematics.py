@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import line_search
-from gpucg.line_search.base import Bracket, Point
-from gpucg.nonlinear.directions import dense
+from gpucg.line_search.base import Bracket, Point, decreases, open_bracket
+from gpucg.nonlinear.directions import beta, dense
 from gpucg.nonlinear.directions.beta import RULES
 from gpucg.nonlinear.directions.choice import METHODS
 from gpucg.nonlinear.directions.modification import MODIFICATIONS
-from gpucg.nonlinear.state import GradientProducts
+from gpucg.nonlinear.state import Evaluation
 from tests.support.problems import definite, noise, quadratic, rosenbrock
 
 ROSENBROCK = rosenbrock(np)
@@ -140,11 +140,12 @@ def test_each_step_meets_its_conditions(search, seed, method, power):
 def test_armijo_rejects_the_alternating_steps_in_the_end():
     """On x² from 2, steps of 2 + 3/2^(k+1) always lower f, yet leave |x| above 1."""
     x = 1 + 0.5 ** np.arange(30)
-    steps, line = 2 + 3 / 2 ** np.arange(1, 31), Bracket.closed(30, 1e-16, 0.1)
-    line = line.opened(Point(0 * x, x**2, -2 * x))
-    trial = Point(steps, (x - steps) ** 2, 2 * (steps - x))
-    accepted = line_search.Armijo().check_conditions(line, trial)[0]
-    assert (trial.value < x**2).all()
+    line, accepted = Bracket(), np.zeros(30, bool)
+    for k, step in enumerate(2 + 3 / 2 ** np.arange(1, 31)):
+        open_bracket(line, x[k] ** 2, -2 * x[k])
+        trial = Point(step, (x[k] - step) ** 2, 2 * (step - x[k]))
+        assert trial.value < x[k] ** 2
+        accepted[k] = decreases(line, trial, line_search.Armijo().c1)
     assert accepted[:10].all()
     assert not accepted[15:].any()
 
@@ -231,7 +232,7 @@ def test_modification_is_definite_and_leaves_a_definite_matrix_alone(modificatio
 def test_secant_condition(monkeypatch, method, kind):
     matrices, solve = [], kind.solve
     monkeypatch.setattr(
-        kind, "solve", lambda self, taken: matrices.append(self.matrix[0]) or solve(self, taken)
+        kind, "solve", lambda self, *given: matrices.append(self.matrix[0]) or solve(self, *given)
     )
     states = path(ROSENBROCK, [-1.2, 1, 0.5], method=method, maxiter=12)
     assert len(matrices) == 12
@@ -275,8 +276,8 @@ def test_exact_preconditioner_needs_a_step_or_two(method, form):
     ("rule", "bound"), [("polak-ribiere+", 0), ("hager-zhang", -0.4), ("dai-kou", -0.25)]
 )
 def test_beta_is_bounded_below(rule, bound):
-    products = GradientProducts(*np.array([1, 9, -0.5, 1, -1, 1, 1.0])[:, None])
-    assert RULES[rule](products) == bound
+    seen = Evaluation(*np.zeros(14))._replace(new_slope=-0.5, old_slope=-1)
+    assert beta.value(RULES.index(rule), seen, new=1, mixed=9, old=1, dd=1, yy=1) == bound
 
 
 def test_lbfgs_with_one_pair_is_one_bfgs_update_of_a_scaled_identity():

@@ -9,11 +9,20 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
 from gpucg.kernels.cpu import analysis, formats
-from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
+from gpucg.kernels.cpu.layout import NO_LANES, SUM_ROWS, TileShape
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
-from gpucg.kernels.protocol import Allreduce, Coefficient, Kernels, MatrixProperties, Step
+from gpucg.kernels.portable.compact import CompactPairs
+from gpucg.kernels.protocol import (
+    MOST_FUSED_PAIRS,
+    Allreduce,
+    Coefficient,
+    Kernels,
+    LimitedMemoryStep,
+    MatrixProperties,
+    Step,
+)
 from gpucg.kernels.scalars import Row, Scalars, Stage
 
 _VECTOR_BYTES = 64
@@ -102,6 +111,39 @@ class CpuKernels(Kernels):
     def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
         partial = self._reduce("vectors.gradient_products", new, new, old, d)
         return np.concatenate([partial[:, :7].sum(axis=0), partial[:, 7:8].max(axis=0)])
+
+    def renew_scaling(
+        self,
+        weights: Block,
+        moves: Block,
+        changes: Block,
+        due: HostArray,
+        spread: float,
+        allreduce: Allreduce,
+    ) -> None:
+        """In a batch, few are due at a time."""
+        chosen, blocks = np.flatnonzero(due), (weights, moves, changes)
+        parts = blocks if due.all() else tuple(self.take_columns(block, chosen) for block in blocks)
+        super().renew_scaling(parts[0], parts[1], parts[2], due[chosen], spread, allreduce)
+        for block, part in zip(blocks, parts, strict=True):
+            if part is not block:
+                block.array[:, chosen] = part.array
+
+    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
+        n, k = like.array.shape
+        if k == 1:
+            return CompactPairs(like, memory)
+        if memory > MOST_FUSED_PAIRS:
+            return None
+        pairs, figures = np.empty((k, memory, 2, n), like.dtype), np.zeros((k, memory + 2))
+        work = np.empty((self.threads, n + memory + 16))
+
+        def step(d: Block, g: Block, s: Block, y: Block, *numbers: Any) -> None:
+            arguments = n, k, memory, d.array, g.array, s.array, y.array, *numbers, pairs, figures, work
+            program = Program(self.threads)
+            program.add("pairs.limited_memory", NO_LANES, (k, 1), *arguments, work=2 * pairs.size).run()
+
+        return step
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         return analysis.inspect_sparse(matrix, tolerance)

@@ -1,7 +1,7 @@
 """The memory layouts that the Python side and the compiled side of the CPU kernels agree on."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class TileShape(NamedTuple):
@@ -13,6 +13,13 @@ class TileShape(NamedTuple):
 
 
 NO_LANES = TileShape("float64", 1, False)
+
+
+class Records(NamedTuple):
+    """An array of records. A row program gets its row's, or if there is only one, that one."""
+
+    dtype: Any
+    stride: int
 
 
 class Where(IntEnum):

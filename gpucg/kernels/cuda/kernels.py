@@ -10,12 +10,24 @@ from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
 from gpucg.kernels.cuda.source import THREADS, WARP, instance
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Allreduce, Coefficient, MatrixProperties, Product, Step
+from gpucg.kernels.protocol import (
+    MOST_FUSED_PAIRS,
+    Allreduce,
+    Coefficient,
+    LimitedMemoryStep,
+    MatrixProperties,
+    Product,
+    Secant,
+    Step,
+)
 from gpucg.kernels.scalars import Row, Scalars, Stage
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
 _BLOCKS_PER_PROCESSOR = 8
+_BLOCK_ROWS = (
+    200_000  # For which one block runs the two loops of L-BFGS in the time that their launches take.
+)
 _SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a launch.
 _NULL = np.uint64(0)
 _NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
@@ -98,6 +110,74 @@ class CudaKernels(PortableCudaKernels):
         return self.xp.concat(
             [self._totals("gradient_products", 7, new, new, old, d), self.max_abs(new)[None, :]]
         )
+
+    def survey(
+        self,
+        out: HostArray,
+        values: Array,
+        new: Block,
+        old: Block,
+        d: Block,
+        z: Block | None,
+        line: Block | None,
+    ) -> None:
+        table = self.backend.cupy.empty(
+            (len(out) + 4, new.columns), dtype=FLOAT64
+        )  # z gives 4 sums too many.
+        table[0] = values
+        self._totals("gradient_products", 7, new, new, old, d, out=table[1:8])
+        self._totals("max_abs", 1, new, new, out=table[8:9])
+        if z:
+            self._totals("gradient_products", 7, new, z, new, old, out=table[9:16])
+        if line:
+            self._totals("dots", 2, new, line, old, line, out=table[16:])
+        read = table.get()
+        out[:9], out[9:12], out[12:] = read[:9], read[9:12] if z else 0, read[16:] if line else 0
+
+    def take_step(
+        self,
+        x: Block,
+        g: Block,
+        step: Coefficient,
+        d: Block,
+        finished: Coefficient,
+        new: Block,
+        secant: Secant | None,
+    ) -> None:
+        s, y, share, *sums = secant or (None, None, 0.0, None, None)
+        first, second, third = map(self._coefficient, (step, finished, share))
+        self._launch("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
+
+    def renew_scaling(
+        self,
+        weights: Block,
+        moves: Block,
+        changes: Block,
+        due: HostArray,
+        spread: float,
+        allreduce: Allreduce,
+    ) -> None:
+        n, k = weights.array.shape
+        if allreduce or n > _BLOCK_ROWS * k:
+            super().renew_scaling(weights, moves, changes, due, spread, allreduce)
+            return
+        arguments = weights, moves, changes, *self._coefficient(1.0 * due), np.float64(spread)
+        self._run(instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments)
+
+    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
+        (n, k), cupy = like.array.shape, self.backend.cupy
+        if memory > MOST_FUSED_PAIRS or n > _BLOCK_ROWS * k:
+            return None
+        kept = cupy.empty((k, memory, 2, n), dtype=like.dtype), cupy.zeros((k, memory + 2), dtype=FLOAT64)
+        name, sizes = instance("limited_memory", like.dtype), (np.int64(n), np.int64(k), np.int32(memory))
+
+        def step(
+            d: Block, g: Block, s: Block, y: Block, scaling: Array, weight: Coefficient, fallback: Coefficient
+        ) -> None:
+            numbers = *self._coefficient(weight), *self._coefficient(fallback)
+            self._run(name, (k, 1), *sizes, d, g, s, y, scaling, *numbers, *kept)
+
+        return step
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
@@ -230,6 +310,8 @@ class CudaKernels(PortableCudaKernels):
     def _coefficient(self, value: Coefficient) -> tuple[Array | None, np.float64]:
         if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1):
             return None, np.float64(np.ravel(value)[0])
+        if isinstance(value, np.ndarray):  # This copy goes through pinned memory, so the host need not wait.
+            return self.backend.cupy.array(value, dtype=FLOAT64, blocking=False), np.float64(0)
         return self.backend.cast(value, FLOAT64), np.float64(0)
 
     def _stored(self, matrix: Csr, dtype: DType) -> tuple[Array, Array, Array]:
@@ -274,8 +356,8 @@ class CudaKernels(PortableCudaKernels):
             sums = allreduce(totals[: 1 if stage == Stage.CURVATURE else 2, :])  # type: ignore[index]
             self._launch("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
 
-    def _totals(self, kernel: str, count: int, over: Block, *arguments: Any) -> Array:
-        totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64)
+    def _totals(self, kernel: str, count: int, over: Block, *arguments: Any, out: Array = None) -> Array:
+        totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64) if out is None else out
         self._launch(kernel, over, *arguments, *self._space(count, over.columns), totals, *_NO_REDUCTION[-3:])
         return totals
 

@@ -6,6 +6,7 @@ from importlib import resources
 import numpy as np
 
 from gpucg.backends.storage import DType, double_dtype
+from gpucg.kernels.protocol import MOST_FUSED_PAIRS
 from gpucg.kernels.scalars import LOG_SLOTS, Row, Stage
 from gpucg.status import RUNNING, Status
 
@@ -14,7 +15,7 @@ OPTIONS = ("--std=c++17",)
 DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
 
-_FILES = ("common.cu", "reduce.cu", "vectors.cu", "products.cu", "inspect.cu")
+_FILES = ("common.cu", "reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "inspect.cu")
 _VECTOR_KERNELS = (
     "axpby",
     "products_in_turn",
@@ -50,6 +51,7 @@ def _constants(space: str, members: Iterable[tuple[str, int]]) -> str:
 def code(files: Iterable[str] = _FILES) -> str:
     preamble = (
         f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS};\n"
+        + f"constexpr int MOST_FUSED_PAIRS = {MOST_FUSED_PAIRS};\n"
         + _constants("Row", Row.__members__.items())
         + _constants("Stage", Stage.__members__.items())
         + _constants("Status", [*Status.__members__.items(), ("RUNNING", RUNNING)])
@@ -66,6 +68,11 @@ def instances() -> list[str]:
     names = ["update_scalars"]
     for dtype in DTYPES:
         names += [instance(kernel, dtype) for kernel in _VECTOR_KERNELS]
+        names += [
+            instance(kernel, dtype)
+            for kernel in ("take_step", "renew_scaling", "limited_memory")
+            if dtype.kind == "f"
+        ]
         names += [instance("scale_rows", dtype, out) for out in DTYPES if out.kind == dtype.kind]
         for wide in dict.fromkeys((dtype, double_dtype(dtype))):
             names.append(instance("stack_product", dtype, wide))

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, Csr, HostArray
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray
+from gpucg.kernels.portable.compact import CompactPairs
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Allreduce, Step
+from gpucg.kernels.protocol import Allreduce, Coefficient, LimitedMemoryStep, Secant, Step
 from gpucg.kernels.scalar_rules import ALPHA, BETA, CURVATURE, LIVE, LOG, RESIDUAL, update_column_scalars
 from gpucg.kernels.scalars import Scalars
 
 _MOST_COLUMNS = 8  # Up to here, a Python loop over the columns beats array operations.
 _DENSE_ROWS = 128  # Up to here, a dense product takes less time than calling SciPy's sparse one.
+# For each row of a survey, its place among the inner products of new, old, d, y, z and line.
+_SURVEYED = np.array([0, 0, 1, 2, 7, 8, 14, 21, 0, 28, 24, 25, 31, 35])
 
 
 class TinyScalars:
@@ -52,6 +55,64 @@ def _needs_no_care(scalars: Any, block: Block, allreduce: Allreduce = None) -> b
 
 
 class TinyKernels(PortableKernels):
+    def empty_like(self, block: Block) -> Block:
+        return Block(np.empty(block.array.shape, block.dtype), block.dtype)
+
+    def axpby(
+        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
+    ) -> None:
+        is_double = out.dtype == x.dtype == (y or x).dtype == FLOAT64
+        if is_double and isinstance(a, float) and isinstance(b, float) and a:
+            out.array = (x.array if a == 1 else a * x.array) + b * y.array if y and b else a * x.array
+        else:
+            super().axpby(out, a, x, b, y)
+
+    def survey(
+        self,
+        out: HostArray,
+        values: Array,
+        new: Block,
+        old: Block,
+        d: Block,
+        z: Block | None,
+        line: Block | None,
+    ) -> None:
+        if out.shape[1] > 1 or new.dtype != FLOAT64 or not len(new.array):
+            super().survey(out, values, new, old, d, z, line)
+            return
+        parts = new.array, old.array, d.array, new.array - old.array, (z or new).array, (line or d).array
+        vectors = np.concatenate(parts).reshape(len(parts), -1)
+        vectors.dot(vectors.T).take(_SURVEYED, out=out[:, 0])
+        out[0], out[8] = values, np.maximum.reduce(np.abs(vectors[0]))
+        if not z:
+            out[9:12] = 0
+        if not line:
+            out[12:] = 0
+
+    def take_step(
+        self,
+        x: Block,
+        g: Block,
+        step: Coefficient,
+        d: Block,
+        finished: Coefficient,
+        new: Block,
+        secant: Secant | None,
+    ) -> None:
+        if not (isinstance(step, float) and step and x.dtype == FLOAT64):
+            super().take_step(x, g, step, d, finished, new, secant)
+            return
+        s = step * d.array
+        if secant:
+            secant.s.array, secant.y.array = s, new.array - g.array
+            if secant.moves and secant.changes:
+                secant.moves.array += np.square(secant.share * s)
+                secant.changes.array += np.square(secant.share * secant.y.array)
+        x.array, g.array = x.array + s, new.array.copy()
+
+    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
+        return CompactPairs(like, memory) if like.columns == 1 else None
+
     def scalars(self, table: HostArray, rows: int) -> Scalars:
         return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table, rows)
 

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from gpucg import line_search as searches
 from gpucg.arguments import check_choice, check_count, check_function
 from gpucg.backends.storage import Block
@@ -17,7 +15,6 @@ from gpucg.nonlinear.directions.hessian import Hessian
 from gpucg.nonlinear.directions.lbfgs import LimitedMemory
 from gpucg.nonlinear.directions.modification import MODIFICATIONS
 from gpucg.nonlinear.directions.newton_cg import ColumnMap, TruncatedNewton
-from gpucg.nonlinear.directions.restart import chosen_tests
 from gpucg.nonlinear.objective import Objective
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
@@ -41,13 +38,13 @@ class Method:
     hess: Any
     hessp: Any
 
-    def validate(self, distributed: bool) -> None:
+    def validate(self, distributed: bool, bounded: bool) -> None:
         check_choice("method", self.name, METHODS)
         check_choice("beta", self.beta, beta.RULES)
         check_choice("modification", self.modification, MODIFICATIONS)
         check_function("hess", self.hess)
         check_function("hessp", self.hessp)
-        chosen_tests(self.restart)
+        self._restarts()
         self.search()
         if self.memory is not None:
             check_count("memory", self.memory, 1)
@@ -57,8 +54,18 @@ class Method:
             )
         if self.name in _DENSE and (distributed or self.M is not None):
             raise ValueError(f"method is {self.name!r}, which takes neither M nor comm; use 'lbfgs' or 'cg'.")
+        if self.name in _DENSE and bounded:
+            raise ValueError(
+                f"method is {self.name!r}, which takes no bounds; "
+                "use 'lbfgs', 'cg', 'newton-cg' or 'steepest-descent'."
+            )
         if distributed and self.name == "newton-cg":
             raise ValueError("method is 'newton-cg', which does not work with comm; use 'lbfgs' or 'cg'.")
+
+    def _restarts(self) -> int:
+        given = self.restart
+        names = [] if given is None else given if isinstance(given, list | tuple) else [given]
+        return sum({1 << beta.RESTARTS.index(check_choice("restart", name, beta.RESTARTS)) for name in names})
 
     def search(self) -> LineSearch:
         if isinstance(self.line_search, LineSearch):
@@ -80,13 +87,9 @@ class Method:
         hessian = Hessian(objective, self.hess, self.hessp)
         match self.name:
             case "cg":
-                return Conjugate(
-                    space, x, g, M, beta.RULES[self.beta], chosen_tests(self.restart), rescaled=True
-                )
+                return Conjugate(space, x, g, M, beta.RULES.index(self.beta), self._restarts())
             case "steepest-descent":
-                return Conjugate(
-                    space, x, g, M, lambda products: np.zeros_like(products.new), [], rescaled=False
-                )
+                return Conjugate(space, x, g, M, beta.STEEPEST_DESCENT, 0)
             case "newton":
                 return dense.Newton(space, x, g, hessian, MODIFICATIONS[self.modification])
             case "newton-cg":

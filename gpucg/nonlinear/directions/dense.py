@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, HostArray, epsilon
-from gpucg.nonlinear.directions.base import NewtonType, Step
+from gpucg.nonlinear.directions.base import NewtonType
 from gpucg.nonlinear.directions.hessian import Hessian
 from gpucg.nonlinear.directions.modification import reflect_eigenvalues
+from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 
@@ -39,13 +40,13 @@ class Newton(_Dense):
         super().__init__(space, x, g, None)
         self.hessian, self.modification = hessian, modification
 
-    def solve(self, taken: Step) -> Block:
-        proposal = self.modified_solve(self.hessian.matrices(self.x, self.g), self.modification)
-        self.kernels.axpby(proposal, 1.0 * ~taken.failed, proposal)
+    def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
+        proposal = self.modified_solve(self.hessian.matrices(self.x), self.modification)
+        self.kernels.axpby(proposal, 1.0 * ~problems["failed"], proposal)
         return proposal
 
     def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
-        xp, H = self.xp, self.hessian.matrices(self.x, self.g) if self.space.rows else None
+        xp, H = self.xp, self.hessian.matrices(self.x) if self.space.rows else None
         if H is None:
             return None
         values, vectors = xp.linalg.eigh(xp.where(xp.all(xp.isfinite(H), axis=(1, 2), keepdims=True), H, 0.0))
@@ -57,6 +58,8 @@ class Newton(_Dense):
 class _Updated(_Dense):
     """A matrix that starts at zero, is given its scale by the first step, and is updated by every step."""
 
+    uses_secant = True
+
     def __init__(self, space: Space, x: Block, g: Block, M: Operator | None) -> None:
         super().__init__(space, x, g, M)
         backend = space.backend
@@ -64,19 +67,20 @@ class _Updated(_Dense):
         self.matrix = self.numbers(np.zeros(space.count)) * self.identity
         self.blank = np.ones(space.count, bool)
 
-    def update(self, taken: Step, gradient: Block) -> None:
-        xp, sy = self.xp, taken.sy
-        if taken.restarted.any():
-            self.matrix = xp.where(self.numbers(taken.restarted) > 0, 0.0, self.matrix)
-            self.blank = self.blank | taken.restarted
-        moved = taken.finished & ~taken.restarted
-        s, y = map(self.vectors, self.secant_pair(taken, gradient))
+    def turn(self, problems: Problems, squared_gradient: HostArray) -> None:
+        xp, sy, restarted = self.xp, problems["sy"], problems["restarted"]
+        if restarted.any():
+            self.matrix = xp.where(self.numbers(restarted) > 0, 0.0, self.matrix)
+            self.blank = self.blank | restarted
+        moved = (problems["finished"] > 0) & ~restarted
+        s, y = map(self.vectors, self.secant[:2])
         if (starting := self.blank & moved & (sy > 0)).any():
-            first = self.first_matrix(self.numbers(sy / taken.seen.products.yy))
+            first = self.first_matrix(self.numbers(problems["gradient_factor"]))
             self.matrix = xp.where(self.numbers(starting) > 0, first, self.matrix)
             self.blank = self.blank & ~starting
         safe, change = self.secant_update(s, y)
         self.matrix = self.matrix + xp.where(safe & (self.numbers(moved & ~self.blank) > 0), change, 0.0)
+        super().turn(problems, squared_gradient)
 
     def first_matrix(self, inverse_curvature: Array) -> Array:
         raise NotImplementedError
@@ -97,7 +101,7 @@ class Bfgs(_Updated):
         half = (s / sy) * ((1 + y.mT @ Hy / sy) / 2 * s - Hy).mT
         return sy > 0, half + half.mT
 
-    def solve(self, taken: Step) -> Block:
+    def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         return self.block(self.matrix @ self.vectors(self.g))
 
 
@@ -112,5 +116,5 @@ class SymmetricRankOne(_Updated):
         ws, lengths = w.mT @ s, xp.sqrt(w.mT @ w) * xp.sqrt(s.mT @ s)
         return xp.abs(ws) > epsilon(self.space.dtype) ** 0.5 * lengths, (w / ws) * w.mT
 
-    def solve(self, taken: Step) -> Block:
+    def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         return self.modified_solve(self.matrix, reflect_eigenvalues)

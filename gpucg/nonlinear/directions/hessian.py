@@ -18,8 +18,8 @@ class Hessian:
     ) -> None:
         self.objective, self.space, self.hess, self.hessp = objective, objective.space, hess, hessp
 
-    def action(self, x: Block, g: Block) -> Callable[[Block], Block]:
-        """v ↦ H v at `x`, where the gradient is `g`. A result is good until the next product."""
+    def action(self, x: Block) -> Callable[[Block], Block]:
+        """v ↦ H v at the iterate `x`. A result is good until the next product."""
         objective, space = self.objective, self.space
         if self.hess:
             return self._action_of(objective.call(self.hess, space.export(x)))
@@ -34,20 +34,26 @@ class Hessian:
         def by_differences(v: Block) -> Block:
             length, moved, out = xp.sqrt(space.dots(v, v)), space.zeros(), space.zeros()
             kernels.axpby(moved, 1.0, x, xp.where(length > 0, distance / length, 0.0), v)
-            kernels.axpby(out, 1.0, objective(moved)[1], -1.0, g)
+            start = objective.gradient
+            if (box := objective.box) and bool(xp.any(leaves := box.clip(moved.array) != moved.array)):
+                # Those variables go the other way, at the other end of the difference.
+                back = box.clip(xp.where(leaves, 2 * x.array - moved.array, x.array))
+                start = space.copy(objective(kernels.view(back, x.dtype))[1])
+                kernels.assign(moved, xp.where(leaves, x.array, moved.array))
+            kernels.axpby(out, 1.0, objective(moved)[1], -1.0, start)
             kernels.axpby(out, length / distance, out)
             return out
 
         return by_differences
 
-    def matrices(self, x: Block, g: Block) -> Array:
+    def matrices(self, x: Block) -> Array:
         """The symmetric (m, N, N) Hessians."""
         space, backend, xp = self.space, self.space.backend, self.space.backend.xp
         given = self.objective.call(self.hess, space.export(x)) if self.hess else None
         if self.hess and not _is_implicit(given):
             H = self._stored(given)
         else:
-            multiply = self._action_of(given) if self.hess else self.action(x, g)
+            multiply = self._action_of(given) if self.hess else self.action(x)
             index, ones = xp.arange(space.rows, device=backend.device)[:, None], xp.ones_like(x.array)
             units = (Block(xp.where(index == row, ones, 0.0), space.dtype) for row in range(space.rows))
             H = xp.stack(

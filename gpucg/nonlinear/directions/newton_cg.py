@@ -11,8 +11,9 @@ from gpucg.kernels.scalars import Row, initial_table
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.methods.cg import ConjugateGradients
-from gpucg.nonlinear.directions.base import NewtonType, Step
+from gpucg.nonlinear.directions.base import NewtonType
 from gpucg.nonlinear.directions.hessian import Hessian
+from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 from gpucg.status import Status
@@ -39,19 +40,30 @@ class TruncatedNewton(NewtonType):
         if not (hessian.hess or hessian.hessp):
             self.kernels.check_interval = 1  # A product past the end would cost an evaluation.
 
-    def solve(self, taken: Step) -> Block:
+    def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         """CG stops at curvature p·Hp ≤ 0, a test with no scale, and every iterate before that is downhill."""
-        space, norm = self.space, np.sqrt(taken.seen.products.new)
+        space, norm = self.space, np.sqrt(squared_gradient)
         self.first_norm = np.where(self.first_norm > 0, self.first_norm, norm)
         # The forcing rule min(η, ‖g‖^ω), with ‖g‖ relative to its start so that the scale of f drops out.
         forcing = np.minimum(0.5, np.sqrt(norm / self.first_norm))
-        wanted = taken.finished & ~taken.failed
+        wanted = (problems["starting"] > 0) & ~problems["failed"]
         r = space.zeros()
         self.kernels.axpby(r, np.where(wanted, 1 / norm, 0.0), self.g)
-        system = System(self.kernels, ColumnMap(space, self.hessian.action(self.x, self.g)), self.M)
+        system = System(
+            self.kernels, self._on_free_variables(self.hessian.action(self.x)), self._preconditioner()
+        )
         d = iterate(ConjugateGradients, system, r, forcing, wanted * (3 * space.size + 10))[0]
         self.kernels.axpby(d, norm, d)
         return d
+
+    def _preconditioner(self) -> Operator | None:
+        return self._on_free_variables(self.precondition) if self.M and self.hessian.objective.box else self.M
+
+    def _on_free_variables(self, function: Callable[[Block], Block]) -> ColumnMap:
+        if not (box := self.hessian.objective.box):
+            return ColumnMap(self.space, function)
+        free, view = box.free(self.x, self.g), self.kernels.view
+        return ColumnMap(self.space, lambda v: view(self.xp.where(free, function(v).array, 0.0), v.dtype))
 
     def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
         """CG from a random vector, until a direction has p·Hp < 0."""
@@ -59,9 +71,10 @@ class TruncatedNewton(NewtonType):
         if not (self.hessian.hess or self.hessian.hessp):
             return None
         H, r = (
-            ColumnMap(space, self.hessian.action(self.x, self.g)),
+            self._on_free_variables(self.hessian.action(self.x)),
             columns.random_block(kernels, space.rows, space.count, space.dtype),
         )
+        r = self._on_free_variables(lambda v: v).function(r)
         target, limit = (
             epsilon(space.dtype) ** 0.5 * columns.norms(kernels, space.comm, r),
             min(2 * space.size, 100),

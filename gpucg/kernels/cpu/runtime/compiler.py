@@ -1,36 +1,68 @@
 """Turns one loop and one signature into a self-contained object file."""
 
 import importlib
+import inspect
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic, register_jitable
 
-from gpucg.kernels.cpu.layout import TileShape
+from gpucg.kernels.cpu.layout import Records, TileShape
 from gpucg.kernels.cpu.loops.simd import WhereType, open_tile
 from gpucg.kernels.rowwise import programs
 
+_callable: set[Any] = set()
+
 
 def _numba_type(token: Any) -> Any:
-    """A token is a tile shape, None for an absent array, `int`, or the dtype name of an array."""
+    """A token is a tile shape, None for an absent array, `int`, `Records`, or an array's dtype name."""
     if isinstance(token, TileShape):
         return WhereType(token)
     if token is None:
         return types.none
+    if isinstance(token, Records):
+        return types.CPointer(numba.from_dtype(token.dtype))
     return types.int64 if token is int else types.CPointer(getattr(types, token))
 
 
-def _over_rows(program: Any, count: int) -> Any:
+@intrinsic  # type: ignore[untyped-decorator]
+def _record_at(context: Any, pointer: Any, index: Any) -> Any:
+    """Numba holds a record by its address."""
+    return pointer.dtype(pointer, index), lambda _, builder, __, given: builder.gep(given[0], [given[1]])
+
+
+def _make_callable(function: Any) -> None:
+    """Let compiled code call this plain function, and the project's functions that it calls."""
+    if function in _callable:
+        return
+    _callable.add(function)
+    register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)
+    names = function.__code__.co_names
+    known = [function.__globals__.get(name) for name in names]
+    known += [getattr(module, name, None) for module in known if inspect.ismodule(module) for name in names]
+    for value in known:
+        if inspect.isfunction(value) and value.__module__.startswith("gpucg."):
+            _make_callable(value)
+
+
+def _over_rows(program: Any, tokens: tuple[Any, ...]) -> Any:
     """A loop that calls a row program. Numba cannot pass arguments on with a star."""
-    names = ", ".join(f"a{index}" for index in range(count))
+    _make_callable(program)
+    names = ", ".join(f"a{index}" for index in range(len(tokens)))
+    given = ", ".join(
+        f"record_at(a{index}, row * {token.stride})" if isinstance(token, Records) else f"a{index}"
+        for index, token in enumerate(tokens)
+    )
     scope = {
         "program": numba.njit(program, error_model="numpy", no_cpython_wrapper=True, forceinline=True),
         "open_tile": open_tile,
+        "record_at": _record_at,
     }
     body = (
-        f"tile = open_tile(where)\n for row in range(tile.start, tile.stop): program(row, tile.part, {names})"
+        f"tile = open_tile(where)\n for row in range(tile.start, tile.stop): program(row, tile.part, {given})"
     )
     exec(f"def loop(where, {names}):\n {body}", scope)
     return scope["loop"]
@@ -39,7 +71,10 @@ def _over_rows(program: Any, count: int) -> Any:
 def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
     module_name, _, function_name = name.partition(".")
     if module_name == "rows":
-        function = _over_rows(getattr(programs, function_name), len(signature) - 1)
+        home, _, function_name = function_name.rpartition(".")
+        function = _over_rows(
+            getattr(importlib.import_module(home) if home else programs, function_name), signature[1:]
+        )
     else:
         function = getattr(importlib.import_module(f"gpucg.kernels.cpu.loops.{module_name}"), function_name)
     arguments = [_numba_type(token) for token in signature]

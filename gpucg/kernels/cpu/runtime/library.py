@@ -24,7 +24,15 @@ from gpucg.kernels.cpu.runtime.target import processor, target_machine
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
-_SOURCES = ("kernels", "kernels/cpu/loops", "kernels/cpu/runtime", "kernels/rowwise")
+_SOURCES = (
+    "kernels",
+    "kernels/cpu/loops",
+    "kernels/cpu/runtime",
+    "kernels/rowwise",
+    "line_search",
+    "nonlinear",
+    "nonlinear/directions",
+)
 _lock = threading.Lock()
 _addresses: dict[tuple[str, tuple[Any, ...]], int] = {}
 

@@ -15,6 +15,7 @@ from gpucg.kernels.cpu.layout import (
     MOST_ARGUMENTS,
     NO_LANES,
     SIGNAL_WORDS,
+    Records,
     Signal,
     TileShape,
 )
@@ -70,7 +71,9 @@ class Program:
             if isinstance(argument, np.ndarray):
                 if not argument.flags.c_contiguous:
                     raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
-                signature.append(_DTYPE_NAMES[argument.dtype])
+                signature.append(
+                    _DTYPE_NAMES.get(argument.dtype) or Records(argument.dtype, int(argument.size > 1))
+                )
                 values.append(address(argument))
                 self._arrays.append(argument)
             else:
@@ -120,5 +123,7 @@ class Program:
 
 
 def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
-    """Run one of the loops in `loops.setup`."""
-    Program(thread_count()).add(f"setup.{name}", NO_LANES, (rows, 1), *arguments, work=work).run()
+    """Run a loop that has no lanes. A name without a dot is that of one in `loops.setup`."""
+    Program(thread_count()).add(
+        name if "." in name else f"setup.{name}", NO_LANES, (rows, 1), *arguments, work=work
+    ).run()
