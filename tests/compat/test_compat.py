@@ -94,10 +94,23 @@ def test_minimize_passes_args_results_and_limits():
     assert (result.success, result.status, result.fun) == (False, 1, values[2])
 
 
-@pytest.mark.parametrize("limits", [{"bounds": [(0, 1)] * 2}, {"constraints": {"type": "eq", "fun": np.sum}}])
-def test_minimize_refuses_bounds_and_constraints(limits):
-    with pytest.raises(ValueError, match=f"without {next(iter(limits))}"):
-        scipy.optimize.minimize(rosen, [0, 0], method=gpucg.compat.minimize, **limits)
+def test_minimize_refuses_constraints():
+    with pytest.raises(ValueError, match="without constraints"):
+        gpucg.compat.minimize(rosen, [0, 0], constraints={"type": "eq", "fun": np.sum})
+
+
+@pytest.mark.parametrize("method", [None, "CG", "L-BFGS-B"])
+@pytest.mark.parametrize(
+    "bounds", [[(None, 0.5), (0.3, None)], scipy.optimize.Bounds([-np.inf, 0.3], [0.5, np.inf])]
+)
+def test_minimize_takes_scipys_bounds(method, bounds):
+    ours, theirs = (
+        minimize(rosen, [2, 0], jac=rosen_der, method=name, bounds=bounds)
+        for minimize, name in ((gpucg.compat.minimize, method), (scipy.optimize.minimize, "L-BFGS-B"))
+    )
+    assert ours.success
+    assert_allclose(ours.x, [0.5, 0.3])
+    assert_allclose(ours.jac, theirs.jac)
 
 
 def test_minimize_warns_of_unknown_options():
