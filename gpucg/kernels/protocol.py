@@ -51,6 +51,9 @@ class Secant(NamedTuple):
 # if `weight`, their 1 / s·y, is positive, and forgets all pairs if it is negative. It then sets d = −H g,
 # with H₀ a multiple of diag(scaling), which may be None; or d = −fallback g, if that would not be downhill.
 LimitedMemoryStep: TypeAlias = Callable[[Block, Block, Block, Block, Array, Coefficient, Coefficient], None]
+# A rescaling is mostly sampling noise, and harms, unless the deviation of its log-weights exceeds the first,
+# and it raises the squared cosine between s and y by the second.
+LEAST_SPREAD, LEAST_GAIN = 1.0, 3.0
 MOST_FUSED_PAIRS = 128  # Room for all of them is set aside at the start.
 
 
@@ -189,11 +192,10 @@ class Kernels(ABC):
         moves: Block,
         changes: Block,
         due: HostArray,
-        spread: float,
         allreduce: Allreduce,
     ) -> None:
         """In the `due` columns, halve both sums, and set the weights to √(moves / changes) over its geometric
-        mean. They are 1 where that is not finite, and everywhere if its logarithm varies by under `spread`.
+        mean. They are 1 where that is not finite, and everywhere if they fall short of either limit above.
         """
         xp = self.xp
         logarithms = (xp.log(moves.array) - xp.log(changes.array)) / 2
@@ -205,9 +207,9 @@ class Kernels(ABC):
 
         count = total(xp.ones_like(logarithms))
         centred = logarithms - total(logarithms) / count
-        renewed = self.view(
-            xp.where(known & (total(centred**2) > spread**2 * count), xp.exp(centred), 1.0), weights.dtype
-        )
+        gain = total(moves.array) * total(changes.array) / total(xp.sqrt(moves.array * changes.array)) ** 2
+        is_telling = (total(centred**2) > LEAST_SPREAD**2 * count) & (gain > LEAST_GAIN)
+        renewed = self.view(xp.where(known & is_telling, xp.exp(centred), 1.0), weights.dtype)
         is_due = 1.0 if due.all() else 1.0 * due
         self.axpby(weights, is_due, renewed, 1 - is_due, weights)
         for block in moves, changes:

@@ -44,13 +44,13 @@ def safeguarded(b: Bracket, inside: float, beyond: float) -> float:
     """`inside` if there is a bracket and otherwise `beyond`, unless they promise too little progress."""
     low, high = b.low_step, b.high_step
     if not math.isfinite(high):
-        reach = low * _GROWTH ** float(b.trials)
+        reach = low * math.pow(_GROWTH, float(b.trials))
         beyond = lesser(beyond, 250 * reach) if beyond > low else reach
         # After a few timid extrapolations, insist on real growth.
         return larger(beyond, 2 * low) if b.trials > 2 else beyond
     if not math.isfinite(b.high_value):
         if not low > 0:
-            return high / 10.0 ** float(b.trials)
+            return high / math.pow(10.0, float(b.trials))
     elif low < inside < high and not high - low > 0.66 * b.older_width:
         return inside
     # Bisect the exponent when the ends are orders of magnitude apart.

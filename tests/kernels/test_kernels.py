@@ -84,7 +84,7 @@ def exercise(kernels, dtype, n, k, pattern, index):
         secant = Secant(*blocks[2:4], 2.0 * finished, *blocks[4:])
         kernels.take_step(*blocks[:2], 0.3 * finished, z, 1.0 * finished, x, secant)
         sums = [kernels.load(np.exp(spread * noise((n, k), dtype, spread)), dtype) for spread in (1, 3)]
-        kernels.renew_scaling(scaling := kernels.zeros_like(x), *sums, finished, 1.0, None)
+        kernels.renew_scaling(scaling := kernels.zeros_like(x), *sums, finished, None)
         for number, block in enumerate([*blocks, *sums, scaling]):
             keep(f"step {number}", block.array)
     if n * k < 400:

@@ -320,3 +320,20 @@ def test_default_search_is_exact_on_a_quadratic():
     assert (
         gpucg.minimize(quadratic(definite(7, condition=50), noise(7)), np.zeros(7), jac=True).iterations == 7
     )
+
+
+def test_rescaling_leaves_a_laplacian_alone():
+    """Its steps are smooth and its gradients rough, which only looks like a matter of scales."""
+    A, load = gpucg.gallery.poisson((60, 60)), np.eye(1, 3600, 1234)[0] + 1e-3
+    learning, plain = (
+        gpucg.minimize(
+            lambda x: (x @ (A @ x / 2 - load), A @ x - load),
+            np.zeros(3600),
+            jac=True,
+            method="lbfgs",
+            M=M,
+            bounds=(None, 0.1),
+        )
+        for M in (None, lambda v: v)
+    )
+    assert learning.evaluations <= 1.1 * plain.evaluations

@@ -154,14 +154,13 @@ class CudaKernels(PortableCudaKernels):
         moves: Block,
         changes: Block,
         due: HostArray,
-        spread: float,
         allreduce: Allreduce,
     ) -> None:
         n, k = weights.array.shape
         if allreduce or n > _BLOCK_ROWS * k:
-            super().renew_scaling(weights, moves, changes, due, spread, allreduce)
+            super().renew_scaling(weights, moves, changes, due, allreduce)
             return
-        arguments = weights, moves, changes, *self._coefficient(1.0 * due), np.float64(spread)
+        arguments = weights, moves, changes, *self._coefficient(1.0 * due)
         self._run(instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments)
 
     def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:

@@ -35,18 +35,24 @@ __device__ inline double block_total(double value) {
 // The kernels below give each problem one block, in which a thread touches only its own entries of the vectors.
 #define FOR_MY_ENTRIES(i) for (Offset i = threadIdx.x; i < n; i += THREADS)
 
-KERNEL renew_scaling(Offset n, Offset k, T* weights, T* moves, T* changes, COEFFICIENT(due), double spread) {
+KERNEL renew_scaling(Offset n, Offset k, T* weights, T* moves, T* changes, COEFFICIENT(due)) {
   if (OF_COLUMN(due, blockIdx.x) == 0) return;
   weights += blockIdx.x, moves += blockIdx.x, changes += blockIdx.x;
-  double count = 0, mean = 0, squares = 0;
+  double count = 0, mean = 0, squares = 0, all_moves = 0, all_changes = 0, matched = 0;
   FOR_MY_ENTRIES(i) {
     const double logarithm = weights[i * k] = (log(double(moves[i * k])) - log(double(changes[i * k]))) / 2;
-    if (is_finite(logarithm)) count += 1, mean += logarithm, squares += logarithm * logarithm;
+    if (is_finite(logarithm)) {
+      count += 1, mean += logarithm, squares += logarithm * logarithm;
+      all_moves += moves[i * k], all_changes += changes[i * k], matched += sqrt(inner(moves[i * k], changes[i * k]));
+    }
     moves[i * k] /= 2, changes[i * k] /= 2;
   }
   count = block_total(count);
   mean = block_total(mean) / count;
-  const bool is_telling = block_total(squares) / count - mean * mean > spread * spread;
+  squares = block_total(squares), all_moves = block_total(all_moves);
+  all_changes = block_total(all_changes), matched = block_total(matched);
+  const bool is_telling = squares / count - mean * mean > LEAST_SPREAD * LEAST_SPREAD &&
+                          all_moves * all_changes > LEAST_GAIN * matched * matched;
   FOR_MY_ENTRIES(i) weights[i * k] = is_telling && is_finite(weights[i * k]) ? exp(weights[i * k] - mean) : 1.0;
 }
 

@@ -6,7 +6,7 @@ from importlib import resources
 import numpy as np
 
 from gpucg.backends.storage import DType, double_dtype
-from gpucg.kernels.protocol import MOST_FUSED_PAIRS
+from gpucg.kernels.protocol import LEAST_GAIN, LEAST_SPREAD, MOST_FUSED_PAIRS
 from gpucg.kernels.scalars import LOG_SLOTS, Row, Stage
 from gpucg.status import RUNNING, Status
 
@@ -52,6 +52,7 @@ def code(files: Iterable[str] = _FILES) -> str:
     preamble = (
         f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS};\n"
         + f"constexpr int MOST_FUSED_PAIRS = {MOST_FUSED_PAIRS};\n"
+        + f"constexpr double LEAST_SPREAD = {LEAST_SPREAD}, LEAST_GAIN = {LEAST_GAIN};\n"
         + _constants("Row", Row.__members__.items())
         + _constants("Stage", Stage.__members__.items())
         + _constants("Status", [*Status.__members__.items(), ("RUNNING", RUNNING)])

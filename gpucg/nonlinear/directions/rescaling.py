@@ -8,9 +8,6 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 
-# The standard deviation of the log-weights below which they are mostly sampling noise, and would only harm.
-_LEAST_SPREAD = 1.0
-
 
 class Rescaling(Operator):
     """The weights are renewed from time to time, from sums in which older steps fade."""
@@ -32,9 +29,7 @@ class Rescaling(Operator):
         self.weights = self.weights or space.kernels.load(
             self.backend.xp.ones_like(self.sums()[0].array), self.dtype
         )
-        space.kernels.renew_scaling(
-            self.weights, *self.sums(), due, _LEAST_SPREAD, space.comm.kernel_allreduce
-        )
+        space.kernels.renew_scaling(self.weights, *self.sums(), due, space.comm.kernel_allreduce)
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         assert self.weights
