@@ -9,6 +9,7 @@ from gpucg.nonlinear.state import Evaluation, Problem, Settings
 from gpucg.nonlinear.stopping import tolerance
 
 _BENT_DECREASE, _BENT_CURVATURE = 1e-4, 0.9
+_ROUNDING = 1e-11  # By which two kernels may differ about one sum.
 
 
 def note_if_lowest(p: Problem, step: float, seen: Evaluation) -> None:
@@ -28,7 +29,7 @@ def ends_search(p: Problem, seen: Evaluation, s: Settings) -> bool:
         return True
     if p.trials == 0:
         base.open_bracket(p, p.value, seen.line_slope if seen.line_dd != 0 else seen.old_slope)
-    is_bent = seen.line_dd != 0 and seen.dd != seen.line_dd
+    is_bent = seen.dd < (1 - _ROUNDING) * seen.line_dd
     p.chord_slope = seen.old_slope if is_bent and seen.old_slope < 0 else p.origin_slope
     p.mismatch = p.mismatch or (not is_bent and base.contradicts_slope(p, point, s))
     accepted, too_long = check_conditions(p, point, s)

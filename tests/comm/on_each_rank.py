@@ -204,7 +204,8 @@ def test_scatter_and_gather():
 
 @pytest.mark.parametrize("split", ["uneven", "empty"])
 @pytest.mark.parametrize("method", ["cg", "lbfgs"])
-def test_minimize_a_sharded_x(method, split):
+@pytest.mark.parametrize("bounds", [None, (0.8, 1.2)])
+def test_minimize_a_sharded_x(method, split, bounds):
     weights = np.arange(1.0, 13)
 
     def parts(x, weights):
@@ -214,8 +215,8 @@ def test_minimize_a_sharded_x(method, split):
         value, gradient = parts(x, rows(weights, split))
         return COMM.allreduce(value), gradient
 
-    result = gpucg.minimize(fun, rows(weights / 9, split), jac=True, method=method, comm=COMM)
-    serial = gpucg.minimize(parts, weights / 9, args=weights, jac=True, method=method)
+    result = gpucg.minimize(fun, rows(weights / 9, split), jac=True, bounds=bounds, method=method, comm=COMM)
+    serial = gpucg.minimize(parts, weights / 9, args=weights, jac=True, bounds=bounds, method=method)
     assert result.iterations == serial.iterations
     assert_allclose(result.x, rows(serial.x, split), atol=1e-7)
     with pytest.raises(ValueError, match="gradient has shape"):

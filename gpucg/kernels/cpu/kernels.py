@@ -21,6 +21,7 @@ from gpucg.kernels.protocol import (
     Kernels,
     LimitedMemoryStep,
     MatrixProperties,
+    Secant,
     Step,
 )
 from gpucg.kernels.scalars import Row, Scalars, Stage
@@ -112,6 +113,30 @@ class CpuKernels(Kernels):
         partial = self._reduce("vectors.gradient_products", new, new, old, d)
         return np.concatenate([partial[:, :7].sum(axis=0), partial[:, 7:8].max(axis=0)])
 
+    def take_step(
+        self,
+        x: Block,
+        g: Block,
+        step: Coefficient,
+        d: Block,
+        finished: Coefficient,
+        new: Block,
+        secant: Secant | None,
+    ) -> None:
+        if isinstance(step, float):
+            super().take_step(x, g, step, d, finished, new, secant)
+            return
+        parts = g, step, d, finished, new, *(secant or [None] * 5)
+        arguments = (
+            part.array if isinstance(part, Block) else None if isinstance(part, float) else part
+            for part in parts
+        )
+        program = Program(self.threads)
+        program.add(
+            "minimize.take_step", NO_LANES, (x.rows, 1), x.columns, *arguments, work=8 * x.array.size
+        ).run()
+        self.axpby(x, 1.0, x, step, d)
+
     def renew_scaling(
         self,
         weights: Block,
@@ -140,7 +165,7 @@ class CpuKernels(Kernels):
         def step(d: Block, g: Block, s: Block, y: Block, *numbers: Any) -> None:
             arguments = n, k, memory, d.array, g.array, s.array, y.array, *numbers, pairs, figures, work
             program = Program(self.threads)
-            program.add("pairs.limited_memory", NO_LANES, (k, 1), *arguments, work=2 * pairs.size).run()
+            program.add("minimize.limited_memory", NO_LANES, (k, 1), *arguments, work=2 * pairs.size).run()
 
         return step
 

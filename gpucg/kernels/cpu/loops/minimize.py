@@ -1,9 +1,32 @@
-"""L-BFGS's two loops, for each problem of a batch in turn."""
+"""Loops for a batch of minimisations."""
 
 import math
 from typing import Any
 
 from gpucg.kernels.cpu.loops.simd import open_tile
+
+
+def take_step(
+    where: Any, k: int, g: Any, step: Any, d: Any, finished: Any, new: Any,
+    s: Any, y: Any, share: Any, moves: Any, changes: Any,
+) -> None:  # fmt: skip
+    """All but the step of x, which `axpby` must round as it rounded the trial point."""
+    tile = open_tile(where)
+    for row in range(tile.start, tile.stop):
+        for problem in range(k):
+            at = row * k + problem
+            if finished[problem] == 0:
+                if s is not None:
+                    s[at], y[at] = 0.0, 0.0
+            else:
+                move, change = step[problem] * d[at] if step[problem] != 0 else 0.0, new[at] - g[at]
+                g[at] = new[at]
+                if s is not None:
+                    s[at], y[at] = move, change
+                if moves is not None:
+                    weight = share[problem]
+                    moves[at] += (weight * move) * (weight * move) if weight != 0 else 0.0
+                    changes[at] += (weight * change) * (weight * change) if weight != 0 else 0.0
 
 
 def limited_memory(
