@@ -17,23 +17,31 @@ from benchmarks.harness import MATRICES, geometric_mean, report
 
 TABLE = MATRICES.parent / "cutest.tsv"
 BUDGET = 2000
+SLOW = ("SPECAN", "FBRAIN2LS")  # One evaluation takes about a second.
 
 
 class _Ended(Exception):
     pass
 
 
+def _library():
+    return Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs/s2mpj"
+
+
 def load(name):
-    source = Path(importlib.util.find_spec("optiprofiler").origin).parent / "problem_libs/s2mpj/src"
-    sys.path += [
-        str(folder) for folder in (source, source / "python_problems") if str(folder) not in sys.path
-    ]
+    folders = _library() / "src", _library() / "src/python_problems"
+    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
     return getattr(importlib.import_module(name), name)()
 
 
-def evaluations(minimiser, name):
+def evaluations(minimiser, name, bounded=False, perturbed=False):
     """Distinct points until one is stationary and no higher than the start; None if the budget runs out."""
     problem, seen, solved = load(name), {}, []
+    start, lower, upper = (
+        np.asarray(part, float).ravel() for part in (problem.x0, problem.xlower, problem.xupper)
+    )
+    if perturbed:
+        start = start + 0.1 * (abs(start) + 0.1) * np.random.default_rng(0).standard_normal(len(start))
 
     def fun(x):
         key = x.tobytes()
@@ -45,14 +53,17 @@ def evaluations(minimiser, name):
                 seen[key] = float(np.ravel(f)[0]), np.asarray(g, float).ravel()
             except (OverflowError, ZeroDivisionError, ValueError):
                 seen[key] = np.inf, np.full(len(x), np.nan)
-            if np.abs(seen[key][1]).max() <= 1e-6 and seen[key][0] <= next(iter(seen.values()))[0]:
+            projected = np.clip(seen[key][1], x - upper, x - lower) if bounded else seen[key][1]
+            if np.abs(projected).max() <= 1e-6 and seen[key][0] <= next(iter(seen.values()))[0]:
                 solved.append(len(seen))
                 raise _Ended
         return seen[key][0], seen[key][1].copy()
 
     with warnings.catch_warnings(action="ignore"):
         try:
-            minimiser(fun, np.asarray(problem.x0, float).ravel(), jac=True)
+            minimiser(
+                fun, start, jac=True, **({"bounds": scipy.optimize.Bounds(lower, upper)} if bounded else {})
+            )
         except _Ended:
             return solved[0] if solved else None
     return None
@@ -66,9 +77,9 @@ def published():
     return [row["problem"] for row in rows], counts
 
 
-def measure(minimiser, names):
+def measure(minimiser, names, **options):
     with ProcessPoolExecutor() as pool:  # Counts do not depend on the load.
-        return list(pool.map(partial(evaluations, minimiser), names))
+        return list(pool.map(partial(evaluations, minimiser, **options), names))
 
 
 def solved(counts):
@@ -91,19 +102,37 @@ def cutest():
         report(
             f"CUTEst, {method}: evaluations against {peer}", ratio(counts, peers[peer]), most, at_most=True
         )
-    for method, options in (("newton-cg", {"xtol": 1e-300}), ("bfgs", {"gtol": 1e-6})):
-        theirs = measure(
-            partial(scipy.optimize.minimize, method=method, options={**options, "maxiter": BUDGET}), names
-        )
-        counts = measure(partial(gpucg.minimize, method=method), names)
-        detail = f"{ratio(counts, theirs):.2f}× SciPy's evaluations"
-        report(f"CUTEst, {method}: solved, against SciPy's", solved(counts), solved(theirs), detail, unit="")
+
+
+def _against_scipy(title, names, method, **where):
+    """Only the budget stops SciPy."""
+    peer = {"lbfgs": "L-BFGS-B"}.get(method, method)
+    options = {"newton-cg": {"xtol": 1e-300}, "lbfgs": {"gtol": 0, "ftol": 0}}.get(method, {"gtol": 1e-6})
+    theirs = measure(
+        partial(scipy.optimize.minimize, method=peer, options={**options, "maxiter": BUDGET}), names, **where
+    )
+    counts = measure(partial(gpucg.minimize, method=method), names, **where)
+    detail = f"{ratio(counts, theirs):.2f}× SciPy's evaluations"
+    report(f"{title}, {method}: solved of {len(names)}", solved(counts), solved(theirs), detail, unit="")
+
+
+def perturbed():
+    for method in ("cg", "lbfgs") if TABLE.exists() else ():
+        _against_scipy("CUTEst from perturbed starts", published()[0], method, perturbed=True)
+
+
+def bound_constrained():
+    with (_library() / "probinfo_python.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["ptype"] == "b" and int(row["dim"]) <= 1000]
+    names = [row["problem_name"] for row in rows if row["problem_name"] not in SLOW]
+    _against_scipy("S2MPJ with bounds", names, "lbfgs", bounded=True)
 
 
 def variants():
-    """Every other β rule, restart and search in turn. It takes over half an hour."""
+    """Every other method, β rule, restart and search in turn. It takes over half an hour."""
     names, peers = published()
-    choices = [{"beta": rule} for rule in gpucg.nonlinear.directions.beta.RULES if rule != "dai-kou"]
+    choices = [{"method": method} for method in ("newton-cg", "bfgs", "sr1", "newton", "steepest-descent")]
+    choices += [{"beta": rule} for rule in gpucg.nonlinear.directions.beta.RULES if rule != "dai-kou"]
     choices += [{"restart": test} for test in (None, "periodic", "descent")]
     choices += [
         {"line_search": search} for search in ("strong-wolfe", "wolfe", "goldstein", "armijo", "exact")
@@ -114,4 +143,4 @@ def variants():
         report(f"CUTEst, {options}: solved", solved(counts), None, detail, unit="")
 
 
-SECTIONS = [cutest, variants]
+SECTIONS = [cutest, perturbed, bound_constrained, variants]
