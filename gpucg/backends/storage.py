@@ -77,5 +77,10 @@ class Csr:
         return self.indptr, self.indices, self.data
 
     @property
+    def is_stack(self) -> bool:
+        """Then `data` is (entries, k): a matrix for each column of a block. Only `multiply` takes that."""
+        return bool(self.data.ndim == 2)
+
+    @property
     def entries(self) -> int:
         return int(self.data.shape[0])

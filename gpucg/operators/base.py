@@ -57,7 +57,7 @@ class Operator:
         return self.backend.xp.abs(self.diagonal_by_column())
 
     def row_weights(self, dtype: DType) -> Array | None:
-        """The (n, 1) diagonal, if that is all there is to this operator; kernels then fuse it."""
+        """The diagonal, (n, 1) or for a stack (n, k), if there is nothing else; kernels then fuse it."""
         return None
 
     def for_columns(self, columns: HostArray) -> "Operator":

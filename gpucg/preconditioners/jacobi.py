@@ -22,7 +22,7 @@ class Scaling(Operator):
         kernels.scale_rows(out, self.weights(v.dtype), v)
 
     def row_weights(self, dtype: DType) -> Array | None:
-        return None if self.batch_shape else self.weights(dtype)
+        return self.weights(dtype)
 
     def for_columns(self, columns: HostArray) -> Operator:
         if not self.batch_shape:

@@ -102,3 +102,16 @@ def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
     arguments = matrix.indptr, matrix.indices, matrix.data, starts, height, indices, values
     run_over_rows("fill_slices", n, 4 * matrix.entries, *arguments)
     return Packed(starts, values, indices, None, 0, even_cuts(starts, height))
+
+
+def parts(stack: Csr, dtype: DType) -> tuple[HostArray, HostArray | None, HostArray | None]:
+    """The real and imaginary parts of a stack's values, and the factor i."""
+    if ("parts", dtype) not in stack.packed:
+        values, real = stack.data, real_dtype(dtype)
+        rest = (
+            (np.ascontiguousarray(values.imag, real), np.array([1j], dtype))
+            if values.dtype.kind == "c"
+            else (None, None)
+        )
+        stack.packed["parts", dtype] = np.ascontiguousarray(values.real, real), *rest
+    return stack.packed["parts", dtype]  # type: ignore[no-any-return]

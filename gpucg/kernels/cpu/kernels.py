@@ -215,18 +215,20 @@ class CpuKernels(Kernels):
     def update_residual(
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
-        self._launch("vectors.update_residual", r, r, q, weights, scalars.table, scalars.sums)
+        self._launch(
+            "vectors.update_residual", r, r, q, *_by_row_or_entry(weights), scalars.table, scalars.sums
+        )
         self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
-        self._launch("vectors.update_residual", r, r, q, None, scalars.table, None)
+        self._launch("vectors.update_residual", r, r, q, None, None, scalars.table, None)
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._launch("vectors.dots", r, r, r, z, scalars.sums)
         self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
 
     def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        self._launch("vectors.update_iterate", x, x, p, z, weights, scalars.table)
+        self._launch("vectors.update_iterate", x, x, p, z, *_by_row_or_entry(weights), scalars.table)
 
     def repeater(self, step: Step, scalars: Any, replayable: bool) -> Callable[[int], None]:
         if not replayable:
@@ -264,6 +266,16 @@ class CpuKernels(Kernels):
     def _sparse_product(
         self, matrix: Csr, v: Block, out: Block, rhs: Any, weights: Any, sums: Any, precise: bool
     ) -> None:
+        if matrix.is_stack:
+            shape = _tile_shape(v.dtype, v.columns)
+            shape = shape._replace(dtype=double_dtype(v.dtype).name) if precise else shape
+            stored = *matrix.arrays[:2], *formats.parts(matrix, v.dtype), *_arrays((v, out, rhs, sums))
+            self._submit(
+                self._program(sums).add(
+                    "products.sparse_stack", shape, v.array.shape, *stored, work=matrix.data.size
+                )
+            )
+            return
         shape = _tile_shape(v.dtype, v.columns)
         stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
@@ -288,6 +300,10 @@ class CpuKernels(Kernels):
         self._submit(
             self._program().add("scalars.update_scalars", _ANY_WIDTH, (1, table.shape[1]), *arguments)
         )
+
+
+def _by_row_or_entry(weights: Array | None) -> tuple[Array | None, Array | None]:
+    return (weights, None) if weights is None or weights.shape[1] == 1 else (None, weights)
 
 
 def _arrays(arguments: tuple[Any, ...]) -> list[Any]:

@@ -259,12 +259,14 @@ class CudaKernels(PortableCudaKernels):
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         def launch(*reduction: Any) -> None:
-            self._launch("update_residual", r, r, q, weights, *reduction)
+            self._launch("update_residual", r, r, q, *_weights(weights), *reduction)
 
         self._reduce_into_scalars(launch, r, scalars, Stage.RESIDUAL, allreduce)
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
-        self._launch("update_residual", r, r, q, None, None, None, None, scalars.table, *_NO_REDUCTION[-2:])
+        self._launch(
+            "update_residual", r, r, q, *_weights(None), None, None, None, scalars.table, *_NO_REDUCTION[-2:]
+        )
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
@@ -272,7 +274,7 @@ class CudaKernels(PortableCudaKernels):
         )
 
     def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        self._launch("update_iterate", x, x, p, z, weights, scalars.table)
+        self._launch("update_iterate", x, x, p, z, *_weights(weights), scalars.table)
 
     def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
         directly = super().repeater(step, scalars, replayable)
@@ -339,7 +341,13 @@ class CudaKernels(PortableCudaKernels):
         name = instance(
             "sparse_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype, arrays[0].dtype
         )
-        sizes = np.int64(n), np.int64(k), np.int32(lanes), np.int32(threads_per_row)
+        sizes = (
+            np.int64(n),
+            np.int64(k),
+            np.int32(lanes),
+            np.int32(threads_per_row),
+            np.int32(matrix.is_stack),
+        )
         self._run(
             name, self._grid(n, k, lanes, threads_per_row), *sizes, *arrays, v, out, rhs, weights, *reduction
         )
@@ -385,6 +393,10 @@ class CudaKernels(PortableCudaKernels):
             for value in arguments
         )
         self._functions[name](grid, (THREADS,), tuple(raw))
+
+
+def _weights(weights: Array | None) -> tuple[Array | None, np.int32]:
+    return weights, np.int32(weights is not None and weights.shape[1] > 1)
 
 
 def _lanes(count: int) -> int:

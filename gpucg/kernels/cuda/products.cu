@@ -3,7 +3,8 @@
 // `threads_per_row` threads split each row's entries; lanes * threads_per_row is at most WARP.
 template <class T, class Wide, class Index>
 __global__ __launch_bounds__(THREADS) void sparse_product(
-    Offset n, Offset k, int lanes, int threads_per_row, const Index* __restrict__ indptr, const Index* __restrict__ indices,
+    Offset n, Offset k, int lanes, int threads_per_row, int is_stack,
+    const Index* __restrict__ indptr, const Index* __restrict__ indices,
     const T* __restrict__ values, const T* __restrict__ v, T* out, const T* rhs, const Real<T>* weights,
     REDUCTION_PARAMETERS) {
   const Tile tile(k, lanes, threads_per_row);
@@ -17,7 +18,7 @@ __global__ __launch_bounds__(THREADS) void sparse_product(
     if (active) {
       const Offset end = indptr[row + 1];
       for (Offset entry = Offset(indptr[row]) + share; entry < end; entry += threads_per_row)
-        total += Wide(values[entry]) * Wide(v[Offset(indices[entry]) * k + tile.column]);
+        total += Wide(values[is_stack ? entry * k + tile.column : entry]) * Wide(v[Offset(indices[entry]) * k + tile.column]);
     }
     for (int distance = lanes * threads_per_row / 2; distance >= lanes; distance /= 2) total += shuffle_down(total, distance);
     if (active && share == 0) {

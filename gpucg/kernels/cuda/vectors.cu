@@ -62,7 +62,7 @@ KERNEL gradient_products(Offset n, Offset k, int lanes, const T* newer, const T*
 }
 
 // Without tickets, it only updates r.
-KERNEL update_residual(Offset n, Offset k, int lanes, T* r, const T* q, const Real<T>* weights,
+KERNEL update_residual(Offset n, Offset k, int lanes, T* r, const T* q, const Real<T>* weights, int per_column,
                        REDUCTION_PARAMETERS) {
   const Tile tile(k, lanes);
   const Real<T> alpha = tile.inside ? table[Row::ALPHA * k + tile.column] : 0;
@@ -73,19 +73,20 @@ KERNEL update_residual(Offset n, Offset k, int lanes, T* r, const T* q, const Re
     r[at] = residual;
     const double square = inner(residual, residual);
     sums[0] += square;
-    sums[1] += weights ? weights[row] * square : square;
+    sums[1] += weights ? weights[per_column ? at : row] * square : square;
   }
   if (tickets) reduce_grid<Sum>(sums, tile, k, lanes, REDUCTION_ARGUMENTS);
 }
 
-KERNEL update_iterate(Offset n, Offset k, int lanes, T* x, T* p, const T* z, const Real<T>* weights, const double* table) {
+KERNEL update_iterate(Offset n, Offset k, int lanes, T* x, T* p, const T* z, const Real<T>* weights, int per_column,
+                      const double* table) {
   const Tile tile(k, lanes);
   if (!tile.inside) return;
   const double* mine = table + tile.column;
   const Real<T> alpha = mine[Row::ALPHA * k], beta = mine[Row::BETA * k], live = mine[Row::LIVE * k];
   FOR_EACH_ROW(row, tile, n) {
     const Offset at = row * k + tile.column;
-    const T direction = p[at], steepest = weights ? weights[row] * z[at] : z[at];
+    const T direction = p[at], steepest = weights ? weights[per_column ? at : row] * z[at] : z[at];
     x[at] += times(alpha, direction);
     p[at] = times(live, steepest + beta * direction);
   }

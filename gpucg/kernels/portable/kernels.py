@@ -64,10 +64,14 @@ class PortableKernels(Kernels):
     ) -> None:
         cast = self.backend.cast
         dtype = np.promote_types(v.dtype, self.backend.sum_dtype) if precise else v.dtype
-        operand = self.backend.share(
-            matrix.packed, ("portable", dtype), lambda: self.backend.sparse_operand(matrix, dtype)
-        )
-        result = operand @ cast(v.array, dtype)
+        terms = cast(v.array, dtype)
+        if matrix.is_stack:
+            terms = cast(matrix.data, dtype) * self.xp.take(terms, matrix.indices, axis=0)
+
+        def operand() -> Any:
+            return self.backend.sparse_operand(self._row_sums(matrix) if matrix.is_stack else matrix, dtype)
+
+        result = self.backend.share(matrix.packed, ("portable", dtype), operand) @ terms
         if rhs is not None:
             result = rhs.array - result
         if weights is not None:
@@ -121,6 +125,11 @@ class PortableKernels(Kernels):
         steepest = z.array if weights is None else weights * z.array
         beta = self.backend.cast(scalars[Row.BETA], real_dtype(p.dtype))
         p.array = self.xp.where(scalars[Row.LIVE] > 0, steepest + beta * p.array, 0.0)
+
+    def _row_sums(self, stack: Csr) -> Csr:
+        """The matrix that adds up the terms of each row."""
+        places = self.xp.arange(stack.entries, dtype=stack.indices.dtype, device=self.backend.device)
+        return Csr(stack.indptr, places, self.xp.ones_like(stack.data[:, 0]), (stack.shape[0], stack.entries))
 
     def _times(self, coefficient: Coefficient, block: Block, dtype: DType) -> Array:
         if isinstance(coefficient, float):

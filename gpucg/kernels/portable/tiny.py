@@ -119,7 +119,7 @@ class TinyKernels(PortableKernels):
     def product_and_step_length(
         self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
     ) -> None:
-        if matrix.shape[0] > _DENSE_ROWS or not _needs_no_care(scalars, p, allreduce):
+        if matrix.shape[0] > _DENSE_ROWS or matrix.is_stack or not _needs_no_care(scalars, p, allreduce):
             super().product_and_step_length(matrix, p, q, scalars, allreduce)
             return
         if "dense" not in matrix.packed:

@@ -11,6 +11,7 @@ from gpucg.kernels.cpu.loops.simd import (
     load,
     load_inside,
     open_tile,
+    per_column,
     store,
     store_total,
     stretch,
@@ -63,6 +64,31 @@ def sparse(
             total = load(tile, rhs, row) - total
         if weights is not None:
             total = load(tile, v, row) + weighted(tile, weights, row, total)
+        store(tile, out, row, total)
+        if sums is not None:
+            curvature += load(tile, v, row) * total
+    if sums is not None:
+        add_to_sums(tile, sums, 0, curvature)
+
+
+def sparse_stack(
+    where: Any, indptr: Any, indices: Any, real: Any, imaginary: Any, i: Any,
+    v: Any, out: Any, rhs: Any, sums: Any,
+) -> None:  # fmt: skip
+    """Each column has its own values, so all lanes share each index."""
+    tile = open_tile(where)
+    curvature = zeros(tile)
+    for row in range(tile.start, tile.stop):
+        total = turned = zeros(tile)
+        for entry in range(indptr[row], indptr[row + 1]):
+            neighbour = gather(tile, v, indices, entry)
+            total += per_column(tile, real, entry) * neighbour
+            if imaginary is not None:
+                turned += per_column(tile, imaginary, entry) * neighbour
+        if imaginary is not None:
+            total += weighted(tile, i, 0, turned)
+        if rhs is not None:
+            total = load(tile, rhs, row) - total
         store(tile, out, row, total)
         if sums is not None:
             curvature += load(tile, v, row) * total

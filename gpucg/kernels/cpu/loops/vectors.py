@@ -91,7 +91,7 @@ def gradient_products(where: Any, new: Any, old: Any, direction: Any, sums: Any)
     raise_maxima(tile, sums, 7, peak)
 
 
-def update_residual(where: Any, r: Any, q: Any, weights: Any, table: Any, sums: Any) -> None:
+def update_residual(where: Any, r: Any, q: Any, weights: Any, each: Any, table: Any, sums: Any) -> None:
     tile = open_tile(where)
     alpha = per_column(tile, table, Row.ALPHA)
     squared_norm = rho = zeros(tile)
@@ -101,14 +101,16 @@ def update_residual(where: Any, r: Any, q: Any, weights: Any, table: Any, sums: 
         squared_norm += residual * residual
         if weights is not None:
             rho += residual * weighted(tile, weights, row, residual)
-    if weights is None:
+        if each is not None:
+            rho += residual * (per_column(tile, each, row) * residual)
+    if weights is None and each is None:
         rho = squared_norm
     if sums is not None:
         add_to_sums(tile, sums, 0, squared_norm)
         add_to_sums(tile, sums, 1, rho)
 
 
-def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, table: Any) -> None:
+def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, each: Any, table: Any) -> None:
     tile = open_tile(where)
     alpha, beta = per_column(tile, table, Row.ALPHA), per_column(tile, table, Row.BETA)
     live = per_column(tile, table, Row.LIVE)
@@ -116,5 +118,7 @@ def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, table: Any)
         direction, steepest = load(tile, p, row), load(tile, z, row)
         if weights is not None:
             steepest = weighted(tile, weights, row, steepest)
+        if each is not None:
+            steepest = per_column(tile, each, row) * steepest
         store(tile, x, row, load(tile, x, row) + times(alpha, direction))
         store(tile, p, row, times(live, steepest + beta * direction))
