@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpucg import line_search, preconditioners
 from gpucg.backends.choice import get_backend
+from gpucg.backends.stack import SparseStack
 from gpucg.linear.conjugate_directions import conjugate_basis, conjugate_directions
 from gpucg.linear.result import SolveResult
 from gpucg.linear.solver import Solver, solve
@@ -23,6 +24,7 @@ __all__ = [
     "MinimizeResult",
     "SolveResult",
     "Solver",
+    "SparseStack",
     "Status",
     "compat",
     "conjugate_basis",

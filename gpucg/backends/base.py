@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray, real_dtype
-from gpucg.backends.transfer import is_sparse_of, to_host
+from gpucg.backends.transfer import exportable, is_dense_on_gpu, is_sparse_of, to_host
 
 _FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
 
@@ -36,7 +36,8 @@ class Backend:
         The array-API namespace.
     """
 
-    def __init__(self, name: str, xp: Any, device: Any, on_host: bool) -> None:
+    def __init__(self, name: str, xp: Any, device: Any, on_host: bool, gpu: int | None = None) -> None:
+        self.gpu = gpu  # The CUDA device that holds its arrays.
         self.name, self.xp, self.device, self.on_host = name, xp, device, on_host
         floating = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
         self.sum_dtype = FLOAT64 if "float64" in floating else FLOAT32
@@ -60,7 +61,23 @@ class Backend:
 
     def asarray(self, value: Any) -> Any:
         """Bring a dense array, a list or a sparse matrix to this backend, copying only if needed."""
-        return self._adopt(value if self.owns(value) else to_host(value))
+        if self.owns(value):
+            return self._adopt(value)
+        if self.gpu is not None and is_dense_on_gpu(value, self.gpu):
+            return self.xp.from_dlpack(exportable(value))
+        return self._adopt(to_host(value))
+
+    def shares_memory_with(self, other: "Backend") -> bool:
+        """Arrays pass between the two without a copy."""
+        return (
+            self == other
+            or (self.on_host and other.on_host)
+            or (self.gpu is not None and self.gpu == other.gpu)
+        )
+
+    def on_stream(self, stream: Any) -> AbstractContextManager[Any]:
+        """Make another library's stream the current one."""
+        raise NotImplementedError
 
     def to_numpy(self, array: Any) -> Any:
         """Bring a dense array to NumPy, or a sparse matrix to SciPy."""

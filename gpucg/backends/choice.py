@@ -1,5 +1,6 @@
 """Finding the backend that an array lives on, or that a device name asks for."""
 
+import contextlib
 import functools
 import os
 import re
@@ -11,7 +12,8 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.cupy import CudaUnavailableError, open_device
 from gpucg.backends.host import HOST
-from gpucg.backends.transfer import is_instance, is_sparse_of
+from gpucg.backends.stack import SparseStack
+from gpucg.backends.transfer import DLPACK_CUDA, is_instance, is_sparse_of
 
 
 def get_backend(device: str = "auto") -> Backend:
@@ -60,6 +62,8 @@ def backend_of(value: Any) -> Backend | None:
     """Where an array or a sparse matrix lives. Lists, functions and the like live nowhere."""
     if isinstance(value, (np.ndarray, np.generic)) or is_sparse_of("scipy.sparse", value):
         return HOST
+    if isinstance(value, SparseStack):
+        return backend_of(value.values)
     if is_instance(value, "cupy", "ndarray"):
         return open_device(value.device.id)
     if is_sparse_of("cupyx.scipy.sparse", value):
@@ -67,7 +71,7 @@ def backend_of(value: Any) -> Backend | None:
     if is_instance(value, "torch", "Tensor"):
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
-        return _portable_backend(value.__array_namespace__(), getattr(value, "device", None))
+        return _portable_backend(value.__array_namespace__(), getattr(value, "device", None), _gpu_of(value))
     return None
 
 
@@ -83,10 +87,28 @@ def backend_of_operator(value: Any, operand: Backend | None) -> Backend | None:
     return backend_of(value)
 
 
+def cuda_backend_of(library: Backend) -> Backend | None:
+    """CuPy on the GPU that holds this library's arrays, if it works there."""
+    try:
+        return None if library.gpu is None else open_device(library.gpu)
+    except CudaUnavailableError:
+        return None
+
+
+def callers_stream(value: Any) -> contextlib.AbstractContextManager[Any]:
+    """Put CuPy on the stream of the library that `value` is from. Both can then reuse the other's memory."""
+    if not is_instance(value, "torch", "Tensor") or not (
+        cuda := cuda_backend_of(_torch_backend(value.device))
+    ):
+        return contextlib.nullcontext()
+    return cuda.on_stream(sys.modules["torch"].cuda.current_stream(value.device))
+
+
 def refuse_gradients(value: Any, name: str, function: str) -> None:
     """Detaching an input silently would give its owner wrong gradients."""
+    value = value.values if isinstance(value, SparseStack) else value
     if is_instance(value, "jax.core", "Tracer"):
-        state, fix = "is being traced by JAX", f"call {function} outside jax.grad, jax.jit and jax.vmap"
+        state, fix = "is being traced by JAX", "call it outside jax.grad, jax.jit and jax.vmap"
     elif not is_instance(value, "torch", "Tensor"):
         return
     elif _carries_tangent(sys.modules["torch"], value):
@@ -95,7 +117,7 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
         state, fix = "requires gradients", "pass it through .detach(), or use torch.no_grad()"
     else:
         return
-    raise ValueError(f"{name} {state}, and differentiating through {function} is not supported yet; {fix}.")
+    raise ValueError(f"{name} {state}, but {function} cannot pass derivatives on to it; {fix}.")
 
 
 def _carries_tangent(torch: Any, tensor: Any) -> bool:
@@ -111,7 +133,15 @@ def _torch_backend(device: Any) -> Backend:
     return TorchBackend(device)
 
 
-def _portable_backend(xp: Any, device: Any) -> Backend:
+def _gpu_of(array: Any) -> int | None:
+    try:
+        kind, number = array.__dlpack_device__()
+    except (AttributeError, BufferError, TypeError, ValueError):  # It is traced or sharded, or has no DLPack.
+        return None
+    return int(number) if kind == DLPACK_CUDA else None
+
+
+def _portable_backend(xp: Any, device: Any, gpu: int | None) -> Backend:
     # Not cached: JAX can switch double precision on and off at run time.
     on_host = "cpu" in str(getattr(device, "platform", device)).lower()
     name = xp.__name__.partition(".")[0]
@@ -123,5 +153,5 @@ def _portable_backend(xp: Any, device: Any) -> Backend:
                 "A JAX array is sharded over several devices; pass jax.device_put(array, one_device)."
             )
 
-        return JaxBackend(name, xp, device, on_host)
-    return Backend(name, xp, device, on_host)
+        return JaxBackend(name, xp, device, on_host, gpu)
+    return Backend(name, xp, device, on_host, gpu)

@@ -62,7 +62,7 @@ def _backend(cupy: Any, number: int) -> "CudaBackend":
 class CudaBackend(Backend):
     def __init__(self, cupy: Any, number: int) -> None:
         super().__init__(
-            "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False
+            "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False, number
         )
         self.cupy, self._number = cupy, number
         properties = cupy.cuda.runtime.getDeviceProperties(number)
@@ -161,6 +161,18 @@ class CudaBackend(Backend):
     def activate(self) -> Iterator[None]:
         with self._current(), super().activate():
             yield
+
+    @contextlib.contextmanager
+    def on_stream(self, stream: Any) -> Iterator[None]:
+        with self._current():
+            is_new = hasattr(self.cupy.cuda.Stream, "from_external") and hasattr(stream, "__cuda_stream__")
+            theirs = (
+                self.cupy.cuda.Stream.from_external(stream)
+                if is_new
+                else self.cupy.cuda.ExternalStream(stream.cuda_stream, self._number)
+            )
+            with theirs:
+                yield
 
     def _current(self) -> Any:
         return self.cupy.cuda.Device(self._number)

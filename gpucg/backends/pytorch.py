@@ -18,7 +18,8 @@ class TorchBackend(Backend):
             raise ValueError(
                 "A tensor is on PyTorch's meta device, which holds no data; pass one on a real device."
             )
-        super().__init__("torch", array_api_compat.torch, device, on_host=device.type == "cpu")
+        gpu = device.index if device.type == "cuda" and torch.version.hip is None else None
+        super().__init__("torch", array_api_compat.torch, device, device.type == "cpu", gpu)
 
     def owns(self, value: Any) -> bool:
         return isinstance(value, torch.Tensor) and value.device == self.device

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+DLPACK_CUDA = 2
+
 
 def is_instance(value: object, module: str, name: str) -> bool:
     """`isinstance` that imports nothing: nobody holds an object of a module that is not imported."""
@@ -13,6 +15,16 @@ def is_instance(value: object, module: str, name: str) -> bool:
 
 def is_sparse_of(module: str, value: object) -> bool:
     return module in sys.modules and bool(sys.modules[module].issparse(value))
+
+
+def is_dense_on_gpu(value: Any, number: int) -> bool:
+    is_dense = hasattr(value, "__dlpack_device__") and "sparse" not in str(getattr(value, "layout", ""))
+    return is_dense and tuple(value.__dlpack_device__()) == (DLPACK_CUDA, number)
+
+
+def exportable(array: Any) -> Any:
+    """PyTorch gives DLPack no tensor that has a graph, or a pending conjugation or negation."""
+    return array.detach().resolve_conj().resolve_neg() if is_instance(array, "torch", "Tensor") else array
 
 
 def to_host(value: Any) -> Any:

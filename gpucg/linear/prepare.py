@@ -9,6 +9,7 @@ import numpy as np
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.host import HOST
+from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, FLOAT64, Array, DType
 from gpucg.comm.select import communicator_for
 from gpucg.kernels.protocol import Kernels
@@ -27,10 +28,11 @@ class Setups:
         """With `keep`, it copies the arrays, which their owner may then change."""
         self.comm, self.options = communicator_for(comm), options
         self.made: dict[object, Setup] = {}
-        self._has_device = backend_of(A) is not None or is_action(A)  # A list goes where b is.
         with self.comm.collective_errors():
             options.validate()
-            self.A = A if is_action(A) else as_array("A", A)
+            self.A = A if is_action(A) else as_array("A", A, "a Solver, unlike solve," if keep else "solve")
+            # A list of numbers goes where b is.
+            self._has_device = backend_of(A) is not None or is_action(A) or isinstance(self.A, SparseStack)
             if keep:
                 self.A = _copied("A", self.A) if self._has_device else np.array(self.A)
                 self.options = replace(
@@ -64,6 +66,8 @@ def _copied(name: str, value: Any) -> Any:
     if (backend := backend_of(value)) is None:
         return value
     value = as_array(name, value)
+    if isinstance(value, SparseStack):
+        return SparseStack(value.pattern, backend.copy(value.values))
     try:
         return backend.copy(value)
     except ValueError as error:

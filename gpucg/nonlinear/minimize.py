@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
 from gpucg.backends.base import dtype_of
-from gpucg.backends.choice import backend_of, refuse_gradients
+from gpucg.backends.choice import backend_of, callers_stream, refuse_gradients
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array
 from gpucg.backends.transfer import is_instance
@@ -173,7 +173,8 @@ def minimize(
                 ) from None
             return _result(driver, monitor)
 
-    result = retrying_portably(attempt, comm.distributed)
+    with callers_stream(x0):
+        result = retrying_portably(attempt, comm.distributed)
     result = structure.shown(result) if structure else result
     report_failure(result, on_failure)
     return result

@@ -60,7 +60,7 @@ class Space:
                 value = self.library.asarray(value) if _holds_only_numbers(value) else self._stack(value)
             except (TypeError, ValueError, AttributeError):
                 raise TypeError(f"{name} is {value!r:.60}; it must be an array of real numbers.") from None
-        elif not (source == self.backend or source.on_host or math.prod(value.shape) == 1):
+        elif not (source.shares_memory_with(self.backend) or source.on_host or math.prod(value.shape) == 1):
             raise ValueError(f"{name} is on {source.place}, but x0 is on {self.library.place}.")
         array = self.backend.asarray((source or self.library).detached(value))
         if dtype_of(array, name).kind == "c":

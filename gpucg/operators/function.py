@@ -66,7 +66,7 @@ class Function(Operator):
 
     def _checked(self, product: Any, shape: tuple[int, ...]) -> Array:
         source = backend_of(product)
-        if source is None or not (source == self.backend or (source.on_host and self.backend.on_host)):
+        if source is None or not source.shares_memory_with(self.backend):
             found = type(product).__name__ if source is None else f"an array on {source.place}"
             raise TypeError(f"{self.name} returned {found}; it must return an array on {self.library.place}.")
         if tuple(product.shape) != shape:

@@ -7,8 +7,15 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.base import Backend, dtype_of
-from gpucg.backends.choice import backend_of, backend_of_operator, get_backend, refuse_gradients
+from gpucg.backends.choice import (
+    backend_of,
+    backend_of_operator,
+    cuda_backend_of,
+    get_backend,
+    refuse_gradients,
+)
 from gpucg.backends.host import HOST
+from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, DType, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.comm.mpi import MpiCommunicator
@@ -16,6 +23,7 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.function import Function, block_action, is_linear_operator
 from gpucg.operators.row_block import row_block_operator
+from gpucg.operators.sparse_stack import stack_of, stack_operator
 from gpucg.operators.stored import stored_operator
 
 
@@ -24,8 +32,12 @@ def as_array(name: str, value: Any, function: str = "solve") -> Any:
     refuse_gradients(value, name, function)
     if type(value).__module__.startswith("jax.experimental.sparse"):
         raise TypeError(
-            f"{name} is a sparse JAX array; pass a SciPy matrix, or the function V -> {name} @ V."
+            f"{name} is a sparse JAX array, which only the A of solve may be; pass a SciPy matrix."
         )
+    if isinstance(value, list | tuple) and any(
+        (backend_of(part) or HOST).is_sparse(part) for part in value[:1]
+    ):
+        value = stack_of(name, value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them first, with .filled().")
     if backend_of(value) is None or isinstance(value, np.ndarray | np.generic):
@@ -54,7 +66,7 @@ def _numbers(name: str, objects: HostArray) -> HostArray:
 
 def as_dense(name: str, value: Any, function: str = "solve") -> Any:
     value = as_array(name, value, function)
-    if (backend_of(value) or HOST).is_sparse(value):
+    if isinstance(value, SparseStack) or (backend_of(value) or HOST).is_sparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, for instance with .toarray().")
     return value
 
@@ -73,14 +85,14 @@ class Placement:
     def choose(cls, origin: Backend, device: str | None, kernels: str, pinned: bool = False) -> "Placement":
         """`pinned` says that an operator can only run at `origin`, which "auto" then respects."""
         backend = origin if device is None or (pinned and device == "auto") else get_backend(device)
-        if device is None and origin.on_host and kernels != "portable":
-            backend = HOST  # CPU tensors of other libraries are viewed, not copied.
-        library = origin if origin.on_host and backend.on_host else backend
+        if device is None and kernels != "portable":  # Other libraries' arrays are viewed, not copied.
+            backend = HOST if origin.on_host else cuda_backend_of(origin) or origin
+        library = origin if origin.shares_memory_with(backend) else backend
         return cls(backend, library, device is not None)
 
     def admit(self, name: str, source: Backend | None, movable: bool = True) -> None:
         """Refuse data that could only get here by a copy between devices that nobody asked for."""
-        if source is None or source == self.backend or (source.on_host and self.backend.on_host):
+        if source is None or source.shares_memory_with(self.backend):
             return
         if not movable:
             raise ValueError(
@@ -108,6 +120,12 @@ def as_operator(
     with comm.collective_errors():
         placement.admit(name, backend_of_operator(value, placement.backend), movable=not is_action(value))
         value = value if is_action(value) else as_array(name, value)
+        if isinstance(value, SparseStack) and comm.distributed:
+            raise ValueError(
+                f"{name} is a stack, which does not work with comm; give each rank its own systems."
+            )
+    if isinstance(value, SparseStack):
+        return stack_operator(name, value, kernels, check, mixed)
     if not is_action(value):
         if isinstance(comm, MpiCommunicator):
             return row_block_operator(name, value, kernels, comm, check, mixed)

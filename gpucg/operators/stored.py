@@ -40,7 +40,9 @@ def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
     """A sparse matrix of any library as floating-point CSR on `backend`, with valid row pointers."""
     source = backend_of(matrix) or backend
     if len(matrix.shape) != 2:
-        raise ValueError(f"{name} is sparse with shape {tuple(matrix.shape)}; only dense matrices stack.")
+        raise ValueError(
+            f"{name} is sparse with shape {tuple(matrix.shape)}; pass a list of matrices, or a SparseStack."
+        )
     dtype = dtype_of(matrix, name)
     try:
         with source.activate():

@@ -111,7 +111,9 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if isinstance(A, Dense) and A.rows >= _DENSE_FROM and _has_few_large_eigenvalues(A, context):
         return build(Nystrom(), A, context)
     jacobi = build(Jacobi(), A, context)
-    if A.matrix is None:  # Across processes, multigrid is local to each, which gains too little.
+    if (
+        A.matrix is None or A.batch_shape
+    ):  # Across processes, multigrid is local to each, which gains too little.
         return jacobi
     # When Jacobi has taken several times n steps, it is losing to rounding.
     jacobi = jacobi._replace(fallback=_later(FSAI(power=2), A, context))
