@@ -45,6 +45,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path):
     if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
         if "import torch" in code:
             places.optional("torch")
+            places.optional("jax")
         subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", code], cwd=tmp_path, check=True)
     for line in re.findall(r"^\$ gpucg (.*)", text, re.MULTILINE):
         subprocess.run([sys.executable, "-m", "gpucg", *line.split()], cwd=tmp_path, check=True)

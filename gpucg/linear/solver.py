@@ -2,8 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from gpucg.autodiff.base import Call, Solve, rule_for
+from gpucg.backends.choice import callers_stream
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
 from gpucg.linear.options import SetupOptions, SolveOptions
@@ -17,16 +20,46 @@ from gpucg.status import report_failure
 _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend more on its set-up.
 
 
-def _solve(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> SolveResult:
+def _solve(
+    setups: Setups, b: Any, x0: Any, options: SolveOptions, is_derivative: bool = False
+) -> SolveResult:
     def attempt() -> SolveResult:
         problem = prepare(setups, b, x0, options)
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
             outcomes = list(run(problem, monitor))
             return report(problem, outcomes, monitor)
 
-    result = retrying_portably(attempt, setups.comm.distributed)
+    with callers_stream(b):
+        result = retrying_portably(attempt, setups.comm.distributed)
+    if is_derivative and not result.converged:
+        result = replace(result, message=f"The solve for a derivative failed. {result.message}")
     report_failure(result, options.on_failure)
     return result
+
+
+def _differentiably(
+    A: Any, b: Any, x0: Any, options: SolveOptions, set_up: Callable[[Any], Setups]
+) -> SolveResult:
+    if not (rule := rule_for(A, b)):
+        return _solve(set_up(A), b, x0, options)
+    plain = replace(
+        options, rtol=options.rtol or None, atol=0.0, callback=None, history=False, progress=False
+    )
+
+    def solver(matrix: Any) -> Solve:
+        setups = set_up(matrix)
+
+        def run(rhs: Any, is_derivative: bool) -> SolveResult:
+            if is_derivative and setups.comm.distributed:
+                raise ValueError("A solve with comm has no derivatives; detach A and b.")
+            guess = None if is_derivative else x0
+            if rhs.ndim > 2 and rhs.shape == (*getattr(x0, "shape", ()), 1) and not is_derivative:
+                guess = x0[..., None]  # JAX has given a vector b its last axis.
+            return _solve(setups, rhs, guess, plain if is_derivative else options, is_derivative)
+
+        return run
+
+    return rule(Call(A, b, solver, SolveResult))  # type: ignore[no-any-return]
 
 
 class Solver:
@@ -60,7 +93,8 @@ class Solver:
         )
         self._comm = comm
         if not is_action(A):
-            retrying_portably(lambda: self._setups.get(None, _COLUMNS_FOR_REUSE), comm is not None)
+            with callers_stream(A):
+                retrying_portably(lambda: self._setups.get(None, _COLUMNS_FOR_REUSE), comm is not None)
 
     def update(self, A: Any) -> None:
         """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
@@ -83,9 +117,10 @@ class Solver:
             if new and old and tuple(new) != tuple(old):
                 raise ValueError(f"A has shape {new}, but the Solver's matrix has {old}; make a new Solver.")
         if not is_action(A):
-            retrying_portably(
-                lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
-            )
+            with callers_stream(A):
+                retrying_portably(
+                    lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
+                )
         self._setups = setups
 
     def __repr__(self) -> str:
@@ -115,7 +150,14 @@ class Solver:
     ) -> SolveResult:
         """Solve A x = b. The arguments and the result are those of `solve`."""
         options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
-        return _solve(self._setups, b, x0, options)
+        setups = self._setups
+        return _differentiably(
+            setups.A,
+            b,
+            x0,
+            options,
+            lambda A: Setups(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups,
+        )
 
 
 def solve(
@@ -141,12 +183,13 @@ def solve(
 ) -> SolveResult:
     """Solve A x = b for a Hermitian positive definite A and every column of b.
 
-    A system has converged when its recomputed residual has ``‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol)``.
+    A system has converged when its recomputed residual has ``‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol)``. PyTorch
+    and JAX can differentiate ``x``, with respect to A and b.
 
     Parameters
     ----------
-    A : array, sparse matrix, LinearOperator or function
-        A matrix (n, n), a dense stack (..., n, n), or ``V -> A V`` on blocks (n, k) of any k.
+    A : array, sparse matrix, SparseStack, list of sparse matrices, LinearOperator or function
+        A matrix (n, n), a stack (..., n, n), or ``V -> A V`` on blocks (n, k) of any k.
     b : array or list
         (n,), (n, k) or (..., n, k), broadcast against a stack as in ``numpy.linalg.solve``.
     x0 : array, optional
@@ -191,7 +234,6 @@ def solve(
            [1., 0.]]))
     """
     # Set-up waits for b, whose width tells "auto" what it may spend.
-    setups = Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
-    return _solve(
-        setups, b, x0, SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
-    )
+    chosen = SetupOptions(M, device, check, kernels, precision, nullspace)
+    options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
+    return _differentiably(A, b, x0, options, lambda matrix: Setups(matrix, chosen, comm))

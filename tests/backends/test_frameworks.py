@@ -118,13 +118,14 @@ def test_minimize_on_the_portable_path(convert, monkeypatch):
 
 def test_gradients_are_never_dropped_silently():
     plain, tracked = torch.eye(2), torch.eye(2, requires_grad=True)
-    for A, b in ((tracked, plain), (plain, tracked), (lambda V: tracked @ V, plain)):
-        with pytest.raises(ValueError, match="differentiating through solve is not supported yet"):
-            gpucg.solve(A, b)
+    with pytest.raises(ValueError, match="A requires gradients, but a Solver, unlike solve, cannot"):
+        gpucg.Solver(tracked)
+    with pytest.raises(ValueError, match=r"A\[0\] requires gradients, but a list"):
+        gpucg.solve([tracked.to_sparse()], plain)
     with torch.no_grad():
-        assert gpucg.solve(tracked, plain).converged
-    with pytest.raises(ValueError, match="not supported yet"):
-        jax.grad(lambda b: gpucg.solve(jax.numpy.eye(2), b).x.sum())(jax.numpy.ones(2))
+        assert not gpucg.solve(tracked, plain).x.requires_grad
+    with pytest.raises(ValueError, match="x0 is being traced by JAX, but minimize cannot"):
+        jax.grad(lambda x0: gpucg.minimize(lambda x: x @ x, x0).x.sum())(jax.numpy.ones(2))
 
 
 def test_jax_in_single_precision_is_not_given_a_rounded_success():
@@ -151,18 +152,8 @@ gpucg.solve(np.eye(2), jax.device_put(np.ones(2), sharding))
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
     assert "sharded over several devices; pass jax.device_put" in run.stderr
-    with pytest.raises(TypeError, match="sparse JAX array; pass"):
-        gpucg.solve(importlib.import_module("jax.experimental.sparse").eye(2), np.ones(2))
-
-
-def test_forward_mode_tangent_is_not_dropped():
-    with (
-        torch.autograd.forward_ad.dual_level(),
-        pytest.raises(ValueError, match="b carries a forward-mode tangent"),
-    ):
-        gpucg.solve(torch.eye(2), torch.autograd.forward_ad.make_dual(torch.ones(2), torch.ones(2)))
-    with pytest.raises(ValueError, match="b carries a forward-mode tangent"):
-        torch.func.jvp(lambda b: gpucg.solve(torch.eye(2), b).x, (torch.ones(2),), (torch.ones(2),))
+    with pytest.raises(TypeError, match="sparse JAX array, which only the A of solve"):
+        gpucg.Solver(importlib.import_module("jax.experimental.sparse").eye(2))
 
 
 @pytest.mark.parametrize("kernels", ["auto", "portable"])

@@ -1,0 +1,89 @@
+"""A solve under JAX's transformations, against its own numerical derivatives."""
+
+import importlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpucg
+from gpucg.linear import setup
+from tests.support import places
+from tests.support.problems import noise, tridiagonal
+
+jax = places.optional("jax")
+jnp, sparse = jax.numpy, importlib.import_module("jax.experimental.sparse")
+check_grads = importlib.import_module("jax.test_util").check_grads
+PATTERN = tridiagonal(4).tocsr()
+PLACES = np.stack(PATTERN.tocoo().coords)
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    jax.config.update("jax_enable_x64", True)  # A callback's thread sees only the global setting.
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+def dense(t):
+    part = jnp.diag(t[:3], 1) + jnp.diag(3 + t * t.conj())
+    return part + part.conj().T
+
+
+def values(t):
+    return dense(t)[*PLACES]
+
+
+FORMS = {
+    "dense": dense,
+    "bcoo": lambda t: sparse.BCOO((jnp.append(values(t), 0), np.r_[PLACES.T, [[4, 4]]]), shape=(4, 4)),
+    "bcsr": lambda t: sparse.BCSR((values(t), PATTERN.indices, PATTERN.indptr), shape=(4, 4)),
+    "sparse stack": lambda t: gpucg.SparseStack(PATTERN, jnp.stack([values(t), values(t / 2)])),
+    "function": lambda t: dense(t).__matmul__,
+    "constant": lambda t: PATTERN,
+}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"), [(float, (4,)), pytest.param(complex, (4, 2), marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("form", FORMS)
+def test_first_and_second_derivatives(form, dtype, shape):
+    def solution(t, b):
+        return gpucg.solve(FORMS[form](t), b, rtol=1e-13).x
+
+    inputs = jnp.asarray(noise(4, dtype)), jnp.asarray(noise(shape, dtype, 1))
+    assert_allclose(jax.jit(solution)(*inputs), solution(*inputs))
+    check_grads(jax.jit(solution), inputs, order=2)
+
+
+@pytest.mark.parametrize("form", ["dense", "bcoo", "function"])
+def test_vmap_and_the_traced_fields(form):
+    def run(t, b):
+        result = gpucg.solve(FORMS[form](t), b, x0=np.ones(4))
+        return result.x, result.converged, result.iterations
+
+    t, b = noise((3, 4)), noise((3, 4), seed=1)
+    x, converged, iterations = jax.jit(jax.vmap(run))(t, b)
+    assert_allclose(x, [np.linalg.solve(dense(each), rhs) for each, rhs in zip(t, b, strict=True)], rtol=1e-6)
+    assert (converged.tolist(), iterations.tolist()) == ([True] * 3, [4] * 3)
+
+
+def test_gradient_shares_the_setup(monkeypatch):
+    made, start = [], setup.Setup.__init__
+    monkeypatch.setattr(setup.Setup, "__init__", lambda *given: made.append(1) or start(*given))
+    gradient = jax.jit(jax.grad(lambda t: gpucg.solve(FORMS["bcoo"](t), jnp.ones(4)).x.sum()))
+    for seed in 1, 2:
+        expected = jax.grad(lambda t: jnp.linalg.solve(dense(t), jnp.ones(4)).sum())(t := noise(4, seed=seed))
+        assert_allclose(gradient(t), expected, rtol=1e-6)
+        assert len(made) == seed
+
+
+def test_failure_under_a_trace_is_not_silent():
+    def first(b, on_failure):
+        return gpucg.solve(np.diag([1.0, 2, 3]), b, M=None, maxiter=1, on_failure=on_failure).x.sum()
+
+    with pytest.warns(gpucg.ConvergenceWarning, match="MAX_ITERATIONS"):
+        jax.jit(first, static_argnums=1)(jnp.ones(3), "warn").block_until_ready()
+    with pytest.raises(Exception, match="The solve for a derivative failed"):
+        jax.grad(first)(jnp.eye(3)[0], "raise").block_until_ready()
