@@ -22,7 +22,7 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-notebooks: $(VENV)/.notebooks
+notebooks: $(VENV)/.notebooks $(VENV)/.frameworks
 	$(BIN)/python ci/notebooks.py $(ARGS)
 
 gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test

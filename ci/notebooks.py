@@ -7,6 +7,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+ON_THE_CPU = {"5-conductivity"}  # The stand-in GPU cannot run PyTorch.
 # The stand-in GPU is slow.
 SMALLER = {
     "1-many-loads": {"side = 192": "side = 24"},
@@ -36,6 +37,8 @@ paths = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 assert paths
 
 for path in paths:
+    if options.gpu and path.stem in ON_THE_CPU:
+        continue
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
     if options.gpu:
         shrink(notebook, SMALLER[path.stem])
