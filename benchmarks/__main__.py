@@ -9,7 +9,17 @@ import platform
 for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 
-MODULES = ("linear", "preconditioned", "real_systems", "nonlinear", "cutest", "ranks", "startup", "gpu")
+MODULES = (
+    "linear",
+    "preconditioned",
+    "real_systems",
+    "frameworks",
+    "nonlinear",
+    "cutest",
+    "ranks",
+    "startup",
+    "gpu",
+)
 ON_REQUEST = ("variants",)
 
 
