@@ -53,6 +53,12 @@ def progress_bar(title: str, wanted: bool) -> Any:
     return tqdm(desc=title, unit=" iterations")
 
 
+def _outline(x: Any) -> str:
+    if isinstance(x, dict):
+        return f"dict of {len(x)}"
+    return f"{tuple(x.shape)} {str(x.dtype).rpartition('.')[2]}"
+
+
 class Presentable:
     """The summaries of a result, whose length does not grow with the number of systems."""
 
@@ -69,13 +75,14 @@ class Presentable:
         raise NotImplementedError
 
     def _summary(self) -> dict[str, Any]:
+        if not isinstance(self.status, np.ndarray | np.generic):  # It is JAX's, and may have no value yet.
+            return {"status": "traced", "x": _outline(self.x)}
         codes, counts = np.unique(self.status, return_counts=True)
         names = [
             Status(code).name if np.size(self.status) == 1 else f"{count} {Status(code).name}"
             for code, count in zip(codes, counts, strict=True)
         ]
-        dtype = str(self.x.dtype).rpartition(".")[2]
-        return {"status": " + ".join(names) or "none", "x": f"{tuple(self.x.shape)} {dtype}", **self._facts()}
+        return {"status": " + ".join(names) or "none", "x": _outline(self.x), **self._facts()}
 
     def __repr__(self) -> str:
         return (

@@ -9,20 +9,22 @@ from gpucg.backends.stack import SparseStack
 from gpucg.backends.transfer import is_instance
 from gpucg.operators.placement import is_action
 
-# Solves with one set-up. With `is_derivative`, it drops what belongs to the user's own b, such as x0.
-Solve = Callable[[Any, bool], Any]
+# (b, x0, is_derivative), with one set-up. A derivative drops what suits only the user's own b, like atol.
+Solve = Callable[[Any, Any, bool], Any]
 
 
 class Call(NamedTuple):
     A: Any
     b: Any
-    set_up: Callable[[Any], Solve]  # From A, as plain arrays.
+    x0: Any
+    M: Any
+    set_up: Callable[[Any, Any], Solve]  # From A and M, as plain arrays.
     result: Callable[..., Any]  # The class of results.
 
 
-def rule_for(A: Any, b: Any) -> Callable[[Call], Any] | None:
+def rule_for(A: Any, b: Any, x0: Any) -> Callable[[Call], Any] | None:
     """None if no derivative can be wanted, and A is of a kind that a solve takes as it is."""
-    arrays = A.values if isinstance(A, SparseStack) else A, b
+    arrays = A.values if isinstance(A, SparseStack) else A, b, x0
     if "torch" in sys.modules and any(is_instance(array, "torch", "Tensor") for array in arrays):
         module = importlib.import_module("gpucg.autodiff.pytorch")
     elif "jax" in sys.modules and any(

@@ -1,5 +1,6 @@
 """A solve under JAX's transformations: a callback to the host, inside `custom_linear_solve`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +22,8 @@ def _is_traced(*arrays: Any) -> bool:
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
-def applies(A: Any, b: Any) -> bool:
-    return _is_traced(A, b) or isinstance(A, sparse.JAXSparse) or is_function(A)
+def applies(A: Any, b: Any, x0: Any) -> bool:
+    return _is_traced(A, b, x0) or isinstance(A, sparse.JAXSparse) or is_function(A)
 
 
 @dataclasses.dataclass
@@ -71,7 +72,7 @@ def _form(A: Any, b: Any) -> _Form:
         return _Form([A.values], product, lambda values: SparseStack(pattern, values))
     if scipy.sparse.issparse(A):
         entries = A.tocoo()
-        return _Form([], _scattered(entries.coords, jnp.asarray(entries.data)), lambda: A)
+        return _Form([], _scattered(entries.coords, entries.data), lambda: A)
     if hasattr(A, "matvec"):
         raise TypeError("A is a LinearOperator, which JAX cannot trace; pass a matrix, or a function in JAX.")
     dense = jnp.asarray(A if _is_traced(A) else as_array("A", A))
@@ -79,50 +80,70 @@ def _form(A: Any, b: Any) -> _Form:
 
 
 class _Host:
-    """Runs the solves. It keeps the last set-up, which serves for as long as A's arrays stay the same."""
+    """Runs the solves. It keeps the last set-up, which serves for as long as its arrays stay the same."""
 
-    def __init__(self, call: Call, rebuilt: Callable[..., Any]) -> None:
-        self.set_up, self.rebuilt = call.set_up, rebuilt
-        self._last: tuple[list[Any], Solve] | None = None
+    def __init__(self, call: Call, A: _Form, M: _Form) -> None:
+        # The forms themselves hold tracers, which must not outlive the trace.
+        self.set_up, self.rebuilders = call.set_up, (A.rebuilt, M.rebuilt)
+        self._last: tuple[Any, Solve] | None = None
 
-    def __call__(self, is_derivative: Any, b: Any, *arrays: Any) -> tuple[Any, ...]:
+    def __call__(self, is_derivative: Any, b: Any, x0: Any, arrays: Any) -> tuple[Any, ...]:
         last = self._last
-        if not (last and all(map(np.array_equal, last[0], arrays))):
-            kept = [np.array(array) for array in arrays]
-            last = self._last = kept, self.set_up(self.rebuilt(*kept))
-        result = last[1](b := np.asarray(b), bool(is_derivative))
+        if not (last and jax.tree.all(jax.tree.map(np.array_equal, last[0], arrays))):
+            kept = jax.tree.map(np.array, arrays)
+            A, M = (rebuilt(*own) for rebuilt, own in zip(self.rebuilders, kept, strict=True))
+            last = self._last = kept, self.set_up(A, M)
+        x0 = None if x0 is None or is_derivative else np.asarray(x0, b.dtype)
+        result = last[1](b := np.asarray(b), x0, bool(is_derivative))
         counts = result.status.astype(np.int32), result.iterations.astype(np.int32)
         return result.x.astype(b.dtype, copy=False), *counts, result.residual_norm.astype(b.real.dtype)
 
 
+def _preconditioner(M: Any, b: Any) -> _Form:
+    """It may be built from traced arrays. A function that JAX cannot trace closes over none."""
+    with contextlib.suppress(jax.errors.JAXTypeError):
+        if is_function(M) or _is_traced(M) or isinstance(M, sparse.JAXSparse):
+            return _form(M, b)
+    return _Form([], lambda x: x, lambda: M)
+
+
+def _like_x(A: Any, b: Any, dtype: Any) -> Any:
+    """b as (..., n, k), with the shape and the dtype of x."""
+    if len(shape := getattr(A, "shape", ())) > 1:
+        if shape[-2:] != (b.shape[-2],) * 2:
+            raise ValueError(f"b has {b.shape[-2]} rows, but A has shape {shape}.")
+        b = jnp.broadcast_to(b, (*np.broadcast_shapes(shape[:-2], b.shape[:-2]), *b.shape[-2:]))
+    if np.dtype(dtype).kind in "fc" and jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        raise TypeError(f'A is {dtype}; call jax.config.update("jax_enable_x64", True), or make it single.')
+    return b.astype(jnp.result_type(b.dtype, dtype))
+
+
 def solve(call: Call) -> Any:
-    A, b = call.A, jnp.asarray(call.b)
+    A, b, x0 = call.A, jnp.asarray(call.b), call.x0
     if not b.ndim:
         raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
-    block = b[:, None] if b.ndim == 1 else b
-    block = block.astype(jnp.result_type(block.dtype, getattr(A, "dtype", block.dtype), 1.0))
-    form = (
-        _form(A, block) if not is_function(A) or _is_traced(b, *jax.tree.leaves(A(as_block(block)))) else None
-    )
-    if not (form and _is_traced(block, *form.arrays)):
-        return call.set_up(form.rebuilt(*form.arrays) if form else A)(b, False)
-    if len(shape := getattr(A, "shape", ())) > 1:
-        if shape[-2:] != (block.shape[-2],) * 2:
-            raise ValueError(f"b has shape {b.shape}, but A has shape {shape}.")
-        block = jnp.broadcast_to(
-            block, (*np.broadcast_shapes(shape[:-2], block.shape[:-2]), *block.shape[-2:])
-        )
-    host, arrays, own = (
-        _Host(call, form.rebuilt),
-        jax.lax.stop_gradient(form.arrays),
-        jax.lax.stop_gradient(block),
+    block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
+    sample = A(as_block(block)) if is_function(A) else A
+    if is_function(A) and not _is_traced(b, x0, sample):
+        return call.set_up(A, call.M)(call.b, x0, False)
+    if not _is_traced(b, x0, sample, *(form := _form(A, block)).arrays):
+        return call.set_up(form.rebuilt(*form.arrays), call.M)(call.b, x0, False)
+    block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
+    form, M = _form(A, block), _preconditioner(call.M, block)
+    x0 = None if x0 is None else jnp.asarray(x0)
+    x0 = x0[..., None] if x0 is not None and (b.ndim == 1 or x0.ndim == 1) else x0
+    host, (own, *constants) = (
+        _Host(call, form, M),
+        jax.lax.stop_gradient((block, x0, (form.arrays, M.arrays))),
     )
 
     def run(is_derivative: Any, rhs: Any) -> tuple[Any, Any]:
         systems = (*rhs.shape[:-2], rhs.shape[-1])
         kinds = [jax.ShapeDtypeStruct(systems, dtype) for dtype in (np.int32, np.int32, rhs.real.dtype)]
         shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), *kinds
-        x, *figures = jax.pure_callback(host, shapes, is_derivative, rhs, *arrays, vmap_method="sequential")
+        x, *figures = jax.pure_callback(
+            host, shapes, is_derivative, rhs, *constants, vmap_method="sequential"
+        )
         return x, figures
 
     def transposed(_: Any, rhs: Any) -> tuple[Any, Any]:

@@ -22,7 +22,7 @@ def _is_tracked(value: Any) -> bool:
     )
 
 
-def applies(A: Any, b: Any) -> bool:
+def applies(A: Any, b: Any, x0: Any) -> bool:
     return _is_tracked(A) or _is_tracked(b) or (is_function(A) and isinstance(b, torch.Tensor))
 
 
@@ -66,14 +66,14 @@ class _System:
     def solve(self, values: Any, b: Any) -> Any:
         """The first call is the user's own solve."""
         if self._solve:
-            return self._solve(b.detach(), True).x
+            return self._solve(b.detach(), None, True).x
         A = self.call.A
         if values is not None and isinstance(A, SparseStack):
             A = SparseStack(A.pattern, values.detach())
         elif values is not None:
             A = values.detach() if self.places is None else A.detach()
-        self._solve = self.call.set_up(A)
-        result = self._solve(b.detach()[:, 0] if self.is_vector else b.detach(), False)
+        self._solve = self.call.set_up(A, self.call.M)
+        result = self._solve(b.detach()[:, 0] if self.is_vector else b.detach(), self.call.x0, False)
         self.result = dataclasses.replace(result, x=None)  # x will own this, through its graph.
         return (result.x[..., None] if self.is_vector else result.x).clone()
 

@@ -38,28 +38,25 @@ def _solve(
 
 
 def _differentiably(
-    A: Any, b: Any, x0: Any, options: SolveOptions, set_up: Callable[[Any], Setups]
+    A: Any, b: Any, x0: Any, M: Any, options: SolveOptions, set_up: Callable[[Any, Any], Setups]
 ) -> SolveResult:
-    if not (rule := rule_for(A, b)):
-        return _solve(set_up(A), b, x0, options)
+    if not (rule := rule_for(A, b, x0)):
+        return _solve(set_up(A, M), b, x0, options)
     plain = replace(
         options, rtol=options.rtol or None, atol=0.0, callback=None, history=False, progress=False
     )
 
-    def solver(matrix: Any) -> Solve:
-        setups = set_up(matrix)
+    def solver(matrix: Any, preconditioner: Any) -> Solve:
+        setups = set_up(matrix, preconditioner)
 
-        def run(rhs: Any, is_derivative: bool) -> SolveResult:
+        def run(rhs: Any, guess: Any, is_derivative: bool) -> SolveResult:
             if is_derivative and setups.comm.distributed:
                 raise ValueError("A solve with comm has no derivatives; detach A and b.")
-            guess = None if is_derivative else x0
-            if rhs.ndim > 2 and rhs.shape == (*getattr(x0, "shape", ()), 1) and not is_derivative:
-                guess = x0[..., None]  # JAX has given a vector b its last axis.
             return _solve(setups, rhs, guess, plain if is_derivative else options, is_derivative)
 
         return run
 
-    return rule(Call(A, b, solver, SolveResult))  # type: ignore[no-any-return]
+    return rule(Call(A, b, x0, M, solver, SolveResult))  # type: ignore[no-any-return]
 
 
 class Solver:
@@ -151,13 +148,12 @@ class Solver:
         """Solve A x = b. The arguments and the result are those of `solve`."""
         options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
         setups = self._setups
-        return _differentiably(
-            setups.A,
-            b,
-            x0,
-            options,
-            lambda A: Setups(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups,
-        )
+
+        def set_up(A: Any, _: Any) -> Setups:
+            """Under a trace, JAX hands back a function as another one."""
+            return Setups(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups
+
+        return _differentiably(setups.A, b, x0, None, options, set_up)
 
 
 def solve(
@@ -234,6 +230,9 @@ def solve(
            [1., 0.]]))
     """
     # Set-up waits for b, whose width tells "auto" what it may spend.
-    chosen = SetupOptions(M, device, check, kernels, precision, nullspace)
     options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
-    return _differentiably(A, b, x0, options, lambda matrix: Setups(matrix, chosen, comm))
+
+    def set_up(A: Any, M: Any) -> Setups:
+        return Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+
+    return _differentiably(A, b, x0, M, options, set_up)

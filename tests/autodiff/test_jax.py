@@ -87,3 +87,21 @@ def test_failure_under_a_trace_is_not_silent():
         jax.jit(first, static_argnums=1)(jnp.ones(3), "warn").block_until_ready()
     with pytest.raises(Exception, match="The solve for a derivative failed"):
         jax.grad(first)(jnp.eye(3)[0], "raise").block_until_ready()
+
+
+@pytest.mark.parametrize("form", ["function", "matrix"])
+def test_start_and_preconditioner_may_be_traced(form):
+    @jax.jit
+    def counts(d, x0):
+        M = jnp.diag(1 / d) if form == "matrix" else lambda V: V / d[:, None]
+        results = [gpucg.solve(jnp.diag(d), d, **given) for given in ({"M": M}, {"x0": x0}, {"M": None})]
+        assert repr(results[0]) == "SolveResult(status=traced, x=(3,) float64)"
+        return jnp.stack([result.iterations for result in results])
+
+    assert counts(jnp.arange(1.0, 4), jnp.ones(3)).tolist() == [1, 0, 3]
+
+
+def test_double_precision_is_not_rounded_away_under_a_trace():
+    jax.config.update("jax_enable_x64", False)
+    with pytest.raises(TypeError, match="jax_enable_x64"):
+        jax.jit(lambda b: gpucg.solve(PATTERN, b).x)(jnp.ones(4))

@@ -29,6 +29,7 @@ def test_everything_has_the_structure_of_x0(method, jac):
         assert (x["w"].dtype, x["more"]["c"].shape, list(x)) == (float, (), ["w", "more"])
     assert_allclose(result.grad["more"]["z"], 0, atol=1e-5)
     assert not x0["w"].any()
+    assert "x=dict of 2" in repr(result)
 
 
 @pytest.mark.parametrize("dtype", ["complex64", "complex128"])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType, real_dtype, single_dtype
+from gpucg.display import counted
 from gpucg.kernels.portable.sparse import SparseKernels, pointers, row_numbers
 from gpucg.operators.base import Casts, Operator
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
@@ -37,7 +38,7 @@ class Multigrid(Cycle):
             if hasattr(part.dtype, "itemsize")
         )
         fill = sum(entries for _, entries in self.sizes) / max(self.sizes[0][1], 1)
-        head = f"{len(self.sizes)} levels, fill {fill:.2f}, memory {size / 2**20:,.1f} MiB"
+        head = f"{counted(len(self.sizes), 'level')}, fill {fill:.2f}, memory {size / 2**20:,.1f} MiB"
         head += ", single precision" * self.single + ", renumbered" * bool(self.renumbering)
         return [
             head,
