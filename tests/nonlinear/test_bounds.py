@@ -67,6 +67,17 @@ def test_every_search_follows_the_bent_line(search):
     assert_allclose(result.x, exact_answer(), atol=1e-4)
 
 
+def test_search_accepts_a_kink_at_which_the_slope_jumps_over_zero():
+    def fun(x):
+        return 10 * x[0] + 50 * x[1] ** 2, np.array([10, 100 * x[1]])
+
+    result = gpucg.minimize(
+        fun, [5, 0.01], jac=True, bounds=([0, -np.inf], None), maxiter=1, on_failure="ignore"
+    )
+    assert result.x[0] == 0
+    assert result.evaluations < 8
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_many_bounds_are_met_in_one_step(method):
     slopes = 1 + noise(1000) ** 2
