@@ -12,7 +12,9 @@ import scipy.sparse
 from gpucg.io.content import Malformed, require_fits
 from gpucg.io.numpy_files import checked_numbers
 
-_HEADER, _COMPRESSED, _CHUNK = 128, 15, 1 << 24
+_HEADER, _MATRIX, _COMPRESSED, _CHUNK = 128, 14, 15, 1 << 24
+_NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # The types of element that hold no others.
+_TEXT, _SPARSE, _LAST_NUMERIC, _COMPLEX = 4, 5, 15, 0x800  # Classes of matrix, and a flag.
 
 
 def parse(data: bytes) -> Any:
@@ -21,7 +23,7 @@ def parse(data: bytes) -> Any:
             "this .mat file is in version 7.3, which is HDF5; save it with -v7, or as Matrix Market"
         )
     try:
-        require_fits(2 * _unpacked_size(data), "its arrays")
+        _check_elements(memoryview(data)[_HEADER:], "<" if data[_HEADER - 2 : _HEADER] == b"IM" else ">")
         found = {
             name: value
             for name, value in scipy.io.loadmat(io.BytesIO(data), spmatrix=False).items()
@@ -39,15 +41,33 @@ def parse(data: bytes) -> Any:
     return checked_numbers(value if scipy.sparse.issparse(value) else np.asarray(value, order="C"))
 
 
-def _unpacked_size(data: bytes) -> int:
-    """SciPy would unpack any amount, and unpacking alone checks each variable's checksum."""
-    order, position, size = "<" if data[_HEADER - 2 : _HEADER] == b"IM" else ">", _HEADER, len(data)
+def _check_elements(data: memoryview, order: str, is_matrix: bool = False) -> None:
+    """SciPy's reader crashes on an element of the wrong type, and would unpack any amount."""
+    position, kinds = 0, []
     while position < len(data):
         kind, length = struct.unpack_from(f"{order}II", data, position)
-        packed, position = data[position + 8 : position + 8 + length], position + 8 + length
-        stream = zlib.decompressobj()
-        while kind == _COMPRESSED and packed and not stream.eof:
-            size += len(stream.decompress(packed, _CHUNK))
-            require_fits(size, "its arrays")
-            packed = stream.unconsumed_tail
-    return size
+        kind, length = (kind & 0xFFFF, 0) if kind >> 16 else (kind, length)  # A small one lies in its tag.
+        body = data[position + 8 : position + 8 + length]
+        if len(body) < length or kind not in (*_NUMBERS, _MATRIX, _COMPRESSED):
+            raise ValueError("an element is cut short, or of no known type")
+        if kind in (_MATRIX, _COMPRESSED):
+            _check_elements(body if kind == _MATRIX else _unpacked(body), order, kind == _MATRIX)
+        position += 8 + length + -length % 8 * (kind != _COMPRESSED)
+        kinds.append(kind)
+    if is_matrix and kinds:
+        _, length, flags = struct.unpack_from(f"{order}III", data)
+        parts = 4 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX)
+        holds_numbers = _TEXT <= flags & 0xFF <= _LAST_NUMERIC
+        if length != 8 or (holds_numbers and not (len(kinds) >= parts and _NUMBERS.issuperset(kinds))):
+            raise ValueError("a matrix lacks one of its parts")
+
+
+def _unpacked(packed: Any) -> memoryview:
+    stream, whole = zlib.decompressobj(), bytearray()
+    while not stream.eof:  # Only at its end is the checksum tested.
+        if not (piece := stream.decompress(packed, _CHUNK)) and not stream.eof:
+            raise ValueError("a compressed variable is cut short")
+        whole += piece
+        require_fits(2 * len(whole), "its arrays")
+        packed = stream.unconsumed_tail
+    return memoryview(whole)

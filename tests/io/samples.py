@@ -66,5 +66,6 @@ FORMATS = {
     "tar": saved(tar, {"bridge/bridge.rb": RUTHERFORD}),
     "tar.gz": gzip.compress(saved(tar, SUITESPARSE), mtime=0),
     "mat": saved(scipy.io.savemat, PROBLEM, do_compression=True),
+    "unpacked mat": saved(scipy.io.savemat, PROBLEM),
     "dense mat": saved(scipy.io.savemat, {"K": np.array(MATRIX)}, do_compression=True),
 }
