@@ -131,7 +131,7 @@ class CudaKernels(PortableCudaKernels):
             self._totals("gradient_products", 7, new, z, new, old, out=table[9:16])
         if line:
             self._totals("dots", 2, new, line, old, line, out=table[16:])
-        read = table.get()
+        read = table[: len(table) if line else 12 if z else 9].get()
         out[:9], out[9:12], out[12:] = read[:9], read[9:12] if z else 0, read[16:] if line else 0
 
     def take_step(

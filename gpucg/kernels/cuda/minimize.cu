@@ -57,8 +57,10 @@ KERNEL renew_scaling(Offset n, Offset k, T* weights, T* moves, T* changes, COEFF
 }
 
 // A problem's `figures` are its count of pairs, gamma, and each slot's 1 / s.y.
-KERNEL limited_memory(Offset n, Offset k, int memory, T* d, const T* g, const T* s, const T* y, const T* scaling,
-                      COEFFICIENT(weight), COEFFICIENT(fallback), T* pairs, double* figures) {
+template <class T>
+__global__ __launch_bounds__(THREADS, 1) void limited_memory(
+    Offset n, Offset k, int memory, T* d, const T* g, const T* s, const T* y, const T* scaling,
+    COEFFICIENT(weight), COEFFICIENT(fallback), T* pairs, double* figures) {
   __shared__ double alphas[MOST_FUSED_PAIRS], weights[MOST_FUSED_PAIRS];
   const Offset problem = blockIdx.x;
   const double newest = OF_COLUMN(weight, problem), length = OF_COLUMN(fallback, problem);

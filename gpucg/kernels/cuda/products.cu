@@ -35,7 +35,7 @@ __global__ __launch_bounds__(THREADS) void sparse_product(
 // Small products, one after another, by one block for each tile of columns. Each takes eight words of
 // `table`: the rows, and the addresses of the arguments of sparse_product.
 template <class T>
-__global__ __launch_bounds__(THREADS) void products_in_turn(int count, Offset k, int lanes, const Offset* table) {
+__global__ __launch_bounds__(THREADS, 1) void products_in_turn(int count, Offset k, int lanes, const Offset* table) {
   const Tile tile(k, lanes);
   for (const Offset* words = table; words < table + 8 * count; words += 8) {
     const int *indptr = (const int*)words[1], *indices = (const int*)words[2];
