@@ -27,7 +27,7 @@ def public_objects():
 def test_public_names():
     functions = ["conjugate_basis", "conjugate_directions", "get_backend", "minimize", "solve"]
     classes = ["ConvergenceError", "ConvergenceWarning", "MinimizeResult", "SolveResult", "Solver", "Status"]
-    assert sorted(gpucg.__all__) == sorted(functions + classes + MODULES)
+    assert sorted(gpucg.__all__) == sorted([*functions, *classes, "SparseStack", *MODULES])
 
 
 def test_public_objects_have_examples_and_are_in_the_reference():

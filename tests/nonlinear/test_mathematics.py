@@ -322,9 +322,9 @@ def test_default_search_is_exact_on_a_quadratic():
     )
 
 
-def test_rescaling_leaves_a_laplacian_alone():
+def test_rescaling_leaves_an_obstacle_problem_alone():
     """Its steps are smooth and its gradients rough, which only looks like a matter of scales."""
-    A, load = gpucg.gallery.poisson((60, 60)), np.eye(1, 3600, 1234)[0] + 1e-3
+    A, load = gpucg.gallery.poisson((60, 60)), np.full(3600, 1e-3)
     learning, plain = (
         gpucg.minimize(
             lambda x: (x @ (A @ x / 2 - load), A @ x - load),
