@@ -102,3 +102,16 @@ def test_failed_backward_solve_obeys_on_failure():
     x = gpucg.solve(A, b, M=None, maxiter=1, on_failure="raise").x
     with pytest.raises(gpucg.ConvergenceError, match=r"The solve for a derivative failed\. .*MAX_ITERATIONS"):
         x.sum().backward()
+
+
+def test_memory_does_not_grow_with_the_iterations():
+    A, kept = torch.asarray(tridiagonal(200).toarray()).to_sparse().requires_grad_(), []
+    for limit in 2, 90:
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t, sizes=sizes: sizes.append(t.shape) or t, lambda t: t
+        ):
+            result = gpucg.solve(A, torch.ones(200).double(), rtol=0, maxiter=limit, on_failure="ignore")
+        assert result.iterations == limit
+        kept.append(sizes)
+    assert kept[0] == kept[1] != []
