@@ -76,7 +76,7 @@ class Driver:
 
     def _start(self) -> Trial:
         objective, limits, dtype = self.objective, self.limits, self.x.dtype
-        values, gradient = objective(self.kernels.load(self.x.array, dtype))
+        values, gradient = objective(self.space.copy(self.x))
         trial = self._survey(0.0, self.x, values, gradient)
         objective.rescale(columns.if_extreme(columns.exponent_of(trial.seen[_NORM]), dtype))
         if objective.is_scaled:
@@ -169,8 +169,7 @@ class Driver:
 
     def _keep_best(self, which: HostArray, step: Coefficient) -> None:
         self._best_x = self._best_x or self.space.zeros()
-        self.kernels.axpby(point := self.space.zeros(), 1.0, self.x, np.where(which, step, 0.0), self.d)
-        self.space.copy_where(self._best_x, which, self.box.project(point) if self.box else point)
+        self.space.copy_where(self._best_x, which, self._point(np.where(which, step, 0.0)))
 
     def _return_to_best(self) -> None:
         problems, space, gradient = self.problems, self.space, self._best_gradient

@@ -31,7 +31,7 @@ def user_figures(driver: Driver) -> HostArray:
 
 def snapshot(driver: Driver) -> MinimizeState:
     space = driver.space
-    gradient = space.kernels.load(driver.gradient.array, space.dtype)
+    gradient = space.copy(driver.gradient)
     columns.ldexp(space.kernels, gradient, driver.objective.exponent)
     norm, value, step = (
         space.per_problem(row)[()] for row in (*user_figures(driver), driver.problems["step"])

@@ -67,7 +67,7 @@ class Objective:
 
     def scaled(self, derivative: Block) -> Block:
         if self.is_scaled:
-            derivative = self.space.kernels.load(derivative.array, derivative.dtype)
+            derivative = self.space.copy(derivative)
             columns.ldexp(self.space.kernels, derivative, -self.exponent)
         return derivative
 

@@ -60,7 +60,7 @@ class LimitedMemory(NewtonType):
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         """The two-loop recursion."""
         axpby, dots = self.kernels.axpby, self.space.dots
-        q = self.kernels.load(self.g.array, self.g.dtype)
+        q = self.space.copy(self.g)
         weights = self.on_device(np.reshape([pair.weight for pair in self.pairs], (-1, self.space.count)))
         alphas = []
         for age, pair in enumerate(self.pairs):
