@@ -110,13 +110,10 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
         return BuiltPreconditioner(None, "none")
     if isinstance(A, Dense) and A.rows >= _DENSE_FROM and _has_few_large_eigenvalues(A, context):
         return build(Nystrom(), A, context)
-    jacobi = build(Jacobi(), A, context)
-    if (
-        A.matrix is None or A.batch_shape
-    ):  # Across processes, multigrid is local to each, which gains too little.
-        return jacobi
-    # When Jacobi has taken several times n steps, it is losing to rounding.
-    jacobi = jacobi._replace(fallback=_later(FSAI(power=2), A, context))
+    # Across processes, multigrid is local to each, which gains too little.
+    if A.matrix is None or A.batch_shape:
+        return build(Jacobi(), A, context)
+    jacobi = _jacobi_then_fsai(A, context)
     if A.rows < _SPARSE_FROM or A.entries < 2 * A.rows:
         return jacobi
     threshold = forecast.break_even(A, context.columns)
@@ -143,6 +140,11 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     return jacobi._replace(trial=Trial(is_slow, _later(_AUTOMATIC, A, context), is_pilot=True))
 
 
+def _jacobi_then_fsai(A: Operator, context: SetupContext) -> BuiltPreconditioner:
+    """When Jacobi has taken several times n steps, it is losing to rounding."""
+    return build(Jacobi(), A, context)._replace(fallback=_later(FSAI(power=2), A, context))
+
+
 def _pilot(A: Operator, jacobi: Operator | None, context: SetupContext, steps: int) -> float:
     """The iterations that Jacobi needs, going by its first few on one random column."""
     noise = random_block(context.kernels, A.rows, 1, A.dtype)
@@ -154,8 +156,7 @@ def _pilot(A: Operator, jacobi: Operator | None, context: SetupContext, steps: i
 
 
 def _watched_multigrid(A: Operator, context: SetupContext) -> BuiltPreconditioner:
-    built, jacobi = build(_AUTOMATIC, A, context), build(Jacobi(), A, context)
-    jacobi = jacobi._replace(fallback=_later(FSAI(power=2), A, context))
+    built, jacobi = build(_AUTOMATIC, A, context), _jacobi_then_fsai(A, context)
     if not isinstance(M := built.operator, Multigrid):
         return built
     if len(M.levels) == 1:
