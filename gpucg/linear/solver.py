@@ -14,6 +14,7 @@ from gpucg.linear.prepare import Setups, prepare
 from gpucg.linear.report import report
 from gpucg.linear.result import SolveResult
 from gpucg.linear.run import run
+from gpucg.linear.setup import Setup
 from gpucg.operators.placement import is_action
 from gpucg.status import report_failure
 
@@ -89,9 +90,15 @@ class Solver:
             A, SetupOptions(M, device, check, kernels, precision, nullspace), comm, keep=True
         )
         self._comm = comm
+        self._set_up_now(A, self._setups, None)
+
+    def _set_up_now(self, A: Any, setups: Setups, earlier: Setup | None) -> None:
+        """A function must wait for b, which tells its size."""
         if not is_action(A):
             with callers_stream(A):
-                retrying_portably(lambda: self._setups.get(None, _COLUMNS_FOR_REUSE), comm is not None)
+                retrying_portably(
+                    lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
+                )
 
     def update(self, A: Any) -> None:
         """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
@@ -113,11 +120,7 @@ class Solver:
         with setups.comm.collective_errors():
             if new and old and tuple(new) != tuple(old):
                 raise ValueError(f"A has shape {new}, but the Solver's matrix has {old}; make a new Solver.")
-        if not is_action(A):
-            with callers_stream(A):
-                retrying_portably(
-                    lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
-                )
+        self._set_up_now(A, setups, earlier)
         self._setups = setups
 
     def __repr__(self) -> str:
