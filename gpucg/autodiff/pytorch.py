@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
 
 from gpucg.autodiff.base import Call, Solve, as_block, from_block, is_function
+from gpucg.backends.choice import carries_tangent
 from gpucg.backends.stack import SparseStack
 
 _NUMBERS_AT_ONCE = 1 << 18  # Of the products behind a sparse gradient, which then stay in cache.
@@ -17,8 +17,7 @@ _NUMBERS_AT_ONCE = 1 << 18  # Of the products behind a sparse gradient, which th
 
 def _is_tracked(value: Any) -> bool:
     return isinstance(value, torch.Tensor) and (
-        (value.requires_grad and torch.is_grad_enabled())
-        or (value.layout == torch.strided and forward_ad.unpack_dual(value).tangent is not None)
+        (value.requires_grad and torch.is_grad_enabled()) or carries_tangent(torch, value)
     )
 
 

@@ -111,7 +111,7 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
         state, fix = "is being traced by JAX", "call it outside jax.grad, jax.jit and jax.vmap"
     elif not is_instance(value, "torch", "Tensor"):
         return
-    elif _carries_tangent(sys.modules["torch"], value):
+    elif carries_tangent(sys.modules["torch"], value):
         state, fix = "carries a forward-mode tangent", "pass it through .detach(), outside torch.func"
     elif value.requires_grad and sys.modules["torch"].is_grad_enabled():
         state, fix = "requires gradients", "pass it through .detach(), or use torch.no_grad()"
@@ -120,7 +120,7 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
     raise ValueError(f"{name} {state}, but {function} cannot pass derivatives on to it; {fix}.")
 
 
-def _carries_tangent(torch: Any, tensor: Any) -> bool:
+def carries_tangent(torch: Any, tensor: Any) -> bool:
     return (
         tensor.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
     )
