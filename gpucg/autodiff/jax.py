@@ -123,13 +123,16 @@ def solve(call: Call) -> Any:
     if not b.ndim:
         raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
     block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
-    sample = A(as_block(block)) if is_function(A) else A
-    if is_function(A) and not _is_traced(b, x0, sample):
-        return call.set_up(A, call.M)(call.b, x0, False)
-    if not _is_traced(b, x0, sample, *(form := _form(A, block)).arrays):
-        return call.set_up(form.rebuilt(*form.arrays), call.M)(call.b, x0, False)
-    block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
-    form, M = _form(A, block), _preconditioner(call.M, block)
+    if is_function(A):
+        if not _is_traced(b, x0, sample := A(as_block(block))):
+            return call.set_up(A, call.M)(call.b, x0, False)
+        block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
+        form = _form(A, block)  # It is traced in the dtype of x.
+    else:
+        if not _is_traced(b, x0, A, *(form := _form(A, block)).arrays):
+            return call.set_up(form.rebuilt(*form.arrays), call.M)(call.b, x0, False)
+        block = _like_x(A, block, getattr(A, "dtype", block.dtype))
+    M = _preconditioner(call.M, block)
     x0 = None if x0 is None else jnp.asarray(x0)
     x0 = x0[..., None] if x0 is not None and (b.ndim == 1 or x0.ndim == 1) else x0
     host, (own, *constants) = (
