@@ -7,9 +7,12 @@ from typing import Any
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, HostArray
 
+Spans = list[tuple[int, slice]]  # For each neighbour, its rank and its rows of a buffer.
+
 
 class Communicator:
     distributed = False
+    rank, size = 0, 1
 
     def on(self, backend: Backend) -> "Communicator":
         """This communicator, for arrays on `backend`."""
@@ -31,17 +34,34 @@ class Communicator:
         """Every process's small Python or NumPy value, in rank order."""
         return [value]
 
+    def alltoall(self, values: list[Any]) -> list[Any]:
+        """Send ``values[rank]`` to each rank, and return what each sent here."""
+        return values
+
     def allreduce_max(self, array: HostArray) -> HostArray:
+        """NaN may come back as infinity."""
         return array
 
+    def sum(self, number: float) -> float:
+        return number
+
+    def max(self, number: float) -> float:
+        return number
+
     def any(self, flag: bool) -> bool:
-        return any(self.allgather(flag))
+        return self.max(flag) > 0
+
+    def start_exchange(
+        self, outgoing: Array, sends: Spans, receives: Spans, rows: int
+    ) -> Callable[[], Array]:
+        """Send slices of the rows of `outgoing` to their ranks, and receive `rows` rows."""
+        return lambda: outgoing
 
     def require_same(self, **values: Any) -> None:
         """Raise on all processes unless they all pass the same values."""
 
     def collective_errors(self) -> contextlib.AbstractContextManager[None]:
-        """If the body, which must not communicate, raises on one process, raise on all."""
+        """If the body raises on one process, raise on all. It may communicate only through this class."""
         return contextlib.nullcontext()
 
 

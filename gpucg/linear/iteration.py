@@ -58,7 +58,7 @@ def iterate(
                 block.array = kernels.take_columns(block, kept).array
             columns, system = columns[kept], system.for_columns(kept)
             recurrence.attach(system, table[:, kept])
-        if every_step:
+        if every_step or system.A.comm.distributed:  # Each step of a rank waits for the host anyway.
             recurrence.step()
             continue
         repeat = repeat or kernels.repeater(recurrence.step, recurrence.scalars, recurrence.replayable)

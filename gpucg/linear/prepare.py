@@ -19,6 +19,8 @@ from gpucg.linear.options import SetupOptions, SolveOptions, default_rtol
 from gpucg.linear.setup import Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_action
+from gpucg.preconditioners.base import Preconditioner
+from gpucg.preconditioners.choice import NAMED
 
 
 class Setups:
@@ -43,6 +45,7 @@ class Setups:
             precision=options.precision,
             check=options.check,
             nullspace=options.nullspace is None,
+            M=_outline(options.M),
         )
 
     def get(self, b: Any, columns: int, can_switch: bool = False, earlier: Setup | None = None) -> Setup:
@@ -60,6 +63,15 @@ class Setups:
                 A, self.options, self.comm, origin, Expected(*like, columns, can_switch), earlier
             )
         return self.made[key]
+
+
+def _outline(M: Any) -> object:
+    """What all ranks must agree on. Of an array, that is only that there is one."""
+    if isinstance(M := NAMED.get(M, M) if isinstance(M, str) else M, Preconditioner):
+        return M.name, *(
+            value if isinstance(value, str | int | None) else "an array" for value in vars(M).values()
+        )
+    return M if isinstance(M, str | None) else "a function" if is_action(M) else "a matrix"
 
 
 def _copied(name: str, value: Any) -> Any:
@@ -116,7 +128,5 @@ def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
     comm.require_same(
         columns=layout.systems_shape, dtype=dtype, x0=x0 is None, callback=not options.callback, **limits
     )
-    # Every process must take the same number of steps between two checks.
-    kernels.check_interval = min(comm.allgather(kernels.check_interval))
-    kernels.deflation_cost = max(comm.allgather(kernels.deflation_cost))
+    kernels.deflation_cost = int(comm.max(kernels.deflation_cost))  # All ranks must drop columns together.
     return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)

@@ -1,5 +1,6 @@
 """Everything about a solve that depends on A alone."""
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -56,7 +57,9 @@ class Setup:
                 placement.backend, options.kernels, _stored_entries(A) + expected.rows * expected.columns
             )
         self.backend, self.comm = placement.backend, comm.on(placement.backend)
-        with self.backend.activate():
+        # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
+        calls_user = is_action(A) or is_action(options.M)
+        with self.backend.activate(), contextlib.nullcontext() if calls_user else comm.collective_errors():
             self.A = as_operator(
                 "A", A, placement, kernels, self.comm, expected[:2], options.check, self.mixed
             )
@@ -99,11 +102,9 @@ class Setup:
 
     def _preconditioner(self, options: SetupOptions, context: SetupContext) -> choice.BuiltPreconditioner:
         M, A, comm = options.M, self.A, self.comm
-        named = isinstance(M, str | Preconditioner)
-        comm.require_same(M=getattr(M, "name", M) if named or M is None else is_action(M))
         if M is None or self.size == 0:
             return choice.BuiltPreconditioner(None, "none")
-        if named:
+        if isinstance(M, str | Preconditioner):
             preconditioner = choice.NAMED.get(M) if isinstance(M, str) else M
             built = choice.build(preconditioner, A, context) if preconditioner else choice.choose(A, context)
             self.scaled_together = built.name not in ("none", "nystrom")

@@ -9,6 +9,7 @@ from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block, Csr, HostArray
+from gpucg.comm.base import Spans
 from gpucg.comm.mpi import MpiCommunicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -94,7 +95,7 @@ class RowBlock(Operator):
         return add_coupling
 
 
-def _spans(lists: list[HostArray]) -> list[tuple[int, slice]]:
+def _spans(lists: list[HostArray]) -> Spans:
     """Where each rank's list lies in their concatenation. Ranks with none are not neighbours."""
     ends = np.cumsum([len(indices) for indices in lists]).tolist()
     return [(rank, slice(end - len(lists[rank]), end)) for rank, end in enumerate(ends) if len(lists[rank])]

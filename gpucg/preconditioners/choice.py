@@ -63,9 +63,9 @@ class BuiltPreconditioner(NamedTuple):
 
 
 def build(preconditioner: Preconditioner, A: Operator, context: SetupContext) -> BuiltPreconditioner:
-    talks = isinstance(preconditioner, Chebyshev)  # Its set-up communicates, and fails on all ranks alike.
+    calls_user = A.diagonal is None  # Then the other ranks may be waiting inside A, out of our reach.
     try:
-        with contextlib.nullcontext() if talks else A.comm.collective_errors():
+        with contextlib.nullcontext() if calls_user else A.comm.collective_errors():
             operator = preconditioner.build(A, context)
     except SetupError as error:
         fallback = BuiltPreconditioner(None, "none") if A.diagonal is None else build(Jacobi(), A, context)

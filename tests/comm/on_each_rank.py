@@ -50,13 +50,11 @@ def traffic(monkeypatch):
 
             return call
 
-    monkeypatch.setattr(
-        MpiCommunicator,
-        "__init__",
-        lambda self, comm, backend: start(
-            self, comm if isinstance(comm, Counting) else Counting(comm), backend
-        ),
-    )
+    def start_counting(self, *arguments):
+        start(self, *arguments)
+        self.mpi_comm = Counting(self.mpi_comm)
+
+    monkeypatch.setattr(MpiCommunicator, "__init__", start_counting)
     return counts
 
 
