@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import FLOAT32, Array, Block, HostArray, epsilon
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Coefficient
@@ -120,9 +121,9 @@ class Driver:
         z, line = self.direction.preconditioned(projected), self.d if self.box else None
         kernels.survey(seen, values, projected, self.g, chord, z, line)
         if comm.distributed:
-            everyone = np.array(comm.allgather(seen))
-            seen = everyone.sum(axis=0)
-            seen[0], seen[_NORM] = everyone[0, 0], everyone[:, _NORM].max(axis=0)
+            seen[0] = seen[0] if comm.rank == 0 else 0  # Each rank has the whole value, but for rounding.
+            peak, seen = comm.allreduce_max(seen[_NORM]), comm.on(HOST).allreduce(seen)
+            seen[_NORM] = peak
         if self.objective.is_scaled:
             seen[0] = np.ldexp(seen[0], -self.objective.exponent)
         return Trial(step, gradient, projected, chord, seen)

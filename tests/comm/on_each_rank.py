@@ -219,3 +219,23 @@ def test_minimize_a_sharded_x(method, split, bounds):
     assert_allclose(result.x, rows(serial.x, split), atol=1e-7)
     with pytest.raises(ValueError, match="gradient has shape"):
         gpucg.minimize(lambda x: (1.0, np.ones(2 + LAST)), np.ones(2), jac=True, comm=COMM)
+
+
+@pytest.mark.parametrize("method", ["cg", "lbfgs"])
+def test_minimize_pickles_nothing_in_its_loop(traffic, method):
+    weights, counts = rows(np.geomspace(1, 1e4, 60)), []
+    for maxiter in (3, 13):
+        traffic.clear()
+        gpucg.minimize(
+            lambda x: (COMM.allreduce(weights @ x**2 / 2), weights * x),
+            np.ones(len(weights)),
+            jac=True,
+            bounds=(-1, 2),
+            method=method,
+            maxiter=maxiter,
+            callback=lambda state: None,
+            on_failure="ignore",
+            comm=COMM,
+        )
+        counts.append(traffic.copy())
+    assert set(counts[1] - counts[0]) == {"Allreduce", "Iallreduce"}
