@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.choice import backend_of_operator
+from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
@@ -74,7 +74,7 @@ class Setup:
                 is_definite,
                 may_round=is_definite,
             )
-            if earlier and _have_one_pattern(earlier.A, self.A):
+            if earlier and not comm.any(not _have_one_pattern(earlier.A, self.A)):
                 context = replace(
                     context, earlier=earlier.built.operator, earlier_A=earlier.A, is_worn=earlier.is_worn
                 )
@@ -124,17 +124,16 @@ def _lanczos(kernels: Kernels, A: Operator, M: Operator | None, b: Block, steps:
 
 
 def _have_one_pattern(first: Operator, second: Operator) -> bool:
-    one, other = first.matrix, second.matrix
+    one, other = first.own_rows, second.own_rows
     if not (
         one
         and other
-        and first.backend == second.backend
+        and (first.backend, backend_of(one.indptr)) == (second.backend, backend_of(other.indptr))
         and (one.shape, one.entries) == (other.shape, other.entries)
     ):
         return False
-    return all(
-        bool(first.backend.xp.all(a == b)) for a, b in zip(one.arrays[:2], other.arrays[:2], strict=True)
-    )
+    xp = (backend_of(one.indptr) or first.backend).xp
+    return all(bool(xp.all(a == b)) for a, b in zip(one.arrays[:2], other.arrays[:2], strict=True))
 
 
 def _stored_entries(A: Any) -> int:

@@ -127,7 +127,7 @@ class Solver:
         if (setup := self._setups.made.get(None)) is None:
             return "<gpucg.Solver for an operator>"
         A, M = setup.A, setup.built.operator
-        head = f"<gpucg.Solver: {setup.size:,} unknowns, {A.entries:,} entries, {A.dtype}"
+        head = f"<gpucg.Solver: {setup.size:,} unknowns, {A.total_entries:,} entries, {A.dtype}"
         head += f" on {setup.backend.place}, M={setup.built.name!r}"
         return "\n  ".join([head, *(M.summary() if M else ())]) + ">"
 

@@ -45,5 +45,5 @@ class TrialObserver:
                 kernels.axpby(change, -1.0, change, 1.0, self._last_x)
                 modes = [self._last_x, change]
         progress = Progress(kernels, self.system.A, modes, alpha[1:], rho, digits)
-        self.gives_up = self.trial.should_switch(progress)
+        self.gives_up = self.system.A.comm.any(self.trial.should_switch(progress))
         return self.gives_up

@@ -7,6 +7,7 @@ import numpy as np
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, real_dtype
 from gpucg.comm.base import COMM_SELF, Communicator
+from gpucg.comm.partition import Partition
 from gpucg.kernels.protocol import Kernels
 
 
@@ -19,15 +20,25 @@ class Operator:
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.
+    own_rows: Csr | None = None  # This rank's, with global columns, if it is sparse. They may be on the host.
     renumbering: "Renumbering | None" = None  # Of a preconditioner that works in another order of the rows.
     comm: Communicator = COMM_SELF
     scale_range = 1.0  # The largest of `row_scales` over the smallest that is not zero.
-    entries = 0  # Numbers read by one product.
+    entries = 0  # Numbers read by one product, on the busiest rank.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
         self.backend, self.rows, self.dtype = backend, rows, dtype
         # The user's operator is this one times 2**exponent; for a stack there is one for each column.
         self.exponent: HostArray = np.zeros((), np.int64)
+
+    @property
+    def partition(self) -> Partition:
+        """Of the rows of a stored matrix."""
+        return Partition(COMM_SELF, (0, self.rows))
+
+    @property
+    def total_entries(self) -> int:
+        return self.entries
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         raise NotImplementedError

@@ -18,7 +18,6 @@ from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, DType, HostArray
 from gpucg.comm.base import Communicator
-from gpucg.comm.mpi import MpiCommunicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.function import Function, block_action, is_linear_operator
@@ -127,7 +126,7 @@ def as_operator(
     if isinstance(value, SparseStack):
         return stack_operator(name, value, kernels, check, mixed)
     if not is_action(value):
-        if isinstance(comm, MpiCommunicator):
+        if comm.distributed:
             return row_block_operator(name, value, kernels, comm, check, mixed)
         return stored_operator(name, value, kernels, check, mixed)
     with comm.collective_errors():

@@ -67,10 +67,10 @@ class Preconditioner:
         if A.batch_shape:
             raise ValueError(f"M is {self.name!r}, which cannot serve a stack of matrices; use 'jacobi'.")
 
-    def _entries(self, A: Operator, context: SetupContext) -> Csr:
-        """A's local block in double precision, where the sparse kernels run. It may be A's own."""
+    def _entries(self, A: Operator, context: SetupContext, matrix: Csr | None = None) -> Csr:
+        """`matrix`, or A's local block, in double precision where the sparse kernels run. It may be A's."""
         self._refuse_stack(A)
-        if (matrix := A.local_matrix()) is None:
+        if (matrix := matrix or A.local_matrix()) is None:
             raise ValueError(
                 f"M is {self.name!r}, which needs the entries of A, but A is an operator; "
                 "use 'chebyshev', 'nystrom' or your own M."

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,19 +72,18 @@ def build(preconditioner: Preconditioner, A: Operator, context: SetupContext) ->
         fallback = BuiltPreconditioner(None, "none") if A.diagonal is None else build(Jacobi(), A, context)
         return fallback._replace(note=f"Setting up {preconditioner.name!r} failed, because {error}.")
     built = BuiltPreconditioner(operator, preconditioner.name)
-    if (
-        isinstance(operator, Multigrid)
-        and operator.single
-        and real_dtype(A.dtype) != FLOAT32
-        and not A.comm.distributed
-    ):
+    if isinstance(operator, Multigrid) and operator.single and real_dtype(A.dtype) != FLOAT32:
         note = "Its levels were built again in double precision."
-        return built._replace(fallback=_later(preconditioner, A, replace(context, may_round=False), note))
+        again = _later(partial(build, preconditioner), A, replace(context, may_round=False), note)
+        return built._replace(fallback=again)
     return built
 
 
 def _later(
-    preconditioner: Preconditioner, A: Operator, context: SetupContext, note: str = ""
+    set_up: Callable[[Operator, SetupContext], BuiltPreconditioner],
+    A: Operator,
+    context: SetupContext,
+    note: str = "",
 ) -> Callable[[], BuiltPreconditioner]:
     """A set-up that a solve may ask for. Solves in other threads and streams then share it."""
     made: dict[None, BuiltPreconditioner] = {}
@@ -92,16 +92,11 @@ def _later(
     context = replace(context, kernels=kernels_for(backend, mode, A.entries), earlier=None, earlier_A=None)
 
     def make() -> BuiltPreconditioner:
-        fresh = replace(context, kernels=kernels_for(backend, mode, A.entries))
-        built = (
-            _watched_multigrid(A, fresh) if preconditioner is _AUTOMATIC else build(preconditioner, A, fresh)
-        )
+        with A.comm.collective_errors():
+            built = set_up(A, replace(context, kernels=kernels_for(backend, mode, A.entries)))
         return built._replace(note=built.note or note)
 
     return lambda: backend.share(made, None, make)
-
-
-_AUTOMATIC = AMG()
 
 
 def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
@@ -110,18 +105,21 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
         return BuiltPreconditioner(None, "none")
     if isinstance(A, Dense) and A.rows >= _DENSE_FROM and _has_few_large_eigenvalues(A, context):
         return build(Nystrom(), A, context)
-    # Across processes, multigrid is local to each, which gains too little.
-    if A.matrix is None or A.batch_shape:
+    if A.own_rows is None or A.batch_shape:
         return build(Jacobi(), A, context)
     jacobi = _jacobi_then_fsai(A, context)
-    if A.rows < _SPARSE_FROM or A.entries < 2 * A.rows:
+    if A.partition.total < _SPARSE_FROM or A.total_entries < 2 * A.partition.total:
         return jacobi
-    threshold = forecast.break_even(A, context.columns)
+    has_hubs = forecast.has_hubs(A)
+    threshold, multigrid = (
+        forecast.break_even(A, context.columns, has_hubs),
+        partial(_watched_multigrid, jacobi),
+    )
     by_energy, by_band = forecast.from_structure(A)
     if isinstance(context.earlier, Multigrid) or min(by_energy, by_band) > threshold:
-        return _watched_multigrid(A, context)
+        return multigrid(A, context)
     piloted = A
-    if by_energy > _RENUMBER_FROM and may_renumber(A, context) and not forecast.has_hubs(A):
+    if A.matrix and by_energy > _RENUMBER_FROM and may_renumber(A, context) and not has_hubs:
         renumbering = renumbered(A, context, 1) if has_neighbourhoods(A.matrix) else None
         if renumbering:
             context, piloted = replace(context, renumbering=renumbering), renumbering.A
@@ -130,19 +128,19 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if (context.columns >= _PILOT_FROM and by_energy > threshold / 2) or not context.can_switch:
         for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
             if (expected := _pilot(piloted, jacobi.operator, context, steps)) > threshold:
-                return _watched_multigrid(A, context)
+                return multigrid(A, context)
             if expected < threshold / 4:
                 break
 
     def is_slow(progress: Progress) -> bool:
         return forecast.from_steps(progress.alpha, progress.rho, progress.digits) > threshold
 
-    return jacobi._replace(trial=Trial(is_slow, _later(_AUTOMATIC, A, context), is_pilot=True))
+    return jacobi._replace(trial=Trial(is_slow, _later(multigrid, A, context), is_pilot=True))
 
 
 def _jacobi_then_fsai(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     """When Jacobi has taken several times n steps, it is losing to rounding."""
-    return build(Jacobi(), A, context)._replace(fallback=_later(FSAI(power=2), A, context))
+    return build(Jacobi(), A, context)._replace(fallback=_later(partial(build, FSAI(power=2)), A, context))
 
 
 def _pilot(A: Operator, jacobi: Operator | None, context: SetupContext, steps: int) -> float:
@@ -152,11 +150,13 @@ def _pilot(A: Operator, jacobi: Operator | None, context: SetupContext, steps: i
     context.kernels.scale_rows(noise, scales, noise)
     seen = context.estimate_spectrum(A, jacobi, noise, steps)
     is_running = len(seen.alpha) and not seen.converged
-    return len(seen.alpha) + (forecast.from_steps(seen.alpha, seen.rho, 8) if is_running else 0)
+    return A.comm.max(len(seen.alpha) + (forecast.from_steps(seen.alpha, seen.rho, 8) if is_running else 0))
 
 
-def _watched_multigrid(A: Operator, context: SetupContext) -> BuiltPreconditioner:
-    built, jacobi = build(_AUTOMATIC, A, context), _jacobi_then_fsai(A, context)
+def _watched_multigrid(
+    jacobi: BuiltPreconditioner, A: Operator, context: SetupContext
+) -> BuiltPreconditioner:
+    built = build(AMG(), A, context)
     if not isinstance(M := built.operator, Multigrid):
         return built
     if len(M.levels) == 1:
@@ -182,7 +182,9 @@ def _rayleigh_quotient(progress: Progress, x: Block) -> float:
     kernels, A = progress.kernels, progress.A
     image, weighted = kernels.zeros_like(x), kernels.load(A.diagonal * x.array, x.dtype)
     A.multiply(kernels, x, image)
-    energy, mass = (float(read(kernels, kernels.dots(x, other))[0]) for other in (image, weighted))
+    energy, mass = (
+        A.comm.sum(float(read(kernels, kernels.dots(x, other))[0])) for other in (image, weighted)
+    )
     return max(energy / mass, 1e-30) if mass > 0 else 1e-30
 
 

@@ -7,7 +7,9 @@ import math
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
+from gpucg.backends.base import Backend
+from gpucg.backends.choice import backend_of
+from gpucg.backends.storage import Array, HostArray
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import ritz_values
 
@@ -19,19 +21,22 @@ _SAMPLED_ROWS = 1000
 
 def iteration_cost(A: Operator, columns: int, M: Operator | None = None) -> float:
     """Columns share the reading of a matrix, but not of the vectors."""
-    entries = A.entries + (0.8 * M.entries if M else 0)
-    return entries * (0.88 + 0.12 * columns) + 4.5 * A.rows * columns * (2 if M else 1)
+    entries = A.total_entries + (0.8 * M.entries if M else 0)
+    return entries * (0.88 + 0.12 * columns) + 4.5 * A.partition.total * columns * (2 if M else 1)
 
 
 def has_hubs(A: Operator) -> bool:
     """They make coarsening dear and poor."""
-    assert A.matrix
-    return int(A.backend.xp.max(A.matrix.indptr[1:] - A.matrix.indptr[:-1])) > 30 * A.entries / A.rows
+    (indptr, _, _), backend = _rows_at_home(A)
+    longest = A.comm.max(int(backend.xp.max(indptr[1:] - indptr[:-1])) if A.rows else 0)
+    return longest > 30 * A.total_entries / A.partition.total
 
 
-def break_even(A: Operator, columns: int) -> float:
+def break_even(A: Operator, columns: int, has_hubs: bool) -> float:
     """The Jacobi iterations that cost as much as setting multigrid up and solving with it."""
-    return _DOUBT * (1 + has_hubs(A)) * (_SETUP * A.entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
+    return (
+        _DOUBT * (1 + has_hubs) * (_SETUP * A.total_entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
+    )
 
 
 def from_condition(condition: float, digits: float = 8.0) -> float:
@@ -41,20 +46,34 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
 
 def from_structure(A: Operator) -> tuple[float, float]:
     """The iterations that the energy of a constant suggests, and those that news takes to cross the band."""
-    assert A.matrix
-    xp, take, (indptr, indices, data) = A.backend.xp, A.backend.take, A.matrix.arrays
-    rows = np.arange(A.rows // _SAMPLED_ROWS // 2, A.rows, A.rows // _SAMPLED_ROWS | 1)
-    starts, stops = (take(indptr, rows + shift, axis=0)[:, None] for shift in (0, 1))
-    places = starts + xp.arange(4 * A.entries // A.rows + 1, dtype=indptr.dtype, device=A.backend.device)
+    n, mean_length = A.partition.total, A.total_entries / A.partition.total
+    rows = A.partition.sample(n // _SAMPLED_ROWS // 2, n // _SAMPLED_ROWS | 1)
+    sums = _energy_and_distance(A, rows, int(4 * mean_length) + 1) if len(rows) else (0.0, 0.0)
+    count = A.comm.sum(len(rows))
+    energy, distance = (A.comm.sum(part) / count for part in sums)
+    by_energy = from_condition(2 / max(energy, 1e-30)) if energy == energy else 0.0
+    return by_energy, n / max(distance / mean_length, 1.0)
+
+
+def _energy_and_distance(A: Operator, rows: HostArray, most: int) -> tuple[float, float]:
+    """Over the first `most` entries of these rows: Σᵢ |Σⱼ aᵢⱼ| / aᵢᵢ and Σ |i − j|."""
+    (indptr, indices, data), backend = _rows_at_home(A)
+    if not data.shape[0]:
+        return 0.0, 0.0
+    xp, wide = backend.xp, backend.sum_dtype
+    starts, stops = (backend.take(indptr, rows + shift, axis=0)[:, None] for shift in (0, 1))
+    places = starts + xp.arange(most, dtype=indptr.dtype, device=backend.device)
     inside, places = places < stops, xp.reshape(xp.minimum(places, stops - 1), (-1,))
     columns, values = (xp.reshape(xp.take(part, places), inside.shape) for part in (indices, xp.real(data)))
-    distances = xp.abs(
-        A.backend.cast(columns, A.backend.sum_dtype) - A.backend.cast(rows[:, None], A.backend.sum_dtype)
-    )
-    sums = xp.sum(xp.where(inside, A.backend.cast(values, A.backend.sum_dtype), 0.0), axis=1, keepdims=True)
-    energy = float(xp.mean(xp.abs(sums / take(A.diagonal, rows, axis=0))))
-    band = float(xp.sum(xp.where(inside, distances, 0.0))) / len(rows) * A.rows / A.entries
-    return from_condition(2 / max(energy, 1e-30)) if energy == energy else 0.0, A.rows / max(band, 1.0)
+    distances = xp.abs(backend.cast(columns, wide) - backend.cast(rows[:, None] + A.partition.first, wide))
+    sums = xp.sum(xp.where(inside, backend.cast(values, wide), 0.0), axis=1, keepdims=True)
+    energies = xp.abs(sums / backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))
+    return float(xp.sum(energies)), float(xp.sum(xp.where(inside, distances, 0.0)))
+
+
+def _rows_at_home(A: Operator) -> tuple[tuple[Array, Array, Array], Backend]:
+    assert A.own_rows
+    return A.own_rows.arrays, backend_of(A.own_rows.indptr) or A.backend
 
 
 def digits_gained(rho: HostArray) -> HostArray:

@@ -5,31 +5,13 @@ from collections import Counter
 import numpy as np
 import pytest
 import scipy.sparse
-from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
 from gpucg.comm.mpi import MpiCommunicator
+from tests.comm.ranks import COMM, LAST, RANK, SIZE, rows, solve
 from tests.support.problems import definite, noise, relative_residual, tridiagonal
-
-COMM = MPI.COMM_WORLD
-RANK, SIZE = COMM.Get_rank(), COMM.Get_size()
-LAST = RANK == SIZE - 1
-
-
-def rows(whole, split="uneven"):
-    n = whole.shape[0]
-    ends = {"uneven": [0, n // 5, n // 2], "empty": [0, 0, n // 2]}[split][:SIZE]
-    return whole[slice(*[*ends, n][RANK : RANK + 2])]
-
-
-def solve(A, b, split="uneven", **options):
-    """The whole x, after checking that all ranks tell the same story."""
-    result = gpucg.solve(rows(A, split), rows(b, split), comm=COMM, on_failure="ignore", **options)
-    story = result.status.tolist(), result.iterations.tolist(), result.preconditioner, result.message
-    assert COMM.allgather(story) == [story] * SIZE
-    return np.concatenate(COMM.allgather(result.x)), result
 
 
 @pytest.fixture

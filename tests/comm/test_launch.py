@@ -1,4 +1,4 @@
-"""Runs `on_each_rank.py` under mpiexec."""
+"""Runs the files `*on_each_rank.py` under mpiexec."""
 
 import os
 import subprocess
@@ -13,7 +13,8 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("ranks", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 3))])
-def test_under_mpiexec(ranks):
+@pytest.mark.parametrize("file", ["on_each_rank.py", "multigrid_on_each_rank.py"])
+def test_under_mpiexec(ranks, file):
     if not (python := python_on_ranks(ranks)):
         places.missing("there is no mpiexec")
     tests = [
@@ -25,7 +26,7 @@ def test_under_mpiexec(ranks):
         "no:cacheprovider",
         "-p",
         "no:xdist",
-        str(HERE / "on_each_rank.py"),
+        str(HERE / file),
     ]
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PYTEST_")}
     environment |= {"MPIEXEC_TIMEOUT": "600", "OMP_NUM_THREADS": "1"}

@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg.backends.storage import Csr
+from gpucg.comm.base import COMM_SELF
+from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels
 from gpucg.kernels.rowwise.kernels import RowwiseKernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
+from gpucg.operators.local_rows import LocalRows
 from gpucg.preconditioners.multigrid import coarsening, strength
 from tests.support import places
 from tests.support.problems import graph_with_hubs, noise
@@ -113,12 +116,17 @@ def test_classical_coarsening(agrees, problem, most):
     A = gpucg.gallery.diffusion((18, 19)) if problem == "grid" else graph_with_hubs(300, 2)
     A = csr(A + scipy.sparse.diags_array(1e6 * (np.arange(A.shape[0]) % 50 == 0)))
     diagonal, sums, least = REFERENCE.row_statistics(A)
-    graph = strength.classical(REFERENCE, A, diagonal, sums, least)
+    whole = Partition(COMM_SELF, (0, A.shape[0]))
+    graph = strength.classical(
+        REFERENCE, LocalRows.of(A, whole, whole, REFERENCE.backend), diagonal, sums, least
+    )
     keys = coarsening.hashed(np.arange(A.shape[0]))
     is_coarse = coarsening.pmis(REFERENCE, graph, keys)
     agrees("strength", A, np.where(diagonal < 1e6, least / 4, -np.inf))
     agrees("neighbour_max", A, graph.flags, DEPENDS | INFLUENCES, keys, np.arange(1, A.shape[0], 3))
-    agrees("interpolation", A, graph.flags, (np.cumsum(is_coarse) * is_coarse - 1).astype("i4"), keys, most)
+    given = A, graph.flags, (np.cumsum(is_coarse) * is_coarse - 1).astype("i4")
+    agrees("direct_couplings", *given, count := int(is_coarse.sum()))
+    agrees("interpolation", *given, *REFERENCE.direct_couplings(*given, count), (keys, keys[is_coarse]), most)
 
 
 @KINDS

@@ -10,20 +10,20 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg.preconditioners import AMG, forecast
 from gpucg.preconditioners.multigrid import hierarchy, multigrid
-from tests.support.problems import graph_with_hubs, noise, perturbed, relative_residual, tridiagonal, truss
+from tests.support.problems import (
+    anisotropic,
+    graph_with_hubs,
+    noise,
+    perturbed,
+    relative_residual,
+    shuffled,
+    tridiagonal,
+    truss,
+)
 
 
 def preconditioner(solver):
     return solver._setups.made[None].M
-
-
-def anisotropic(side, ratio):
-    return scipy.sparse.csr_array(scipy.sparse.kronsum(tridiagonal(side), ratio * tridiagonal(side)))
-
-
-def shuffled(A):
-    order = np.random.default_rng(0).permutation(A.shape[0])
-    return A[order][:, order]
 
 
 @pytest.mark.parametrize(

@@ -90,3 +90,12 @@ def perturbed(A, change):
     upper.data = upper.data * change * np.random.default_rng(0).uniform(-1, 1, upper.nnz)
     difference = upper + upper.T
     return scipy.sparse.csr_array(A + difference - scipy.sparse.diags_array(difference.sum(axis=1)))
+
+
+def anisotropic(side, ratio):
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(tridiagonal(side), ratio * tridiagonal(side)))
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return A[order][:, order]

@@ -46,7 +46,7 @@ class Launch(IntEnum):
     ARGUMENTS = 6
 
 
-MOST_ARGUMENTS = 20
+MOST_ARGUMENTS = 21
 # After the arguments come the rows that cut a launch into equal parts of work, or zeros if rows are alike.
 CUTS, PARTS_CUT = Launch.ARGUMENTS + MOST_ARGUMENTS, 16
 EVEN_CUTS = (0,) * (PARTS_CUT + 1)

@@ -41,10 +41,31 @@ def row_numbers(xp: Any, A: Csr) -> Array:
 
 def pointers(xp: Any, counts: Array) -> Array:
     """Row pointers for rows of these lengths, in 64 bits only where they need them."""
-    indptr = xp.empty(len(counts) + 1, np.int64)
+    indptr = xp.empty(len(counts) + 1, dtype=np.int64)
     indptr[0] = 0
     xp.cumsum(counts.astype(np.int64, copy=False), out=indptr[1:])
     return indptr.astype(np.int32) if int(indptr[-1]) < 2**31 else indptr
+
+
+def peak(values: Array) -> float:
+    """The largest of some numbers that are not negative, of which a rank may have none."""
+    return float(values.max()) if len(values) else 0.0
+
+
+def row_range(A: Csr, start: int, stop: int) -> Csr:
+    """A view."""
+    indptr = A.indptr[start : stop + 1]
+    span, shape = slice(int(indptr[0]), int(indptr[-1])), (stop - start, A.shape[1])
+    return Csr(indptr - span.start, A.indices[span], A.data[span], shape, ordered=A.ordered)
+
+
+def stacked(xp: Any, parts: list[Csr], columns: int) -> Csr:
+    """The rows of each in turn. It empties the list, so that the parts go as soon as they are copied."""
+    indptr = pointers(xp, xp.concatenate([xp.diff(part.indptr) for part in parts]))
+    indices, data = [part.indices for part in parts], [part.data for part in parts]
+    parts.clear()
+    indices = xp.concatenate(indices)
+    return Csr(indptr, indices, xp.concatenate(data), (len(indptr) - 1, columns), ordered=False)
 
 
 class SparseKernels:
@@ -114,26 +135,45 @@ class SparseKernels:
         """For each of `rows`, the largest of 0 and the `keys` of its entries that have a `wanted` flag."""
         return _by_row(np.maximum, A, np.where(flags & wanted, keys[A.indices], 0))[rows]
 
-    def interpolation(self, A: Csr, flags: Array, coarse: Array, keys: Array, most: int) -> Csr:
+    def direct_couplings(self, A: Csr, flags: Array, coarse: Array, columns: int) -> tuple[Csr, Array]:
+        """The entries by which fine rows depend on coarse ones, and the sum in each row.
+
+        `coarse` gives each coarse row its number among `columns`, and is −1 for the others.
+        """
+        keep = (flags & DEPENDS != 0) & (coarse[A.indices] >= 0) & (coarse[row_numbers(np, A)] < 0)
+        direct = self.select(A, keep)
+        numbered = Csr(direct.indptr, coarse[direct.indices], direct.data, (A.shape[0], columns))
+        return numbered, _by_row(np.add, direct, direct.data)
+
+    def interpolation(
+        self,
+        A: Csr,
+        flags: Array,
+        coarse: Array,
+        direct: Csr,
+        sums: Array,
+        keys: tuple[Array, Array],
+        most: int,
+    ) -> Csr:
         """Extended+i interpolation, cut to the `most` largest weights of each row and scaled to their sum.
 
-        `coarse` numbers the coarse rows, and is −1 for the others. `keys` break ties.
+        `direct` and `sums` have a row for each column of A. The `keys` of the rows, and those of the
+        coarse ones, break ties.
         """
-        import scipy.sparse
-
-        rows, is_coarse, strong = row_numbers(np, A), coarse >= 0, (flags & DEPENDS) != 0
-        to_coarse, to_fine = (strong & side[A.indices] & ~is_coarse[rows] for side in (is_coarse, ~is_coarse))
-        direct = _scipy(A, A.data * to_coarse)[:, is_coarse]
-        shares = np.where(to_fine, A.data / np.where(to_fine, direct.sum(axis=1)[A.indices] + A.data, 1), 0)
-        weights = _csr((direct + _scipy(A, shares) @ direct).tocsr())
+        n, rows = A.shape[0], row_numbers(np, A)
+        to_fine = (flags & DEPENDS != 0) & (coarse[A.indices] < 0) & (coarse[rows] < 0)
+        shares = np.where(to_fine, A.data / np.where(to_fine, sums[A.indices] + A.data, 1), 0)
+        weights = _csr((_scipy(direct)[:n] + _scipy(A, shares) @ _scipy(direct)).tocsr())
         weights = self.select(weights, weights.data)
         lumped = _by_row(np.add, A, A.data * np.where(flags & (DEPENDS | ANCHORED), shares, 1))
         total, owners = _by_row(np.add, weights, weights.data), row_numbers(np, weights)
-        scores = -weights.data * (1 + 1e-9 * ((keys[owners] ^ keys[is_coarse][weights.indices]) & 1023))
+        scores = -weights.data * (1 + 1e-9 * ((keys[0][owners] ^ keys[1][weights.indices]) & 1023))
         weights = self.select(weights, self.largest(weights.with_values(scores), most))
         kept, owners = _by_row(np.add, weights, weights.data), row_numbers(np, weights)
         values = weights.data * -(total[owners] / kept[owners]) / np.maximum(lumped, -total / 2)[owners]
-        return _csr(_scipy(weights, values) + scipy.sparse.eye_array(A.shape[0], format="csr")[:, is_coarse])
+        own = coarse[:n][coarse[:n] >= 0]
+        injection = Csr(pointers(np, coarse[:n] >= 0), own, np.ones(len(own)), weights.shape)
+        return _csr(_scipy(weights, values) + _scipy(injection))
 
     def orthonormalise(self, groups: Csr, vectors: Array) -> tuple[Array, Array]:
         """QR of each group's rows of `vectors` (n, m): Q in those rows, and the R's stacked.

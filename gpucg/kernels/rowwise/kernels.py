@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType
-from gpucg.kernels.portable.sparse import SparseKernels, pointers
+from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers
 
 
 class RowwiseKernels(SparseKernels, ABC):
@@ -86,26 +86,37 @@ class RowwiseKernels(SparseKernels, ABC):
         self.run("neighbour_max", len(rows), *A.arrays[:2], flags, wanted, keys, rows, out)
         return out
 
-    def interpolation(self, A: Csr, flags: Array, coarse: Array, keys: Array, most: int) -> Csr:
-        xp, n = self.xp, A.shape[0]
-        keep, sums, counts = xp.empty(A.entries, np.uint8), xp.empty(n), xp.empty(n, np.int64)
+    def direct_couplings(self, A: Csr, flags: Array, coarse: Array, columns: int) -> tuple[Csr, Array]:
+        keep, sums = self.xp.empty(A.entries, np.uint8), self.xp.empty(A.shape[0])
         self.run("mark_direct", A, *A.arrays, flags, coarse, keep, sums)
         direct = self.select(A, keep)
-        del keep
-        longest = (int((xp.diff(M.indptr) * (coarse < 0)).max()) for M in (A, direct))
-        room = max(1, min(n, next(longest) * next(longest)))
-        workers, capacity = self._table_size(A, direct, n, room)
+        return Csr(direct.indptr, coarse.take(direct.indices), direct.data, (A.shape[0], columns)), sums
+
+    def interpolation(
+        self,
+        A: Csr,
+        flags: Array,
+        coarse: Array,
+        direct: Csr,
+        sums: Array,
+        keys: tuple[Array, Array],
+        most: int,
+    ) -> Csr:
+        xp, n, width = self.xp, A.shape[0], direct.shape[1]
+        longest = peak(xp.diff(A.indptr) * (coarse[:n] < 0)) * peak(xp.diff(direct.indptr))
+        room, counts = max(1, min(width, int(longest))), xp.empty(n, np.int64)
+        workers, capacity = self._table_size(A, direct, width, room)
         space = (
             xp.zeros(workers * capacity, np.int64),
             capacity,
-            n,
+            width,
             xp.empty(workers * room, np.int64),
             xp.zeros(workers * room),
         )
         padded = xp.empty(n * most, coarse.dtype), xp.empty(n * most)
-        given = *A.arrays, flags, coarse, keys, *direct.arrays, sums
+        given = *A.arrays, flags, coarse, *keys, *direct.arrays, sums
         self.run("interpolation", A, *given, *space, room, most, counts, *padded, workers=workers)
-        P = self._allocate(counts, (n, int(coarse.max()) + 1), A.data.dtype)
+        P = self._allocate(counts, (n, width), A.data.dtype)
         self.run("pack_rows", P, most, *padded, *P.arrays)
         return P
 
@@ -142,6 +153,6 @@ class RowwiseKernels(SparseKernels, ABC):
             return workers, width
         if room is None:
             self.run("count_terms", A, *A.arrays[:2], B.indptr, terms := self.xp.empty(A.shape[0], np.int64))
-            room = int(terms.max())
+            room = int(peak(terms))
         capacity = min(width, 1 << (3 * room // 2).bit_length())
         return self.workers(A.shape[0], 24 * capacity), capacity

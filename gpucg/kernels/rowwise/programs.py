@@ -178,7 +178,8 @@ def mark_direct(
 
 
 def interpolation(
-    row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any, keys: Any,
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any,
+    keys: Any, coarse_keys: Any,
     direct_indptr: Any, direct_indices: Any, direct_data: Any, direct_sums: Any,
     table: Any, capacity: int, width: int, found: Any, weights: Any, room: int,
     most: int, counts: Any, columns: Any, values: Any,
@@ -215,13 +216,11 @@ def interpolation(
     for rank in range(min(count, most)):
         best, top = rank, 0.0
         for place in range(count if count > most else 0):
-            score = -weights[first + place] * (1 + 1e-9 * ((keys[row] ^ keys[found[first + place]]) & 1023))
+            tie = (keys[row] ^ coarse_keys[found[first + place]]) & 1023
+            score = -weights[first + place] * (1 + 1e-9 * tie)
             best = place if score > top else best
             top = max(top, score)
-        columns[row * most + rank], values[row * most + rank] = (
-            coarse[found[first + best]],
-            weights[first + best],
-        )
+        columns[row * most + rank], values[row * most + rank] = found[first + best], weights[first + best]
         kept += weights[first + best]
         weights[first + best] = 0.0
     for rank in range(min(count, most)):

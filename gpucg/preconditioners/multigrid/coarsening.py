@@ -1,13 +1,13 @@
 """Choosing the coarse unknowns by independent sets, in rounds that treat all rows at once.
 
-Ties are broken by a key that is a hash of the row's number, so nothing depends on threads or devices.
+Ties are broken by a key that is a hash of the row's global number, so nothing depends on threads,
+devices or ranks.
 """
-
-from typing import Any
 
 import numpy as np
 
 from gpucg.backends.storage import Array
+from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels
 from gpucg.preconditioners.multigrid.strength import Graph
 
@@ -25,52 +25,53 @@ def hashed(numbers: Array) -> Array:
 
 
 def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
-    """De Sterck, Yang and Heys's: which rows are coarse. A hub is, lest all interpolate through it."""
-    xp, (A, flags, influence) = sparse.xp, graph
-    priority, coarse = xp.minimum(influence, 1 << 22) << KEY_BITS | keys, xp.zeros(A.shape[0], np.int8)
+    """De Sterck, Yang and Heys's: which rows and ghosts are coarse. A hub is, lest all go through it."""
+    xp, ((A, halo, partition), flags, influence) = sparse.xp, graph
+    priority, coarse = xp.minimum(influence, 1 << 22) << KEY_BITS | keys, xp.zeros(halo.size, np.int8)
     priority *= influence > 0
-    chosen = xp.flatnonzero(xp.diff(A.indptr) > 100 + 10 * A.entries // A.shape[0])
+    chosen = xp.flatnonzero(xp.diff(A.indptr) > 100 + 10 * graph.rows.total_entries() // partition.total)
     priority[chosen], coarse[chosen] = 0, 1
-    undecided = xp.flatnonzero(priority)
-    while len(undecided):
-        if len(chosen):
+    undecided, priority = xp.flatnonzero(priority), halo.extended(priority)
+    while halo.comm.any(len(undecided) > 0):
+        if halo.comm.any(len(chosen) > 0):
+            halo.refresh(coarse)
             is_fine = sparse.neighbour_max(A, flags, DEPENDS, coarse, undecided) > 0
             priority[undecided[is_fine]] = 0
             undecided = undecided[~is_fine]
+            halo.refresh(priority)
         wins = priority[undecided] > sparse.neighbour_max(A, flags, _EITHER, priority, undecided)
         chosen, undecided = undecided[wins], undecided[~wins]
         priority[chosen], coarse[chosen] = 0, 1
+    halo.refresh(coarse)
     return coarse > 0
 
 
-def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array, Array]:
-    """Each node's aggregate, or −1 if it is only weakly coupled; and the roots, three or more steps apart."""
-    xp, (A, flags, influence) = sparse.xp, graph
+def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array, Array, Partition]:
+    """Each node's aggregate, or −1 if it is only weakly coupled; the roots here; and who has which root.
+
+    Roots are three or more steps apart.
+    """
+    xp, ((A, halo, _), flags, influence) = sparse.xp, graph
     everyone = xp.arange(A.shape[0])
 
-    def within_reach(values: Array, rows: Array) -> Array:
-        values = xp.maximum(values, sparse.neighbour_max(A, flags, _EITHER, values, everyone))
-        return xp.maximum(values[rows], sparse.neighbour_max(A, flags, _EITHER, values, rows))
+    def next_to(values: Array, rows: Array, wanted: int = _EITHER) -> Array:
+        return sparse.neighbour_max(A, flags, wanted, halo.extended(values), rows)
 
-    coupled = sparse.neighbour_max(A, flags, _EITHER, everyone + 1, everyone) > 0
+    def within_reach(values: Array, rows: Array) -> Array:
+        values = xp.maximum(values, next_to(values, everyone))
+        return xp.maximum(values[rows], next_to(values, rows))
+
+    coupled, owner = next_to(everyone + 1, everyone) > 0, xp.zeros(A.shape[0], np.int64)
     # Roots with many neighbours first: they leave fewer nodes over.
-    priority, owner = (
-        (xp.minimum(influence + 1, 1 << 22) << KEY_BITS | keys) * coupled,
-        xp.zeros(A.shape[0], np.int64),
-    )
-    while len(undecided := xp.flatnonzero(priority)):
-        chosen = undecided[priority[undecided] == within_reach(priority, undecided)]
-        owner[chosen] = keys[chosen] + 1
+    priority = (xp.minimum(influence + 1, 1 << 22) << KEY_BITS | keys) * coupled
+    while halo.comm.any(len(undecided := xp.flatnonzero(priority)) > 0):
+        owner[undecided[priority[undecided] == within_reach(priority, undecided)]] = 1
         priority[undecided[within_reach(owner, undecided) > 0]] = 0
     roots = xp.flatnonzero(owner)
+    partition = Partition.of(halo.comm, len(roots))
+    # The head of a root's key decides between aggregates, and its number comes along below that.
+    owner[roots] = keys[roots] >> 17 << KEY_BITS | (xp.arange(len(roots)) + partition.first + 1)
     for wanted in (DEPENDS, _EITHER, DEPENDS, _EITHER):
         left = xp.flatnonzero(coupled & (owner == 0))
-        owner[left] = sparse.neighbour_max(A, flags, wanted, owner, left)
-    return _numbered(xp, owner, roots), roots
-
-
-def _numbered(xp: Any, owner: Array, roots: Array) -> Array:
-    if not len(roots):
-        return owner - 1
-    order = xp.argsort(owner[roots])
-    return xp.where(owner > 0, order[xp.searchsorted(owner[roots][order], owner)], -1)
+        owner[left] = next_to(owner, left, wanted)
+    return (owner & _MASK) - 1, roots, partition

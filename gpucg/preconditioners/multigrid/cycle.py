@@ -4,6 +4,7 @@ Each level is stored as W^½ A W^½, where W is its smoother's first step. That 
 costs nothing, and every entry is near 1 whatever the scale of A.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, Csr, DType, single_dtype
 from gpucg.kernels.protocol import Kernels, Product
 from gpucg.operators.base import Casts, Operator
+from gpucg.operators.coupling import Coupling
 
 
 class Level(NamedTuple):
@@ -21,19 +23,33 @@ class Level(NamedTuple):
 
 
 class Cycle(Operator):
-    replayable = cache_bound = True
+    cache_bound = True
 
     def __init__(
-        self, backend: Backend, dtype: DType, levels: list[Level], scale: Array, single: bool
+        self,
+        backend: Backend,
+        dtype: DType,
+        levels: list[Level],
+        couplings: dict[Csr, Coupling],
+        scale: Array,
+        single: bool,
     ) -> None:
+        """A matrix of a level is this rank's own block, and has one of the `couplings` if ranks share it."""
         super().__init__(backend, levels[0].matrix.shape[0], dtype)
+        self.couplings, self.replayable = couplings, not couplings
         self.levels, self.scale, self.single = levels, Casts(backend, scale[:, None], real=True), single
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         dtype = single_dtype(v.dtype) if self.single else v.dtype
         b, x = (kernels.scratch((self, name), self.rows, v.columns, dtype) for name in "bx")
         kernels.scale_rows(b, self.scale(v.dtype), v)
-        kernels.multiply_in_turn(list(self._products(kernels, 0, b, x)))
+        products = self._products(kernels, 0, b, x)
+        for coupling, run in itertools.groupby(products, lambda product: self.couplings.get(product.matrix)):
+            if coupling:
+                for product in run:
+                    coupling.multiply(kernels, product)
+            else:
+                kernels.multiply_in_turn([product for product in run if product.out.rows])
         kernels.scale_rows(out, self.scale(dtype), x)
 
     def _products(self, kernels: Kernels, depth: int, b: Block, out: Block) -> Iterator[Product]:

@@ -3,13 +3,18 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpucg.backends.storage import Array, Csr
+import numpy as np
+
+from gpucg.backends.storage import Array, Csr, DType
+from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels, pointers, row_numbers
+from gpucg.operators.local_rows import LocalRows
 from gpucg.preconditioners.multigrid import coarsening, strength
 from gpucg.preconditioners.multigrid.hierarchy import Prolongations
 from gpucg.preconditioners.multigrid.smoothing import RowFacts
 
 _DAMPING = 1.6
+_LEAST_SHARE = 1000  # Rows. With fewer, a rank's messages take longer than its products.
 
 
 class Grid(NamedTuple):
@@ -17,60 +22,109 @@ class Grid(NamedTuple):
 
     keys: Array  # One for each node.
     modes: Array = None  # The near-nullspace, (n, m). None for classical coarsening, which assumes constants.
+    node_size: int = 1
 
-    @property
-    def node_size(self) -> int:
-        return 1 if self.modes is None else len(self.modes) // len(self.keys)
+
+_Offers = Iterator[tuple[LocalRows, Grid]]
 
 
 def coarsening_from(sparse: SparseKernels, finest: Grid) -> Prolongations:
     grids = {0: finest}
 
-    def prolongations(depth: int, A: Csr, known: RowFacts) -> Iterator[Csr]:
+    def prolongations(depth: int, A: LocalRows, known: RowFacts) -> Iterator[LocalRows]:
         grid = grids[depth]
-        offers = (_classical if grid.modes is None else _aggregation)(sparse, A, grid, known)
-        for P, grids[depth + 1] in offers:  # The last that is asked for is the one that was taken.
+        for offer in (_classical if grid.modes is None else _aggregation)(sparse, A, grid, known):
+            P, grids[depth + 1] = _gathered(*offer)  # The last that is asked for is the one that was taken.
             yield P
 
     return prolongations
 
 
-def _classical(sparse: SparseKernels, A: Csr, grid: Grid, known: RowFacts) -> Iterator[tuple[Csr, Grid]]:
-    xp, graph = sparse.xp, strength.classical(sparse, A, *known[:3])
+def _gathered(P: LocalRows, grid: Grid) -> tuple[LocalRows, Grid]:
+    """A small level goes to fewer ranks. The owner of a column of P gets that row of Pᴴ A P."""
+    before, backend, size = P.halo.partition, P.halo.backend, grid.node_size
+    if (after := before.gathered(_LEAST_SHARE)) == before:
+        return P, grid
+    keys = before.in_groups(size).moved(grid.keys, after.in_groups(size), backend)
+    modes = None if grid.modes is None else before.moved(grid.modes, after, backend)
+    return P.with_columns(after), Grid(keys, modes, size)
+
+
+def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
+    graph = strength.classical(sparse, A, *known[:3])
     is_coarse = coarsening.pmis(sparse, graph, grid.keys)
-    coarser = Grid(coarsening.hashed(grid.keys[is_coarse]))
-    if len(coarser.keys):
-        numbers = xp.cumsum(is_coarse, dtype=A.indices.dtype) * is_coarse - 1
+    nearby, keys = A.halo.of_chosen(is_coarse), grid.keys[is_coarse[: A.halo.owned]]
+    coarse = sparse.xp.cumsum(is_coarse, dtype=A.matrix.indices.dtype) * is_coarse - 1
+
+    def interpolation(kept: int) -> LocalRows:
+        direct, sums = sparse.direct_couplings(A.matrix, graph.flags, coarse, nearby.size)
+        direct, halo = LocalRows(direct, nearby, A.partition).with_ghost_rows(A.halo)
+        given = direct, A.halo.extended(sums), (grid.keys, halo.extended(keys))
+        return LocalRows(sparse.interpolation(A.matrix, graph.flags, coarse, *given, kept), halo, A.partition)
+
+    if nearby.partition.total:
         for kept in (3, 2, 1):  # A fourth weight saves about one iteration, and costs more.
-            yield sparse.interpolation(A, graph.flags, numbers, grid.keys, kept), coarser
+            yield interpolation(kept), Grid(coarsening.hashed(keys))
 
 
-def _aggregation(sparse: SparseKernels, A: Csr, grid: Grid, known: RowFacts) -> Iterator[tuple[Csr, Grid]]:
+def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
     xp, size, (n, m) = sparse.xp, grid.node_size, grid.modes.shape
-    graph = strength.between_nodes(sparse, A, known.diagonal, size)
-    owners, roots = coarsening.aggregates(sparse, graph, grid.keys)
-    if not len(roots):
+    nodes = None  # The unknowns of a node may be on two ranks.
+    if size > 1:
+        nodes = _membership(
+            sparse, A, (xp.arange(n) + A.partition.first) // size, A.partition.in_groups(size)
+        )
+    graph = strength.between_nodes(sparse, A, known.diagonal, nodes)
+    owners, roots, aggregates = coarsening.aggregates(sparse, graph, grid.keys)
+    if not aggregates.total:
         return
-    owners = xp.repeat(owners, size).astype(A.indices.dtype)
-    inside = owners >= 0
-    membership = Csr(pointers(xp, inside), owners[inside], xp.ones(int(inside.sum())), (n, len(roots)))
-    Q, modes = sparse.orthonormalise(sparse.adjoint(membership), grid.modes)
-    columns = (membership.indices[:, None] * m + xp.arange(m, dtype=owners.dtype)).ravel()
-    tentative = Csr(pointers(xp, inside * m), columns, Q[inside].ravel(), (n, len(roots) * m), ordered=False)
-    tentative, coarser = (
-        sparse.select(tentative, tentative.data != 0),
-        Grid(coarsening.hashed(grid.keys[roots]), modes),
-    )
+    owners = nodes.halo.extended(owners)[nodes.matrix.indices] if nodes else owners
+    tentative, modes = _tentative(sparse, A, owners, aggregates, grid.modes)
+    coarser = Grid(coarsening.hashed(grid.keys[roots]), modes, m)
     # One step of weighted Jacobi. With one unknown to a node, weak couplings go to the diagonal.
-    on_diagonal, filtered = row_numbers(xp, A) == A.indices, A
+    on_diagonal, filtered = row_numbers(xp, A.matrix) == A.matrix.indices, A.matrix
     if size == m == 1:
-        filtered = sparse.select(A, on_diagonal | (graph.flags & (DEPENDS | INFLUENCES) != 0))
+        filtered = sparse.select(filtered, on_diagonal | (graph.flags & (DEPENDS | INFLUENCES) != 0))
         on_diagonal = row_numbers(xp, filtered) == filtered.indices
         rows = filtered.indices[on_diagonal]
         filtered.data[on_diagonal] += (known.sums - sparse.row_statistics(filtered)[1])[rows]
-    smoother = sparse.rescale(filtered, -_DAMPING * known.weights, xp.ones(n), A.data.dtype)
+    smoother = sparse.rescale(filtered, -_DAMPING * known.weights, xp.ones(A.halo.size), filtered.data.dtype)
     smoother.data[on_diagonal] += 1
-    if smoothed := sparse.product(smoother, tentative, 2 * A.entries):
-        del smoother, filtered, on_diagonal, graph
-        yield smoothed, coarser
+    reach, halo = tentative.with_ghost_rows(A.halo)
+    smoothed = sparse.product(smoother, reach, most := 2 * A.total_entries())
+    del smoother, filtered, on_diagonal, graph, reach
+    if A.comm.sum(smoothed.entries if smoothed else np.inf) <= most and smoothed:
+        yield LocalRows(smoothed, halo, A.partition), coarser
     yield tentative, coarser
+
+
+def _membership(sparse: SparseKernels, A: LocalRows, owners: Array, groups: Partition) -> LocalRows:
+    """A 1 in the column of each row's group, unless that is −1."""
+    members = owners[inside := owners >= 0].astype(_index_dtype(A, groups))
+    matrix = Csr(
+        pointers(sparse.xp, inside), members, sparse.xp.ones(len(members)), (len(owners), groups.total)
+    )
+    return LocalRows.of(matrix, A.partition, groups, sparse.backend)
+
+
+def _tentative(
+    sparse: SparseKernels, A: LocalRows, owners: Array, aggregates: Partition, modes: Array
+) -> tuple[LocalRows, Array]:
+    """The QR factors of the modes in each aggregate, made by the rank of its root."""
+    xp, (n, m), backend = sparse.xp, modes.shape, sparse.backend
+    membership, inside, coarse = _membership(sparse, A, owners, aggregates), owners >= 0, aggregates.times(m)
+    parts = membership.split_adjoint(sparse.adjoint(membership.matrix))
+    groups, halo, _ = LocalRows.joined(*parts, aggregates, A.partition, backend)
+    Q, R = sparse.orthonormalise(groups, halo.extended(modes))
+    if not halo.is_alone:
+        Q[:n][(owners < aggregates.first) | (owners >= aggregates.first + aggregates.owned)] = 0
+    columns = (owners[inside][:, None] * m + xp.arange(m)).ravel().astype(_index_dtype(A, coarse))
+    matrix = Csr(
+        pointers(xp, inside * m), columns, halo.summed(Q)[inside].ravel(), (n, coarse.total), ordered=False
+    )
+    tentative = LocalRows.of(matrix, A.partition, coarse, backend)
+    return tentative.with_matrix(sparse.select(tentative.matrix, matrix.data != 0)), R
+
+
+def _index_dtype(A: LocalRows, columns: Partition) -> DType:
+    return np.dtype(A.matrix.indices.dtype if columns.total < 2**31 else np.int64)

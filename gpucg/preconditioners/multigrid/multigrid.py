@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType, real_dtype, single_dtype
+from gpucg.comm.partition import Partition
 from gpucg.display import counted
-from gpucg.kernels.portable.sparse import SparseKernels, pointers, row_numbers
+from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers, row_numbers
 from gpucg.operators.base import Casts, Operator
+from gpucg.operators.coupling import Coupling
+from gpucg.operators.local_rows import Entries, LocalRows
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
 from gpucg.preconditioners.multigrid import smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
@@ -24,6 +27,7 @@ class Multigrid(Cycle):
     """It has no work space, and `Solver.update` makes a new one rather than changing it."""
 
     sizes: list[tuple[int, int]]  # The rows and entries of each level.
+    partitions: list[Partition]
     scales: list[Array]
     degree: int | None
     built_for: Response | None = None  # The matrix that was coarsened,
@@ -39,65 +43,84 @@ class Multigrid(Cycle):
         )
         fill = sum(entries for _, entries in self.sizes) / max(self.sizes[0][1], 1)
         head = f"{counted(len(self.sizes), 'level')}, fill {fill:.2f}, memory {size / 2**20:,.1f} MiB"
+        head += " on this rank" * self.partitions[0].comm.distributed
         head += ", single precision" * self.single + ", renumbered" * bool(self.renumbering)
-        return [
-            head,
-            *(
-                f"level {depth}: {rows:,} rows, {entries:,} entries"
-                for depth, (rows, entries) in enumerate(self.sizes)
-            ),
-        ]
+        lines = [head]
+        for depth, ((rows, entries), shares) in enumerate(zip(self.sizes, self.partitions, strict=True)):
+            ranks = f", on {counted(shares.owners, 'rank')}" * shares.comm.distributed
+            lines.append(f"level {depth}: {rows:,} rows, {entries:,} entries{ranks}")
+        return lines
 
     def prolongations(self, sparse: SparseKernels, dtype: DType) -> Prolongations:
         """Those that it was built with."""
 
-        def kept(depth: int, *_: object) -> Iterator[Csr]:
+        def kept(depth: int, *_: object) -> Iterator[LocalRows]:
             if stored := self.levels[depth].negated_prolongation:
-                P, coarse = moved(stored, sparse.backend, dtype), self.scales[depth + 1]
-                yield sparse.rescale(P, -self.scales[depth], _reciprocal(sparse, coarse), dtype)
+                coupling, (fine, coarse) = self.couplings.get(stored), self.partitions[depth : depth + 2]
+                block = moved(stored, sparse.backend, dtype)
+                P = LocalRows.joined(block, coupling and coupling.entries, fine, coarse, sparse.backend)
+                below = P.halo.extended(_reciprocal(sparse, self.scales[depth + 1]))
+                yield P.with_matrix(sparse.rescale(P.matrix, -self.scales[depth], below, dtype))
 
         return kept
 
 
 def assemble(
     A: Operator,
-    matrix: Csr,
+    finest: LocalRows,
     prolongations: Prolongations,
     degree: int | None,
     context: SetupContext,
     single: bool,
 ) -> Multigrid | None:
     """None if `single` precision proves unsafe. Without a `degree`, only the cheap levels get two sweeps."""
-    sparse, xp, backend = context.sparse, context.sparse.xp, A.backend
-    single = single and matrix.entries >= _SINGLE_FROM and bool(A.scale_range < _SINGLE_RANGE)
+    sparse, xp, backend, most = context.sparse, context.sparse.xp, A.backend, finest.total_entries()
+    single = single and most >= _SINGLE_FROM and bool(A.scale_range < _SINGLE_RANGE)
     dtype = single_dtype(A.dtype) if single else A.dtype
     levels, scales, sizes = list[Level](), list[Array](), list[tuple[int, int]]()
-    for level, facts, P, R, condition in stages(matrix, prolongations, context):
-        sizes.append((level.shape[0], level.entries))
-        roots = smoothing.roots(degree or 1 + (level.entries < _CHEAP_LEVEL * matrix.entries))
-        is_solved = level.shape[0] <= COARSEST
+    partitions, couplings = list[Partition](), dict[Csr, Coupling]()
+
+    def stored(block: Csr, coupling: Entries | None, columns: Partition) -> Csr:
+        block = moved(block, backend, dtype)
+        if coupling is not None:
+            coupling.data = coupling.data.astype(dtype)
+            couplings[block] = Coupling(coupling, columns, backend)
+        return block
+
+    for rows, entries, facts, P, R, condition in stages(finest, prolongations, context):
+        partitions.append(here := rows.partition)
+        sizes.append((here.total, entries))
+        roots = smoothing.roots(degree or 1 + (entries < _CHEAP_LEVEL * most))
+        is_solved = here.total <= COARSEST
         scales.append(scale := facts.inverse_root if is_solved else xp.sqrt(facts.weights / roots[0]))
         if P and R:
-            above = _reciprocal(sparse, scales[-2])
-            R, P = sparse.rescale(R, scale, above, dtype), sparse.rescale(P, -above, scale, dtype)
+            above, below = _reciprocal(sparse, scales[-2]), P.halo.extended(scale)
+            restriction = stored(*P.split_adjoint(sparse.rescale(R, below, above, dtype)), partitions[-2])
+            P = P.with_matrix(sparse.rescale(P.matrix, -above, below, dtype))
             levels[-1] = levels[-1]._replace(
-                restriction=moved(R, backend), negated_prolongation=moved(P, backend)
+                restriction=restriction, negated_prolongation=stored(*P.split(), here)
             )
+        scale, wide = rows.halo.extended(scale), rows.matrix.data.dtype
+        rows = rows.with_matrix(sparse.rescale(rows.matrix, scale, scale, wide if is_solved else dtype))
         if is_solved:
-            level, norm = _inverse(
-                sparse, sparse.rescale(level, scale, scale, level.data.dtype), ROUNDING * condition
-            )
-            levels.append(Level(moved(level, backend, dtype), []))
+            rows, norm = _inverse(sparse, rows, ROUNDING * condition)
             condition *= norm
-        else:
-            steps = (xp.full((level.shape[0], 1), roots[0] / root, real_dtype(dtype)) for root in roots)
-            weights = [Casts(backend, backend.asarray(step), real=True) for step in steps]
-            levels.append(Level(moved(sparse.rescale(level, scale, scale, dtype), backend), weights))
-        if dtype != A.dtype and not condition < _SINGLE_CONDITION:
+        steps = [
+            xp.full((here.owned, 1), roots[0] / root, real_dtype(dtype)) for root in roots if not is_solved
+        ]
+        weights = [Casts(backend, backend.asarray(step), real=True) for step in steps]
+        levels.append(Level(stored(*rows.split(), here), weights))
+        del rows, P, R
+        if dtype != A.dtype and A.comm.any(not condition < _SINGLE_CONDITION):
             return None
-    multigrid = Multigrid(backend, A.dtype, levels, backend.asarray(scales[0]), single)
-    multigrid.sizes, multigrid.scales, multigrid.degree = sizes, scales, degree
-    multigrid.entries = sum(2 * len(level.steps) * level.matrix.entries for level in levels)
+    multigrid = Multigrid(backend, A.dtype, levels, couplings, backend.asarray(scales[0]), single)
+    multigrid.sizes, multigrid.partitions, multigrid.scales, multigrid.degree = (
+        sizes,
+        partitions,
+        scales,
+        degree,
+    )
+    multigrid.entries = sum(2 * len(level.steps) * size[1] for level, size in zip(levels, sizes, strict=True))
     return multigrid
 
 
@@ -105,12 +128,18 @@ def _reciprocal(sparse: SparseKernels, scale: Array) -> Array:
     return 1 / sparse.xp.where(scale > 0, scale, np.inf)
 
 
-def _inverse(sparse: SparseKernels, A: Csr, noise: float) -> tuple[Csr, float]:
-    """Of a small matrix with a unit diagonal, and its norm."""
-    xp, n = sparse.xp, A.shape[0]
-    dense = xp.zeros(A.shape, A.data.dtype)
-    dense[row_numbers(xp, A), A.indices] = A.data
+def _inverse(sparse: SparseKernels, A: LocalRows, noise: float) -> tuple[LocalRows, float]:
+    """Of a small matrix with a unit diagonal, and the norm of the rows that are here."""
+    xp, (matrix, halo, partition) = sparse.xp, A
+    n, first, owned = partition.total, partition.first, partition.owned
+    dense, numbers = (
+        xp.zeros((n, n), matrix.data.dtype),
+        xp.asarray(halo.global_numbers(np.arange(halo.size))),
+    )
+    dense[row_numbers(xp, matrix) + first, numbers[matrix.indices]] = matrix.data
+    dense = A.comm.allreduce(dense) if partition.owners > 1 else dense
     dense[xp.arange(n), xp.arange(n)] = 1
-    inverse, columns = definite_inverse(xp, dense, min(noise, 0.01)), xp.tile(xp.arange(n, dtype=np.int32), n)
-    matrix = Csr(pointers(xp, xp.full(n, n)), columns, inverse.ravel(), A.shape, ordered=False)
-    return matrix, float(xp.abs(inverse).sum(axis=1).max()) if n else 0.0
+    inverse = definite_inverse(xp, dense, min(noise, 0.01))[first : first + owned] if owned else dense[:0]
+    columns = xp.arange(owned * n, dtype=np.int32) % n
+    matrix = Csr(pointers(xp, xp.full(owned, n)), columns, inverse.ravel(), (owned, n), ordered=False)
+    return LocalRows.of(matrix, partition, partition, sparse.backend), peak(xp.abs(inverse).sum(axis=1))

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Csr, HostArray
+from gpucg.backends.storage import Array, HostArray
+from gpucg.operators.local_rows import LocalRows
+from gpucg.operators.row_block import RowBlock
 from gpucg.operators.sparse import Sparse
 from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.jacobi import Scaling
@@ -25,21 +27,30 @@ def roots(degree: int) -> HostArray:
     return np.sin(np.pi * np.arange(degree, 0, -1) / (2 * degree + 1)) ** 2
 
 
-def row_facts(A: Csr, context: SetupContext, smoothed: bool, floor: Array | float) -> RowFacts:
+def row_facts(A: LocalRows, context: SetupContext, smoothed: bool, floor: Array | float) -> RowFacts:
     """A row whose diagonal is not above its `floor` counts as empty."""
     sparse, xp = context.sparse, context.sparse.xp
-    diagonal, sums, least = sparse.row_statistics(A)
+    diagonal, sums, least = sparse.row_statistics(A.matrix)
     inverse_root = 1 / xp.sqrt(xp.where(diagonal > floor, diagonal, np.inf))
-    norms = sparse.absolute_product(A, inverse_root)
+    norms = sparse.absolute_product(A.matrix, A.halo.extended(inverse_root))
     weights = inverse_root / xp.where(norms > 0, norms, 1.0)  # l1-Jacobi, in a form that no scaling changes.
-    if smoothed and float((norms * inverse_root).mean()) > _MIXED_SIGNS:  # Then that bound is too cautious.
-        matrix = A.with_values(A.data)
-        matrix.transient = True
-        noise = (xp.arange(A.shape[0]) ** 2 * 0.6180339887 % 1 - 0.5) * xp.sqrt(xp.abs(diagonal))
-        b = context.kernels_for(sparse.backend).load(noise[:, None], A.data.dtype)
-        M = Scaling(sparse.backend, weights[:, None])
-        top = context.estimate_spectrum(Sparse(sparse.backend, matrix), M, b, _LANCZOS_STEPS).largest
+    # With mixed signs, that bound is too cautious.
+    if smoothed and A.comm.sum(float((norms * inverse_root).sum())) > _MIXED_SIGNS * A.partition.total:
+        top = _largest_eigenvalue(A, weights, diagonal, context)
         weights /= float(
             np.fmin(1.0, np.ceil(64 * _MARGIN * top) / 64)
         )  # Rounded, so that all devices agree.
     return RowFacts(diagonal, sums, least, inverse_root, weights)
+
+
+def _largest_eigenvalue(A: LocalRows, weights: Array, diagonal: Array, context: SetupContext) -> float:
+    backend, xp, (block, coupling) = context.sparse.backend, context.sparse.xp, A.split()
+    block = block.with_values(block.data)
+    block.transient = True
+    local = Sparse(backend, block)
+    operator = local if A.halo.is_alone else RowBlock(local, coupling, A.partition)
+    numbers = xp.arange(len(diagonal)) + A.partition.first
+    noise = (numbers**2 * 0.6180339887 % 1 - 0.5) * xp.sqrt(xp.abs(diagonal))
+    b = context.kernels_for(backend).load(noise[:, None], block.data.dtype)
+    spectrum = context.estimate_spectrum(operator, Scaling(backend, weights[:, None]), b, _LANCZOS_STEPS)
+    return A.comm.max(spectrum.largest)

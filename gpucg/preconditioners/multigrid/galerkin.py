@@ -1,0 +1,81 @@
+"""The product Pᴴ A P, a few rows at a time so that Pᴴ A is never whole."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucg.backends.storage import FLOAT64, Csr
+from gpucg.kernels.portable.sparse import SparseKernels, peak, row_range, stacked
+from gpucg.operators.local_rows import LocalRows, renumbered_columns, sent_to_owners
+
+_TERMS_PER_PIECE, _MOST_PIECES = 6_000_000, 12
+_IMBALANCE = 4  # A rank may use this many times its share of a limit.
+
+
+class Limits(NamedTuple):
+    """Over all ranks."""
+
+    entries: float = np.inf  # Of the result.
+    between: float = np.inf  # Entries of a piece of Pᴴ A.
+    terms: float = np.inf  # Multiplications in each of the two products.
+
+
+_NO_LIMITS = Limits()
+
+
+def triple_product(
+    sparse: SparseKernels, R: Csr, A: LocalRows, P: LocalRows, limits: Limits = _NO_LIMITS
+) -> LocalRows | None:
+    """None if it would break a limit; work and entries are counted beforehand.
+
+    R is the adjoint of the rows of P that are here. So each rank makes the terms of its own rows of A,
+    and sends those that fall in other ranks' coarse rows.
+    """
+    xp, comm, coarse = sparse.xp, A.comm, P.halo
+    terms = comm.sum(float((xp.diff(A.matrix.indptr).astype(FLOAT64) * xp.diff(P.matrix.indptr)).sum()))
+    if terms > limits.terms:
+        return None
+    count = max(1, min(1 + int(terms / _TERMS_PER_PIECE), _MOST_PIECES, coarse.owned))
+    cuts = [coarse.owned * piece // count for piece in range(count + 1)]
+    reach, halo = P.with_ghost_rows(A.halo)
+    share = min(1.0, _IMBALANCE * max(A.matrix.entries / max(A.total_entries(), 1), 1 / comm.size))
+    every_cut = cuts if coarse.is_alone else [*cuts, coarse.size]
+    pieces = _pieces(sparse, R, A.matrix, reach, every_cut, Limits(*(share * limit for limit in limits)))
+    del reach
+    if comm.any(not pieces):
+        return None
+    if not coarse.is_alone:
+        theirs, halo = renumbered_columns(sent_to_owners(pieces.pop(), coarse, halo), halo, pieces[0])
+        for piece, (start, stop) in enumerate(itertools.pairwise(cuts)):
+            pieces[piece] = _sum(sparse, pieces[piece], row_range(theirs, start, stop))
+    result = LocalRows(stacked(xp, pieces, halo.size), halo, coarse.partition)
+    return result if result.total_entries() <= limits.entries else None
+
+
+def _pieces(sparse: SparseKernels, R: Csr, A: Csr, P: Csr, cuts: list[int], limits: Limits) -> list[Csr]:
+    """The rows of R A P between each two cuts, or none at all."""
+    (most, between, work), lengths, pieces = limits, sparse.xp.diff(P.indptr), list[Csr]()
+    longest = peak(lengths)
+    for start, stop in itertools.pairwise(cuts):
+        if not (rows := sparse.product(row_range(R, start, stop), A, between)):
+            return []
+        is_light = rows.entries * longest <= work / (len(cuts) - 1 - len(pieces))
+        work -= rows.entries * longest if is_light else int(lengths[rows.indices].sum())
+        if work < 0 or not (rows := sparse.product(rows, P, most)):
+            return []
+        most -= rows.entries
+        pieces.append(rows)
+    return pieces
+
+
+def _sum(sparse: SparseKernels, A: Csr, B: Csr) -> Csr:
+    """As the product of [I I] with one above the other."""
+    if not B.entries:
+        return A
+    xp, n = sparse.xp, A.shape[0]
+    places = xp.arange(2 * n + 1, dtype=A.indices.dtype)
+    both = Csr(places[::2].copy(), places[:-1].reshape(2, n).T.ravel(), xp.ones(2 * n), (n, 2 * n))
+    total = sparse.product(both, stacked(xp, [A, B], B.shape[1]))
+    assert total
+    return total
