@@ -11,6 +11,7 @@ from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers, row_num
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.coupling import Coupling
 from gpucg.operators.local_rows import Entries, LocalRows
+from gpucg.operators.row_block import RowBlock
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
 from gpucg.preconditioners.multigrid import smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
@@ -110,6 +111,10 @@ def assemble(
         ]
         weights = [Casts(backend, backend.asarray(step), real=True) for step in steps]
         levels.append(Level(stored(*rows.split(), here), weights))
+        if (
+            len(levels) == 1 and not is_solved and isinstance(A, RowBlock)
+        ):  # One copy of that pattern will do.
+            levels[0].matrix.indptr, levels[0].matrix.indices = A.local.matrix.arrays[:2]
         del rows, P, R
         if dtype != A.dtype and A.comm.any(not condition < _SINGLE_CONDITION):
             return None
