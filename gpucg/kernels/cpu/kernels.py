@@ -92,9 +92,9 @@ class CpuKernels(Kernels):
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
     ) -> None:
-        first, second = (np.full(out.columns, coefficient, FLOAT64) for coefficient in (a, b))
+        first, second = (np.full(out.columns, coefficient, FLOAT64) for coefficient in (a, b if y else 0.0))
         dtype = np.result_type(out.dtype, x.dtype, (y or x).dtype)
-        self._launch("vectors.axpby", out, out, first, x, second, y, dtype=dtype)
+        self._launch("vectors.axpby", out, out, first, x, second, y or x, dtype=dtype)
 
     def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
         out.array[rows] += values
@@ -104,7 +104,7 @@ class CpuKernels(Kernels):
         self._launch(name, v, out, weights, v, dtype=np.promote_types(v.dtype, out.dtype))
 
     def dots(self, x: Block, y: Block) -> Array:
-        return self._reduce("vectors.dots", x, x, y, None)[:, 0].sum(axis=0)
+        return self._reduce("vectors.dots", x, x, y, y)[:, 0].sum(axis=0)
 
     def max_abs(self, x: Block) -> Array:
         return self._reduce("vectors.max_abs", x, x)[:, 0].max(axis=0)
@@ -209,7 +209,7 @@ class CpuKernels(Kernels):
         self._update_scalars(scalars, Stage.CURVATURE, allreduce)
 
     def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
-        self._launch("vectors.dots", p, p, q, None, scalars.sums)
+        self._launch("vectors.dots", p, p, q, q, scalars.sums)
         self._update_scalars(scalars, Stage.CURVATURE, allreduce)
 
     def update_residual(

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from numba import njit
-
 from gpucg.kernels.cpu.loops.simd import (
     add_to_sums,
     fetch_ahead,
@@ -124,7 +122,6 @@ def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, b
             store_total(whole, out, d * columns + column, totals[3])
 
 
-@njit(inline="always")
 def _add_products(tile: Any, totals: Any, matrices: Any, starts: Any, entry: int, v: Any, first: int) -> Any:
     lanes = load(tile, v, first + entry)
     return (

@@ -3,7 +3,7 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
 from gpucg.kernels.cpu.layout import (
@@ -19,6 +19,8 @@ from gpucg.kernels.cpu.layout import (
 
 _WORD = ir.IntType(64)
 ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launch)
+TILE_START, TILE_STOP, TILE_COLUMN, TILE_LIVE, TILE_COLUMNS, TILE_PART, TILE_THREAD = map(int, Where)
+FINISHED, STOP, CLAIM = map(int, (Signal.FINISHED, Signal.STOP, Signal.CLAIM))
 _SPINS_BEFORE_YIELDING = 30_000  # Yielding to a busy process loses a whole time slice.
 _ROW_ALIGNMENT = 16  # Shares start on a whole vector of the widest shape.
 
@@ -73,7 +75,6 @@ def _observe(typing_context: Any, words: Any, index: Any) -> Any:
     return types.int64(words, types.int64), codegen
 
 
-@njit(error_model="numpy", no_cpython_wrapper=True)
 def _first_row(program: Any, launch: int, part: int, parts: int) -> Any:
     rows, cuts = program[launch + ROWS], launch + CUTS
     row = rows * part // parts
@@ -104,18 +105,18 @@ def run(
     system is not running, and the bits depend only on the number of parts.
     """
     phases, spins = 1 if group else rounds * launches, 0
-    where[Where.THREAD.value] = thread
-    while not _observe(signals, Signal.STOP.value):
-        phase = _observe(signals, Signal.FINISHED.value) // parts
+    where[TILE_THREAD] = thread
+    while not _observe(signals, STOP):
+        phase = _observe(signals, FINISHED) // parts
         if phase == phases:
             return
         for offset in range(parts):
             part = (thread + offset) % parts
-            claim = SIGNAL_WORDS * (1 + part) + Signal.CLAIM.value
+            claim = SIGNAL_WORDS * (1 + part) + CLAIM
             if _observe(signals, claim) != phase or not _replace(signals, claim, phase, phase + 1):
                 continue
             if phase and phase % launches == 0 and not _any_live(live, 0, columns):
-                _increment(signals, Signal.STOP.value)
+                _increment(signals, STOP)
                 return
             first, stride = (part * group, parts * group) if group else (0, columns)
             row_part, row_parts = (0, 1) if group else (part, parts)
@@ -127,16 +128,15 @@ def run(
                     _launch(program, step % launches * LAUNCH_WORDS, row_part, row_parts, first, end, where)
                 first += stride
             spins = 0
-            _increment(signals, Signal.FINISHED.value)
-        while _observe(signals, Signal.FINISHED.value) < (phase + 1) * parts:
-            if _observe(signals, Signal.STOP.value):
+            _increment(signals, FINISHED)
+        while _observe(signals, FINISHED) < (phase + 1) * parts:
+            if _observe(signals, STOP):
                 return
             spins += 1
             if spins > _SPINS_BEFORE_YIELDING:  # There may be more threads than cores.
                 _call(yield_address)
 
 
-@njit(inline="always")
 def _any_live(live: Any, first: int, end: int) -> bool:
     running = 0.0
     for column in range(first, end):
@@ -144,24 +144,23 @@ def _any_live(live: Any, first: int, end: int) -> bool:
     return running != 0
 
 
-@njit(inline="always")
 def _launch(
     program: Any, launch: int, part: int, parts: int, first_column: int, end_column: int, where: Any
 ) -> None:
     start, width = _first_row(program, launch, part, parts), program[launch + WIDTH]
     stop = _first_row(program, launch, part + 1, parts)
-    where[Where.COLUMNS.value], where[Where.PART.value] = program[launch + COLUMNS], part
+    where[TILE_COLUMNS], where[TILE_PART] = program[launch + COLUMNS], part
     while start < stop:
         end, lanes = min(start + program[launch + TILE_ROWS], stop), width
         if program[launch + ALONG_ROWS]:  # Whole vectors first, then a masked tail.
             lanes = min(width, end - start)
             end = start + max((end - start) // width * width, lanes)
-        where[Where.START.value], where[Where.STOP.value] = start, end
+        where[TILE_START], where[TILE_STOP] = start, end
         column = first_column
         while column < end_column:
             if not program[launch + ALONG_ROWS]:
                 lanes = min(width, end_column - column)
-            where[Where.COLUMN.value], where[Where.LIVE.value] = column, lanes
+            where[TILE_COLUMN], where[TILE_LIVE] = column, lanes
             _call_kernel(program, launch, where)
             column += width
         start = end

@@ -2,13 +2,9 @@
 
 from typing import Any
 
-from numba import njit
-
-from gpucg.kernels import scalar_rules
 from gpucg.kernels.cpu.layout import SUM_ROWS
 from gpucg.kernels.cpu.loops.simd import open_tile
-
-_update_column_scalars = njit(inline="always")(scalar_rules.update_column_scalars)
+from gpucg.kernels.scalar_rules import update_column_scalars
 
 
 def update_scalars(where: Any, table: Any, sums: Any, parts: int, stage: int, logging: int) -> None:
@@ -21,4 +17,4 @@ def update_scalars(where: Any, table: Any, sums: Any, parts: int, stage: int, lo
             slot = part * SUM_ROWS * k + column
             first, second = first + sums[slot], second + sums[slot + k]
             sums[slot] = sums[slot + k] = 0.0
-        _update_column_scalars(table, k, column, stage, first, second, logging)
+        update_column_scalars(table, k, column, stage, first, second, logging)

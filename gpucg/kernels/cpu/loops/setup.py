@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from numba import njit
-
 from gpucg.kernels.cpu.layout import Fault
 from gpucg.kernels.cpu.loops.simd import open_tile
 
@@ -34,7 +32,6 @@ def find_diagonal(
             diagonal[row] = data[first].real
 
 
-@njit(no_cpython_wrapper=True)
 def _compare(entry: Any, mirror: Any, first: Any, second: Any, tolerance: Any, faults: Any) -> None:
     """As `inspection` does; `first` and `second` are the diagonal entries of the two rows."""
     if entry - mirror.conjugate() != 0:

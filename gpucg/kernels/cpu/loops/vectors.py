@@ -25,10 +25,7 @@ def axpby(where: Any, out: Any, a: Any, x: Any, b: Any, y: Any) -> None:
     tile = open_tile(where)
     first, second = per_column(tile, a, 0), per_column(tile, b, 0)
     for row in range(tile.start, tile.stop, tile.step):
-        total = times(first, load(tile, x, row))
-        if y is not None:
-            total += times(second, load(tile, y, row))
-        store(tile, out, row, total)
+        store(tile, out, row, times(first, load(tile, x, row)) + times(second, load(tile, y, row)))
 
 
 def scale_rows(where: Any, out: Any, weights: Any, v: Any) -> None:
@@ -48,14 +45,13 @@ def scale_entries(where: Any, out: Any, weights: Any, v: Any) -> None:
 
 
 def dots(where: Any, x: Any, y: Any, z: Any, sums: Any) -> None:
-    """x·y, and x·z if there is a z."""
+    """x·y and x·z"""
     tile = open_tile(where)
     with_y = with_z = zeros(tile)
     for row in range(tile.start, tile.stop, tile.step):
         left = load(tile, x, row)
         with_y += left * load(tile, y, row)
-        if z is not None:
-            with_z += left * load(tile, z, row)
+        with_z += left * load(tile, z, row)
     add_to_sums(tile, sums, 0, with_y)
     add_to_sums(tile, sums, 1, with_z)
 

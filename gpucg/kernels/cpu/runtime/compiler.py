@@ -1,20 +1,27 @@
-"""Turns one loop and one signature into a self-contained object file."""
+"""Turns one loop and one signature into a self-contained object file.
 
+Numba only translates the loop. Its own optimising, wrapping and machine code would double the time.
+"""
+
+import functools
 import importlib
 import inspect
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
-from numba import types
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils, codegen, compiler, compiler_machinery, registry, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic, lower_builtin, type_callable
 
-from gpucg.kernels.cpu.layout import Records, TileShape
-from gpucg.kernels.cpu.loops.simd import WhereType, open_tile
+from gpucg.kernels.cpu.layout import Records, TileShape, Where
+from gpucg.kernels.cpu.loops.simd import WhereType
 from gpucg.kernels.rowwise import programs
 
-_callable: set[Any] = set()
+_WORD = ir.IntType(64)
+_LOOPS = "gpucg.kernels.cpu.loops"
 
 
 def _numba_type(token: Any) -> Any:
@@ -24,77 +31,163 @@ def _numba_type(token: Any) -> Any:
     if token is None:
         return types.none
     if isinstance(token, Records):
-        return types.CPointer(numba.from_dtype(token.dtype))
+        return types.CPointer(from_dtype(token.dtype))
     return types.int64 if token is int else types.CPointer(getattr(types, token))
 
 
+class _Translation(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Collects the text of a function's LLVM modules, and of those that it calls."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(registry.cpu_target.target_context.codegen(), name)
+        self.texts: dict[object, str] = {}
+
+    def add_ir_module(self, module: Any) -> None:
+        self.texts[module] = str(module)
+
+    def add_linking_library(self, library: Any) -> None:
+        if isinstance(library, _Translation):
+            self.texts |= library.texts
+        elif library not in self.texts:
+            self.texts[library] = library.get_llvm_str()
+
+
+class _ShortPipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Without the passes for arrays, closures, exceptions and the like, which no loop has."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler_machinery.PassManager("gpucg")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            *[untyped_passes.DeadBranchPrune] * (types.none in self.state.args),
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.IRLegalization,
+            typed_passes.AnnotateTypes,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            passes.add_pass(step)
+        passes.finalize()
+        return [passes]
+
+
+def _extreme(comparison: str) -> Any:
+    def typer(typing_context: Any, first: Any, second: Any) -> Any:
+        kind = typing_context.unify_pairs(types.unliteral(first), types.unliteral(second))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
+            return builder.select(compare(comparison, values[1], values[0]), values[1], values[0])
+
+        return kind(kind, kind), generate
+
+    return intrinsic(typer)
+
+
 @intrinsic  # type: ignore[untyped-decorator]
-def _record_at(context: Any, pointer: Any, index: Any) -> Any:
-    """Numba holds a record by its address."""
-    return pointer.dtype(pointer, index), lambda _, builder, __, given: builder.gep(given[0], [given[1]])
+def _whole(typing_context: Any, number: Any) -> Any:
+    return types.int64(number), lambda context, builder, _, values: context.cast(
+        builder, *values, number, types.int64
+    )
 
 
+# Numba compiles its own as separate functions, again for each type.
+_BUILTINS = {"min": _extreme("<"), "max": _extreme(">"), "int": _whole}
+
+
+@functools.cache
 def _make_callable(function: Any) -> None:
-    """Let compiled code call this plain function, and the project's functions that it calls."""
-    if function in _callable:
-        return
-    _callable.add(function)
-    register_jitable(error_model="numpy", _nrt=False, forceinline=True)(function)
+    """Let translated code call this plain function."""
+
+    @type_callable(function)  # type: ignore[untyped-decorator]
+    def type_call(typing_context: Any) -> Any:
+        def typer(*kinds: Any) -> Any:
+            return _translate(function, tuple(map(types.unliteral, kinds))).signature
+
+        typer.pysig = inspect.signature(function)  # type: ignore[attr-defined]
+        return typer
+
+    @lower_builtin(function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        translated = _translate(function, signature.args)
+        context.add_linking_libs([translated.library])
+        return context.call_internal(builder, translated.fndesc, signature, values)
+
+
+@functools.cache
+def _translate(function: Any, arguments: tuple[Any, ...]) -> Any:
     names = function.__code__.co_names
     known = [function.__globals__.get(name) for name in names]
     known += [getattr(module, name, None) for module in known if inspect.ismodule(module) for name in names]
     for value in known:
         if inspect.isfunction(value) and value.__module__.startswith("gpucg."):
             _make_callable(value)
+    target, flags = registry.cpu_target, compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
+    flags.error_model = "numpy"
+    if function.__module__.startswith(
+        _LOOPS
+    ):  # No flag that assumes finite numbers: NaN must reach the statuses.
+        flags.fastmath = {"contract"}
+    contexts, library = (target.typing_context, target.target_context), _Translation(function.__name__)
+    function = FunctionType(function.__code__, function.__globals__ | _BUILTINS)
+    return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _ShortPipeline)
 
 
-def _over_rows(program: Any, tokens: tuple[Any, ...]) -> Any:
-    """A loop that calls a row program. Numba cannot pass arguments on with a star."""
-    _make_callable(program)
-    names = ", ".join(f"a{index}" for index in range(len(tokens)))
-    given = ", ".join(
-        f"record_at(a{index}, row * {token.stride})" if isinstance(token, Records) else f"a{index}"
-        for index, token in enumerate(tokens)
-    )
-    scope = {
-        "program": numba.njit(program, error_model="numpy", no_cpython_wrapper=True, forceinline=True),
-        "open_tile": open_tile,
-        "record_at": _record_at,
-    }
-    body = (
-        f"tile = open_tile(where)\n for row in range(tile.start, tile.stop): program(row, tile.part, {given})"
-    )
-    exec(f"def loop(where, {names}):\n {body}", scope)
-    return scope["loop"]
+def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, by_row: bool) -> Any:
+    """A C function that calls the loop once, or a row program for each row of its tile."""
+    context, described = translated.target_context, translated.fndesc
+    module = context.create_module(symbol)
+    kinds = [context.get_value_type(_numba_type(token)) for token in signature]
+    entry = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), symbol)
+    callee, builder = context.declare_function(module, described), ir.IRBuilder(entry.append_basic_block())
+
+    def call(*values: Any) -> None:
+        context.call_conv.call_function(builder, callee, described.restype, described.argtypes, values)
+
+    if by_row:
+        fields = Where.START, Where.STOP, Where.PART
+        start, stop, part = (builder.load(builder.gep(entry.args[0], [_WORD(int(word))])) for word in fields)
+        with cgutils.for_range(builder, stop, start) as loop:
+            values = [  # Numba holds a record by its address.
+                builder.gep(value, [builder.mul(loop.index, _WORD(token.stride))])
+                if isinstance(token, Records)
+                else value
+                for token, value in zip(signature[1:], entry.args[1:], strict=True)
+            ]
+            call(loop.index, part, *values)
+    else:
+        call(*entry.args)
+    builder.ret_void()
+    return module
 
 
 def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
     module_name, _, function_name = name.partition(".")
-    if module_name == "rows":
-        home, _, function_name = function_name.rpartition(".")
-        function = _over_rows(
-            getattr(importlib.import_module(home) if home else programs, function_name), signature[1:]
-        )
-    else:
-        function = getattr(importlib.import_module(f"gpucg.kernels.cpu.loops.{module_name}"), function_name)
     arguments = [_numba_type(token) for token in signature]
-    # No fastmath flag that assumes finite numbers: NaN must reach the statuses.
-    options = {
-        "error_model": "numpy",
-        "fastmath": module_name != "rows" and {"contract"},
-        "_nrt": False,
-        "boundscheck": False,
-    }
+    if by_row := module_name == "rows":
+        home, _, function_name = function_name.rpartition(".")
+        function = getattr(importlib.import_module(home) if home else programs, function_name)
+        arguments = [types.int64, types.int64] + [
+            kind.dtype if isinstance(token, Records) else kind
+            for token, kind in zip(signature[1:], arguments[1:], strict=True)
+        ]
+    else:
+        function = getattr(importlib.import_module(f"{_LOOPS}.{module_name}"), function_name)
     with global_compiler_lock:
-        compiled = numba.cfunc(types.void(*arguments), **options)(function)
-        module = llvm.parse_assembly(compiled.inspect_llvm())
-        for definition in module.functions:
-            if definition.name == compiled.native_name:
-                definition.name = symbol
-            elif not definition.is_declaration:
+        translated = _translate(function, tuple(arguments))
+        module = llvm.parse_assembly(str(_entry_point(translated, signature, symbol, by_row)))
+        for text in translated.library.texts.values():
+            module.link_in(llvm.parse_assembly(text), preserve=True)
+        for definition in (*module.functions, *module.global_variables):
+            if definition.name != symbol and not definition.is_declaration:
                 definition.linkage = "internal"
         # Once the rest is internal, inlining proves that nothing raises, and the calls into Python go.
-        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
         passes.getModulePassManager().run(module, passes)
         needed = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
         if runtime := [name for name in needed if name.startswith(("numba", "Py", "NRT"))]:
