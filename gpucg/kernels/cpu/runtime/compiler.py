@@ -48,7 +48,8 @@ class _Translation(codegen.JITCodeLibrary):  # type: ignore[misc]
     def add_linking_library(self, library: Any) -> None:
         if isinstance(library, _Translation):
             self.texts |= library.texts
-        elif library not in self.texts:
+        elif library not in self.texts and library.name != "nrt":
+            super().add_linking_library(library)  # This completes it.
             self.texts[library] = library.get_llvm_str()
 
 
@@ -181,7 +182,7 @@ def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: An
     with global_compiler_lock:
         translated = _translate(function, tuple(arguments))
         module = llvm.parse_assembly(str(_entry_point(translated, signature, symbol, by_row)))
-        for text in translated.library.texts.values():
+        for text in reversed(translated.library.texts.values()):  # Linking drops what has no caller yet.
             module.link_in(llvm.parse_assembly(text), preserve=True)
         for definition in (*module.functions, *module.global_variables):
             if definition.name != symbol and not definition.is_declaration:
@@ -190,6 +191,6 @@ def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: An
         passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
         passes.getModulePassManager().run(module, passes)
         needed = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
-        if runtime := [name for name in needed if name.startswith(("numba", "Py", "NRT"))]:
+        if runtime := [name for name in needed if name.startswith(("numba", "Py", "NRT", "_ZN"))]:
             raise RuntimeError(f"The loop {name} must not need Numba's runtime, but it calls {runtime}.")
         return bytes(machine.emit_object(module))
