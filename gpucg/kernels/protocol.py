@@ -71,6 +71,9 @@ class Kernels(ABC):
     def label(self) -> str:
         return f"{self.backend.name}/{self.kind}"
 
+    def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:  # noqa: B027
+        """A hint that a sparse solve is coming, perhaps with multigrid, so that compiling can begin."""
+
     # Storage
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:

@@ -99,6 +99,12 @@ def _later(
     return lambda: backend.share(made, None, make)
 
 
+def may_be_multigrid(M: object, rows: int) -> bool:
+    return isinstance(M, AMG) or (
+        isinstance(M, str) and (M == "amg" or (M == "auto" and rows >= _SPARSE_FROM))
+    )
+
+
 def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     """What promises the shortest solve."""
     if A.diagonal is None:

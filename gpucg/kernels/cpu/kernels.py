@@ -10,6 +10,7 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
 from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.layout import NO_LANES, SUM_ROWS, TileShape
+from gpucg.kernels.cpu.runtime.helper import start_if_cache_is_empty
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
@@ -60,6 +61,9 @@ class CpuKernels(Kernels):
         self.threads = thread_count()
         self._recording: Program | None = None
         self._recycler = Recycler()
+
+    def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:
+        start_if_cache_is_empty(dtype.char, str(min(columns, _PANEL_BYTES)), str(multigrid))
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
         return Block(aligned_zeros((rows, columns), dtype), dtype)

@@ -68,6 +68,41 @@ def test_cache_spares_the_compiler_and_survives_damage(tmp_path):
     assert compiles() == "True\n"
 
 
+@pytest.mark.slow
+def test_rehearsal_compiles_only_loops_that_default_solves_use():
+    code = """
+from gpucg.kernels.cpu import rehearsal
+from gpucg.kernels.cpu.runtime import library
+rehearsal.rehearse(np.dtype(float), 4, True)
+rehearsed = {key for key in library._addresses if key[0] != "runner.run"}
+library._addresses.clear()
+for M in "jacobi", "amg":
+    gpucg.solve(gpucg.gallery.diffusion((300, 300)), np.ones((90_000, 4)), M=M, rtol=0.5)
+print(len(rehearsed) > 15, rehearsed - set(library._addresses))
+"""
+    assert python(code) == "True set()\n"
+
+
+@pytest.mark.parametrize(("threads", "helpers"), [("2", [1, 0]), ("1", [0, 0])])
+def test_helper_process_fills_only_an_empty_cache_and_ends_with_its_parent(tmp_path, threads, helpers):
+    code = """
+import pathlib, subprocess, time
+from gpucg.kernels.cpu.runtime import library, threads
+from gpucg.kernels.select import kernels_for
+started, start, threads.available_cores = [], subprocess.Popen, lambda: 2
+subprocess.Popen = lambda *given, **options: started.append(start(*given, **options)) or started[-1]
+for _ in range(2):
+    kernels_for(gpucg.get_backend("cpu"), "tuned").expect(np.dtype(float), 1, True)
+while started and started[0].returncode is None and library.is_empty_and_writable():
+    time.sleep(0.05)
+print(*(process.pid for process in started))
+"""
+    runs = [python(code, GPUCG_CACHE_DIR=str(tmp_path), GPUCG_NUM_THREADS=threads).split() for _ in helpers]
+    assert list(map(len, runs)) == helpers
+    assert any(tmp_path.glob("*.o")) == bool(helpers[0])
+    assert not any(Path("/proc", pid).exists() for pid in runs[0])
+
+
 def test_unwritable_cache_still_works(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("GPUCG_CACHE_DIR", str(tmp_path / "file" / "cache"))
