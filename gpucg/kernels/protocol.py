@@ -116,6 +116,10 @@ class Kernels(ABC):
         """How many of the columns to solve together, when each needs `vectors` work vectors."""
         return columns
 
+    def deflated_width(self, live: int, dtype: DType) -> int:
+        """The width, from `live` up, at which these kernels are fastest. Finished columns fill it."""
+        return live
+
     # Vectors
 
     @abstractmethod

@@ -51,13 +51,15 @@ def iterate(
         before, steps = steps, int(table[Row.STEPS].max())
         waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
         if may_deflate and waste >= kernels.deflation_cost * len(columns):
-            kept, repeat, waste = np.flatnonzero(live), None, 0.0
-            carried = recurrence.detach()
-            finished.append((columns[~live], kernels.take_columns(recurrence.x, np.flatnonzero(~live))))
-            for block in (recurrence.x, *carried):
-                block.array = kernels.take_columns(block, kept).array
-            columns, system = columns[kept], system.for_columns(kept)
-            recurrence.attach(system, table[:, kept])
+            width = kernels.deflated_width(int(live.sum()), r.dtype) if recurrence.replayable else live.sum()
+            if width < len(columns):
+                kept, dropped = map(np.sort, np.split(np.argsort(~live, kind="stable"), [width]))
+                carried, repeat, waste = recurrence.detach(), None, 0.0
+                finished.append((columns[dropped], kernels.take_columns(recurrence.x, dropped)))
+                for block in (recurrence.x, *carried):
+                    block.array = kernels.take_columns(block, kept).array
+                columns, system = columns[kept], system.for_columns(kept)
+                recurrence.attach(system, table[:, kept])
         if every_step or system.A.comm.distributed:  # Each step of a rank waits for the host anyway.
             recurrence.step()
             continue

@@ -114,6 +114,10 @@ def assert_matches_portable(place, dtype, *shape):
             exercise(kernels, dtype, *shape)
             for kernels in (kernels_for(place.backend, "tuned", 0), kernels_for(HOST, "portable", 0))
         )
+    assert_close(found, expected, dtype)
+
+
+def assert_close(found, expected, dtype):
     for name, value in expected.items():
         scale = 1 + np.abs(value).max(initial=0)
         assert_allclose(found[name], value, atol=2000 * np.finfo(dtype).eps * scale, rtol=0, err_msg=name)
@@ -138,6 +142,22 @@ def test_double_precision_on_awkward_shapes(place, n, k, pattern):
 )
 def test_other_precisions(place, dtype, k):
     assert_matches_portable(place, dtype, 45, k, "scattered", np.int32)
+
+
+@pytest.mark.parametrize(("dtype", "k"), [("float64", 11), ("float32", 3), ("complex128", 3)])
+def test_cpu_loops_of_just_the_blocks_width(dtype, k):
+    kernels = kernels_for(HOST, "tuned")
+    assert (
+        kernels.chunk_width(10**6, k, np.dtype(dtype), 4, True)
+        == k
+        == kernels._shape(np.dtype(dtype), k).columns
+    )
+    with HOST.activate():
+        found, expected = (
+            exercise(each, dtype, 45, k, "band", np.int32)
+            for each in (kernels, kernels_for(HOST, "portable"))
+        )
+    assert_close(found, expected, dtype)
 
 
 @pytest.mark.parametrize("kernels", ["portable", "tuned"])

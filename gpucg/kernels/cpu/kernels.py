@@ -30,15 +30,18 @@ from gpucg.kernels.scalars import Row, Scalars, Stage
 _VECTOR_BYTES = 64
 _PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
 _LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
+_EXACT_FROM = 50_000  # Rows, for which loops of just the block's width repay compiling them.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
 
 
 @functools.cache
-def _tile_shape(dtype: DType, columns: int) -> TileShape:
-    """A few widths serve every k, so that few variants are compiled."""
+def _tile_shape(dtype: DType, columns: int, exact: bool) -> TileShape:
+    """With masks, a few widths serve every k. But AVX2's masks halve the speed on AMD's processors."""
     if columns == 1 and dtype.kind != "c":
         return TileShape(dtype.name, _VECTOR_BYTES // dtype.itemsize, True)
+    if 0 < columns * dtype.itemsize <= _PANEL_BYTES and (exact or columns.bit_count() == 1):
+        return TileShape(dtype.name, 1 << (columns - 1).bit_length(), False, columns)
     fitting = (size for size in (32, _VECTOR_BYTES) if size >= columns * dtype.itemsize)
     return TileShape(dtype.name, next(fitting, _PANEL_BYTES) // dtype.itemsize, False)
 
@@ -61,6 +64,7 @@ class CpuKernels(Kernels):
         self.threads = thread_count()
         self._recording: Program | None = None
         self._recycler = Recycler()
+        self._exact_widths: tuple[int, ...] = ()
 
     def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:
         start_if_cache_is_empty(dtype.char, str(min(columns, _PANEL_BYTES)), str(multigrid))
@@ -91,7 +95,14 @@ class CpuKernels(Kernels):
 
     def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
         panels = max(1, _LEAST_CHUNK_BYTES // (_PANEL_BYTES * max(rows, 1)))
-        return min(columns, panels * _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
+        width = min(columns, panels * _PANEL_BYTES // dtype.itemsize) if cache_bound else columns
+        self._exact_widths = (width, columns % width) if rows >= _EXACT_FROM else ()
+        return width
+
+    def deflated_width(self, live: int, dtype: DType) -> int:
+        if live == 1 or live * dtype.itemsize > _PANEL_BYTES:
+            return live
+        return _tile_shape(dtype, max(live, 3), False).width
 
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
@@ -199,7 +210,7 @@ class CpuKernels(Kernels):
         arguments = stack, np.asarray(owners, np.int64), v.rows, v.array, out.array, buffer
         program = self._program()
         program.add("products.stack", shape, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
-        if v.columns >= _STACK_GROUP * self.threads:
+        if v.columns >= _STACK_GROUP * self.threads and v.columns * v.dtype.itemsize > _PANEL_BYTES:
             program.group = _STACK_GROUP
         self._submit(program)
 
@@ -244,6 +255,9 @@ class CpuKernels(Kernels):
             self._recording = None
         return lambda most: program.run(most, scalars.table[Row.LIVE])
 
+    def _shape(self, dtype: DType, columns: int) -> TileShape:
+        return _tile_shape(dtype, columns, columns in self._exact_widths)
+
     def _parts(self, rows: int) -> int:
         """Each part of the rows has sums for every column, which must stay small beside the block."""
         return max(1, min(self.threads, rows // (4 * SUM_ROWS)))
@@ -258,7 +272,7 @@ class CpuKernels(Kernels):
             program.run()
 
     def _launch(self, name: str, over: Block, *arguments: Any, dtype: DType | None = None) -> None:
-        shape = _tile_shape(dtype or over.dtype, over.columns)
+        shape = self._shape(dtype or over.dtype, over.columns)
         sums = arguments[-1] if getattr(arguments[-1], "ndim", 0) == 3 else None
         self._submit(self._program(sums).add(name, shape, over.array.shape, *_arrays(arguments)))
 
@@ -271,7 +285,7 @@ class CpuKernels(Kernels):
         self, matrix: Csr, v: Block, out: Block, rhs: Any, weights: Any, sums: Any, precise: bool
     ) -> None:
         if matrix.is_stack:
-            shape = _tile_shape(v.dtype, v.columns)
+            shape = self._shape(v.dtype, v.columns)
             shape = shape._replace(dtype=double_dtype(v.dtype).name) if precise else shape
             stored = *matrix.arrays[:2], *formats.parts(matrix, v.dtype), *_arrays((v, out, rhs, sums))
             self._submit(
@@ -280,7 +294,7 @@ class CpuKernels(Kernels):
                 )
             )
             return
-        shape = _tile_shape(v.dtype, v.columns)
+        shape = self._shape(v.dtype, v.columns)
         stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
             shape = TileShape(shape.dtype, 1, False)

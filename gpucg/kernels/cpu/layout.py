@@ -10,6 +10,7 @@ class TileShape(NamedTuple):
     dtype: str  # The arithmetic's; arrays of another precision are converted as they are loaded.
     width: int
     along_rows: bool  # `width` rows of a lone column, rather than `width` columns of one row.
+    columns: int = 0  # Of the block, if they fit one vector and are compiled in. No lane then needs a mask.
 
 
 NO_LANES = TileShape("float64", 1, False)

@@ -162,6 +162,22 @@ def test_finished_columns_leave_the_product():
     assert widths.count(8) < 15
 
 
+def test_a_stored_matrix_is_deflated_to_whole_vectors(monkeypatch):
+    from gpucg.kernels.cpu.kernels import CpuKernels
+
+    widths, start = [], CpuKernels.scalars
+    monkeypatch.setattr(
+        CpuKernels, "scalars", lambda self, table, n: widths.append(table.shape[1]) or start(self, table, n)
+    )
+    modes = np.sin(np.pi * np.outer(np.arange(1, 301), np.arange(1, 301)) / 301)
+    b = np.column_stack(
+        [modes[:, :: 300 // count].sum(axis=1) for count in (1, 1, 1, 1, 1, 20, 20, 100, 300)]
+    )
+    result = gpucg.solve(gpucg.gallery.poisson(300), b, kernels="tuned", rtol=1e-6)
+    assert result.converged
+    assert widths == [9, 4, 1]
+
+
 def test_memory_stays_within_five_blocks_and_a_matrix():
     A, b = gpucg.gallery.diffusion((30, 30, 30)), noise((27000, 16))
     b[:, :3] = 0

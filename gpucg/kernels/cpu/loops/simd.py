@@ -71,6 +71,7 @@ class Emitter:
     def __init__(self, builder: Any, kind: _Shaped, tile: Any) -> None:
         self.builder, self.tile, self.is_complex = builder, tile, kind.is_complex
         self.vector, self.width, self.along_rows = kind.vector, kind.shape.width, kind.shape.along_rows
+        self.columns = kind.shape.columns
         self.zeros = ir.Constant(self.vector, None)
 
     def call(self, name: str, result: Any, *arguments: Any) -> Any:
@@ -81,6 +82,13 @@ class Emitter:
     def shuffle(self, vector: Any, order: Any) -> Any:
         order = list(order)
         return self.builder.shuffle_vector(vector, vector, ir.VectorType(_INT, len(order))(order))
+
+    def resized(self, vector: Any, count: int) -> Any:
+        """Cut, or padded with zeros. LLVM computes badly with vectors whose length is no power of two."""
+        if count == vector.type.count:
+            return vector
+        order = ir.VectorType(_INT, count)([min(lane, vector.type.count) for lane in range(count)])
+        return self.builder.shuffle_vector(vector, vector.type(None), order)
 
     def splat(self, value: Any, count: int) -> Any:
         single = self.builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INT(0))
@@ -114,6 +122,10 @@ class Emitter:
         pointee = address.type.pointee
         is_pair = isinstance(pointee, ir.LiteralStructType)
         vector = ir.VectorType(pointee.elements[0] if is_pair else pointee, self.width * (1 + is_pair))
+        if self.columns:
+            vector = ir.VectorType(vector.element, self.columns * (1 + is_pair))
+            plain(self.builder.bitcast(address, vector.as_pointer()), vector)
+            return
         address = self.builder.bitcast(address, vector.as_pointer())
         suffix = f"v{vector.count}{vector.element.intrinsic_name}.p0"
 
@@ -139,7 +151,8 @@ class Emitter:
         slots: list[Any] = []
 
         def keep(value: Any) -> None:
-            value = self.convert(value, element)
+            count = value.type.count * self.width // (self.columns or self.width)
+            value = self.convert(self.resized(value, count), element)
             if not slots:
                 slots.append(cgutils.alloca_once(builder, value.type))
             builder.store(value, slots[0])
@@ -158,7 +171,9 @@ class Emitter:
         self._access(
             address,
             (_WORD(0), self.tile.live),
-            lambda target, vector: self.builder.store(self.convert(value, vector.element), target, align=4),
+            lambda target, vector: self.builder.store(
+                self.resized(self.convert(value, vector.element), vector.count), target, align=4
+            ),
             lambda target, vector, suffix, mask: self.call(
                 f"llvm.masked.store.{suffix}",
                 ir.VoidType(),
@@ -227,6 +242,8 @@ def open_tile(typing_context: Any, where: Any) -> Any:
         for field in Where:
             setattr(tile, field.name.lower(), builder.load(builder.gep(values[0], [_WORD(int(field))])))
         tile.step = _WORD(shape.width if shape.along_rows else 1)
+        if shape.columns:
+            tile.column, tile.columns, tile.live = _WORD(0), _WORD(shape.columns), _WORD(shape.columns)
         if shape.width == 1:
             tile.live = _WORD(1)
         return tile._getvalue()
