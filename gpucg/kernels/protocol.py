@@ -1,5 +1,6 @@
 """What a kernel set must do. An instance serves one call, so its scratch space is never shared."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -60,6 +61,8 @@ MOST_FUSED_PAIRS = 128  # Room for all of them is set aside at the start.
 class Kernels(ABC):
     kind = "portable"
     deflation_cost = 2  # What dropping finished columns costs, in iterations.
+    kept_bytes = 0  # The largest block for which a Solver keeps recorded steps, and so their work space.
+    threads = 1
 
     def __init__(self, backend: Backend) -> None:
         self.backend, self.xp = backend, backend.xp
@@ -70,6 +73,12 @@ class Kernels(ABC):
     @property
     def label(self) -> str:
         return f"{self.backend.name}/{self.kind}"
+
+    def twin(self) -> "Kernels":
+        """The same kernels with a scratch space of their own, which recorded steps can rely on."""
+        twin = copy.copy(self)
+        twin._scratch = {}
+        return twin
 
     def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:  # noqa: B027
         """A hint that a sparse solve is coming, perhaps with multigrid, so that compiling can begin."""
@@ -296,6 +305,10 @@ class Kernels(ABC):
     @abstractmethod
     def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
         """x += α p; p = weights ∘ z + β p, or 0 where a system has ended."""
+
+    def record(self, step: Step) -> Step:
+        """A faster form of a replayable `step` that has already run once."""
+        return step
 
     def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
         """A function that takes between 1 and `most` steps without reading anything back.

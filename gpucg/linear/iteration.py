@@ -7,10 +7,12 @@ import numpy as np
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.columns import join
 from gpucg.kernels.scalars import LOG_SLOTS, Row, initial_table
+from gpucg.linear.engine import Engine, Shelf
 from gpucg.linear.methods.base import Recurrence, System
 from gpucg.status import Status
 
 _INTERVAL = LOG_SLOTS - 1
+_DEAR_INTERVAL = 2  # A GPU cannot stop by itself, and would waste the steps up to the next read.
 
 
 class Observer(Protocol):
@@ -29,6 +31,7 @@ def iterate(
     target: HostArray,
     limit: HostArray,
     observer: Observer | None = None,
+    shelf: Shelf | None = None,
 ) -> tuple[Block, HostArray]:
     """Solve A x = r, destroying `r`, until the recurrence's ‖r‖ ≤ `target`. Returns x and the scalars."""
     kernels = system.kernels
@@ -36,8 +39,9 @@ def iterate(
     table = initial_table(target**2, limit, method.momentum, logging)
     final, columns = table.copy(), np.arange(r.columns)
     finished: list[tuple[HostArray, Block]] = []
-    recurrence = method(system, r, table)
-    repeat, steps, may_deflate = None, 0, method.separable and system.A.deflatable and not every_step
+    shelf = shelf or Shelf()
+    recurrence = (engine := shelf.start(method, system, r, table)).recurrence
+    steps, may_deflate = 0, method.separable and system.A.deflatable and not every_step
     # Column-iterations spent on finished systems. Columns are dropped once that equals what dropping costs.
     waste = 0.0 if (limit > 0).all() else np.inf
     while True:
@@ -54,7 +58,7 @@ def iterate(
             width = kernels.deflated_width(int(live.sum()), r.dtype) if recurrence.replayable else live.sum()
             if width < len(columns):
                 kept, dropped = map(np.sort, np.split(np.argsort(~live, kind="stable"), [width]))
-                carried, repeat, waste = recurrence.detach(), None, 0.0
+                carried, engine, waste = recurrence.detach(), Engine(recurrence), 0.0
                 finished.append((columns[dropped], kernels.take_columns(recurrence.x, dropped)))
                 for block in (recurrence.x, *carried):
                     block.array = kernels.take_columns(block, kept).array
@@ -63,15 +67,16 @@ def iterate(
         if every_step or system.A.comm.distributed:  # Each step of a rank waits for the host anyway.
             recurrence.step()
             continue
-        repeat = repeat or kernels.repeater(recurrence.step, recurrence.scalars, recurrence.replayable)
         most = (
             observer.interval if observer else max(_INTERVAL, steps // 4 if len(columns) > 1 else 4 * steps)
         )
-        repeat(min(most, int((table[Row.LIMIT] - table[Row.STEPS])[live].max())))
-    x = recurrence.x
-    del recurrence, repeat
-    r.array = None
+        if system.M and system.M.is_dear and not kernels.backend.on_host:
+            most = _DEAR_INTERVAL
+        engine.advance(min(most, int((table[Row.LIMIT] - table[Row.STEPS])[live].max())))
+    x = shelf.finish(engine)
+    del recurrence, engine
     if finished:
+        carried.clear()
         order = np.concatenate([columns, *(dropped for dropped, _ in finished)])
         x.array = join(kernels.backend, [x.array, *(piece.array for _, piece in finished)])
         finished.clear()

@@ -28,7 +28,7 @@ class Setups:
 
     def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
         """With `keep`, it copies the arrays, which their owner may then change."""
-        self.comm, self.options = communicator_for(comm), options
+        self.comm, self.options, self.keep = communicator_for(comm), options, keep
         self.made: dict[object, Setup] = {}
         with self.comm.collective_errors():
             options.validate()
@@ -60,7 +60,7 @@ class Setups:
         if self.comm.any(key not in self.made):
             A = A if self._has_device else origin.asarray(A)
             self.made[key] = Setup(
-                A, self.options, self.comm, origin, Expected(*like, columns, can_switch), earlier
+                A, self.options, self.comm, origin, Expected(*like, columns, can_switch, self.keep), earlier
             )
         return self.made[key]
 

@@ -196,7 +196,9 @@ class Refinement:
             )
         trial = self.built.trial if self.method is ConjugateGradients else None
         observer = trial and TrialObserver(trial, system, monitor)
-        correction, table = iterate(self.method, system, r, target, limit, observer or monitor)
+        correction, table = iterate(
+            self.method, system, r, target, limit, observer or monitor, self.setup.shelf
+        )
         candidate = self._corrected(correction, exponent)
         del correction
         self.iterations = self.iterations + np.where(running, table[Row.STEPS], 0).astype(np.int64)

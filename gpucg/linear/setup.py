@@ -13,6 +13,7 @@ from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
+from gpucg.linear.engine import Shelf
 from gpucg.linear.lanczos import estimate_spectrum
 from gpucg.linear.methods.base import System
 from gpucg.linear.nullspace import Projected, orthonormal_nullspace
@@ -32,6 +33,7 @@ class Expected(NamedTuple):
     dtype: DType
     columns: int
     can_switch: bool
+    is_kept: bool  # By a Solver.
 
 
 class Setup:
@@ -50,6 +52,7 @@ class Setup:
         earlier: "Setup | None",
     ) -> None:
         self.origin, self.mixed = origin, options.precision == "mixed"
+        self.shelf = Shelf(expected.is_kept)
         pinned = any(is_action(value) and backend_of_operator(value, origin) for value in (A, options.M))
         with comm.collective_errors():
             self.placement = placement = Placement.choose(origin, options.device, options.kernels, pinned)

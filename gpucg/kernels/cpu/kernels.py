@@ -54,10 +54,14 @@ class CpuScalars:
     def read(self) -> HostArray:
         return self.table.copy()
 
+    def write(self, table: HostArray) -> None:
+        self.table[...] = table
+
 
 class CpuKernels(Kernels):
     kind = "tuned"
     deflation_cost = 6
+    kept_bytes = 1 << 20
 
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
@@ -245,15 +249,21 @@ class CpuKernels(Kernels):
     def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
         self._launch("vectors.update_iterate", x, x, p, z, *_by_row_or_entry(weights), scalars.table)
 
+    def record(self, step: Step) -> Step:
+        return self._recorded(step).run
+
     def repeater(self, step: Step, scalars: Any, replayable: bool) -> Callable[[int], None]:
         if not replayable:
             return super().repeater(step, scalars, replayable)
+        return functools.partial(self._recorded(step).run, live=scalars.table[Row.LIVE])
+
+    def _recorded(self, step: Step) -> Program:
         program = self._recording = Program(self.threads)
         try:
             step()
         finally:
             self._recording = None
-        return lambda most: program.run(most, scalars.table[Row.LIVE])
+        return program
 
     def _shape(self, dtype: DType, columns: int) -> TileShape:
         return _tile_shape(dtype, columns, columns in self._exact_widths)

@@ -1,5 +1,7 @@
 """The kernel protocol on the fused CUDA kernels."""
 
+import copy
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +16,7 @@ from gpucg.kernels.protocol import (
     MOST_FUSED_PAIRS,
     Allreduce,
     Coefficient,
+    Kernels,
     LimitedMemoryStep,
     MatrixProperties,
     Product,
@@ -72,10 +75,14 @@ class CudaScalars:
     def read(self) -> HostArray:
         return np.asarray(self.table.get())
 
+    def write(self, table: HostArray) -> None:
+        self.table.set(table)
+
 
 class CudaKernels(PortableCudaKernels):
     kind = "tuned"
     deflation_cost = 32  # It means a new graph, too.
+    kept_bytes = 1 << 27
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
         super().__init__(backend)
@@ -84,6 +91,11 @@ class CudaKernels(PortableCudaKernels):
         self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
+
+    def twin(self) -> Kernels:
+        twin = copy.copy(self)
+        twin._scratch, twin._reduction_space, twin._tables, twin._owners = {}, {}, {}, {}
+        return twin
 
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
@@ -276,37 +288,44 @@ class CudaKernels(PortableCudaKernels):
     def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
         self._launch("update_iterate", x, x, p, z, *_weights(weights), scalars.table)
 
-    def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
-        directly = super().repeater(step, scalars, replayable)
-        if not replayable:
-            return directly
-        graph, warm = None, False
-
-        def repeat(most: int) -> None:
-            nonlocal graph, warm
-            # Direct steps come first: they make the allocations that a capture must not.
-            if not warm or min(most, self.steps_taken) < _GRAPH_STEPS:
-                directly(most)
-                warm = True
-                return
-            graph = graph or self._capture(step)
-            for _ in range(2 if self.steps_taken >= _LONG_SOLVE and most >= 2 * _GRAPH_STEPS else 1):
-                graph.launch(self.backend.cupy.cuda.get_current_stream())
-                self.steps_taken += _GRAPH_STEPS
-
-        return repeat
-
-    def _capture(self, step: Step) -> Any:
+    def record(self, step: Step) -> Step:
         """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""
-        stream = self.backend.cupy.cuda.Stream(non_blocking=True)
-        with stream:
+        cuda = self.backend.cupy.cuda
+        with cuda.Stream(non_blocking=True) as stream:
             stream.begin_capture()
             try:
-                for _ in range(_GRAPH_STEPS):
-                    step()
+                step()
             finally:
                 graph = stream.end_capture()
-        return graph
+        return lambda: graph.launch(cuda.get_current_stream())
+
+    def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:
+        if not replayable:
+            return super().repeater(step, scalars, replayable)
+        is_warm = False
+
+        @functools.cache
+        def graph(steps: int) -> Step:
+            def several() -> None:
+                for _ in range(steps):
+                    step()
+
+            return self.record(several)
+
+        def repeat(most: int) -> None:
+            nonlocal is_warm
+            # Start with short intervals: steps past the end of a quick solve are wasted.
+            count = min(
+                most, max(4, self.steps_taken), _GRAPH_STEPS * (1 + (self.steps_taken >= _LONG_SOLVE))
+            )
+            length = _GRAPH_STEPS if is_warm and count >= _GRAPH_STEPS else 1
+            for _ in range(count // length):
+                # The very first step makes the allocations that a capture must not.
+                (graph(length) if is_warm else step)()
+                is_warm = True
+                self.steps_taken += length
+
+        return repeat
 
     def _coefficient(self, value: Coefficient) -> tuple[Array | None, np.float64]:
         if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1):

@@ -15,6 +15,10 @@ class System:
     A: Operator
     M: Operator | None = None
 
+    @property
+    def replayable(self) -> bool:
+        return self.A.replayable and (self.M is None or self.M.replayable)
+
     def for_columns(self, columns: HostArray) -> "System":
         return replace(self, A=self.A.for_columns(columns), M=self.M and self.M.for_columns(columns))
 

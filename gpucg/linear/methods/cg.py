@@ -12,6 +12,12 @@ class ConjugateGradients(Recurrence):
         self.p = self.kernels.zeros_like(r)
         self._new_direction()  # With α = β = 0, this only measures r and sets p = M r.
 
+    def restart(self) -> None:
+        """Begin again, once r and the scalars have been given new values."""
+        for block in self.x, self.p:
+            self.kernels.axpby(block, 0.0, block)
+        self._new_direction()
+
     def step(self) -> None:
         # q = A p;  α = ρ / p·q
         self.system.A.product_and_step_length(self.kernels, self.p, self.q, self.scalars)
@@ -31,7 +37,7 @@ class ConjugateGradients(Recurrence):
         kernels.update_iterate(self.x, self.p, z, self.weights, scalars)
 
     def attach(self, system: System, table: HostArray) -> None:
-        A, M = system.A, system.M
+        M = system.M
         self.system, self.kernels, self.scalars = (
             system,
             system.kernels,
@@ -40,7 +46,7 @@ class ConjugateGradients(Recurrence):
         self.q = self.kernels.zeros_like(self.r)
         self.weights = None if M is None else M.row_weights(self.r.dtype)
         self.fused = M is None or self.weights is not None
-        self.replayable = A.replayable and (M is None or M.replayable)
+        self.replayable = system.replayable
 
     def detach(self) -> list[Block]:
         del self.q

@@ -23,7 +23,7 @@ class Level(NamedTuple):
 
 
 class Cycle(Operator):
-    cache_bound = True
+    cache_bound = is_dear = True
 
     def __init__(
         self,

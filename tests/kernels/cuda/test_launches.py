@@ -63,6 +63,32 @@ def test_sparse_preconditioners_are_replayed_without_allocating(cost_of_iteratio
     assert cost["synchronizations"] == cost["graph_launches"] == 1
 
 
+@pytest.mark.parametrize("k", [1, 3])
+def test_second_multigrid_solve_is_a_graph_an_iteration_and_stops_soon(cuda, counting, k):
+    A, b = gpucg.gallery.diffusion((40, 40)), noise((1600, k))
+    solver, on_cpu = gpucg.Solver(cuda.put(A), M="amg"), gpucg.Solver(A, M="amg")
+    first = solver.solve(cuda.put(b))
+    for rtol in 1e-2, 1e-4, 1e-8:
+        cuda.launched.clear()
+        with counting() as counts:
+            result = solver.solve(cuda.put(b), rtol=rtol)
+        assert_array_equal(result.iterations, on_cpu.solve(b, rtol=rtol).iterations)
+        assert 1 <= counts.graph_launches - result.iterations.max() <= 2  # One of them is the start.
+        assert counts.kernel_launches < 15
+    assert not any("update_iterate" in name for name in cuda.launched)  # So nothing was captured again.
+    assert_array_equal(cuda.get(result.x), cuda.get(first.x))
+
+
+def test_kept_graphs_serve_other_streams_and_give_way_to_other_shapes(cuda):
+    A = tridiagonal(40)
+    solver, answers = gpucg.Solver(cuda.put(A), M="fsai"), []
+    with places.checking_races(cuda):
+        for seed, k in enumerate((2, 2, 3, 3, 2)):
+            with cuda.backend.cupy.cuda.Stream(non_blocking=True):
+                answers.append((b := noise((40, k), seed=seed), solver.solve(cuda.put(b)).x))
+    assert max(relative_residual(A, b, cuda.get(x)) for b, x in answers) <= 1e-8
+
+
 def test_dense_product_is_followed_by_fused_kernels(cost_of_iterations):
     cost = cost_of_iterations(tridiagonal(150).toarray(), wiggle(150), 32, 96, M="jacobi")
     assert (cost["kernel_launches"], cost["library_calls"]) == (3 * 64, 64)
@@ -119,11 +145,11 @@ def test_environment_keeps_auto_on_the_cpu(cuda, monkeypatch):
 def test_faulty_kernels_give_way_to_the_portable_ones(fresh_device, monkeypatch, fault):
     from gpucg.kernels.cuda import kernels, source
 
-    run, capture = kernels.CudaKernels._run, kernels.CudaKernels._capture
+    run, capture = kernels.CudaKernels._run, kernels.CudaKernels.record
     if fault == "compiler":
         monkeypatch.setattr(source, "code", lambda: "#error nvrtc says no")
     elif fault == "graph":
-        monkeypatch.setattr(kernels.CudaKernels, "_capture", lambda self, step: capture(self, lambda: None))
+        monkeypatch.setattr(kernels.CudaKernels, "record", lambda self, step: capture(self, lambda: None))
     else:
         monkeypatch.setattr(
             kernels.CudaKernels,
