@@ -3,14 +3,15 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import Array, Block, Csr, DType, HostArray
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, epsilon
 from gpucg.kernels.scalars import Scalars
 
 Coefficient: TypeAlias = float | Array  # A real number, or one per column on the host or the device.
 Allreduce: TypeAlias = Callable[[Array], Array] | None  # Turns this process's sums into the global ones.
+StartAllreduce: TypeAlias = Callable[[Array], Callable[[], Array]] | None  # Likewise, without waiting.
 Step: TypeAlias = Callable[[], None]
 
 
@@ -58,10 +59,32 @@ LEAST_SPREAD, LEAST_GAIN = 1.0, 3.0
 MOST_FUSED_PAIRS = 128  # Room for all of them is set aside at the start.
 
 
+class BlockSteps(Protocol):
+    """Block CG's work with k × k matrices. It keeps C, for which the residual is W C."""
+
+    def step_lengths(self, s: Block, t: Block) -> tuple[Array, Array]:
+        """−ξ, and ξ C in the live columns, where ξ = (Sᴴ T)⁻¹. If that is not definite, every system ends."""
+
+    def normalise(self, v: Block, z: Block) -> tuple[Array, Array]:
+        """Test the residual V C; then give ζ⁻¹ and ζᴴ, where ζᴴ ζ = Vᴴ Z, and set C = ζ C.
+
+        Both methods leave out the directions that depend on the others up to rounding.
+        """
+
+    def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
+        """out = base + x coefficients. `out` may be `base`, but not `x`."""
+
+
+def dependence(dtype: DType, sum_dtype: DType) -> float:
+    """A direction is dependent if the others leave it no more than this share of its squared length."""
+    return max(100 * epsilon(sum_dtype), (30 * epsilon(dtype)) ** 2)
+
+
 class Kernels(ABC):
     kind = "portable"
     deflation_cost = 2  # What dropping finished columns costs, in iterations.
     kept_bytes = 0  # The largest block for which a Solver keeps recorded steps, and so their work space.
+    replays_blocks = False  # Its `block_steps` can be recorded.
     threads = 1
 
     def __init__(self, backend: Backend) -> None:
@@ -303,8 +326,23 @@ class Kernels(ABC):
         """Test r·r against the target; β = r·z / ρ; ρ = r·z."""
 
     @abstractmethod
-    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        """x += α p; p = weights ∘ z + β p, or 0 where a system has ended."""
+    def update_iterate(
+        self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
+    ) -> None:
+        """x += α p, if there is an x; p = weights ∘ z + β p, or 0 where a system has ended."""
+
+    @abstractmethod
+    def predict(
+        self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
+    ) -> Step:
+        """Pipelined CG's one reduction: `residual_products`, `step_length` by p·s, and a forecast of β.
+
+        That is (ρ − 2 α s·z + α² s·t) / ρ. The scalars are ready once the function returned has been called.
+        """
+
+    @abstractmethod
+    def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
+        """For blocks like this one, and the scalars that they update."""
 
     def record(self, step: Step) -> Step:
         """A faster form of a replayable `step` that has already run once."""

@@ -1,4 +1,4 @@
-"""The two rules of `scalars` for one column, in plain Python that Numba can also compile."""
+"""The rules of `scalars` for one column, in plain Python that Numba can also compile."""
 
 import math
 from typing import Any
@@ -46,3 +46,13 @@ def update_column_scalars(
             table[slot], table[slot + k], table[slot + 2 * k] = first, table[ALPHA * k + column], second
     if status != RUNNING:
         table[LIVE * k + column], table[STATUS * k + column] = 0.0, status
+
+
+def predict_column_scalars(
+    table: Any, k: int, column: int, logging: int,
+    squared_norm: float, rho: float, curvature: float, mixed: float, second: float,
+) -> None:  # fmt: skip
+    update_column_scalars(table, k, column, RESIDUAL, squared_norm, rho, logging)
+    update_column_scalars(table, k, column, CURVATURE, curvature, 0.0, logging)
+    alpha = table[ALPHA * k + column]
+    table[BETA * k + column] = (rho - 2 * alpha * mixed + alpha * alpha * second) / rho if alpha > 0 else 0.0

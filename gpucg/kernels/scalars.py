@@ -102,6 +102,16 @@ class PortableScalars:
             first = log_row(self._step)
             rows[first : first + len(LOGGED)] = [rows[row] for row in LOGGED]
 
+    def predict(self, sums: Array) -> None:
+        """From r·r, r·z, s·p, s·z and s·t. The next ρ is (r − α s)·M (r − α s)."""
+        squared_norm, rho, curvature, mixed, second = (sums[index, :] for index in range(5))
+        self.update_beta(squared_norm, rho)
+        self.update_alpha(curvature)
+        alpha = self.rows[Row.ALPHA]
+        self.rows[Row.BETA] = self.backend.xp.where(
+            alpha > 0, (rho - 2 * alpha * mixed + alpha**2 * second) / rho, 0.0
+        )
+
     def _end(self, *rules: tuple[Array, Status]) -> Array:
         """End each live system with the first rule that holds for it, and return those still live."""
         xp, rows = self.backend.xp, self.rows

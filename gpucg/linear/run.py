@@ -12,6 +12,8 @@ from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
 from gpucg.linear.refinement import Outcome, Refinement
 
+_LEAST_BLOCK = 32
+
 
 def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
     setup, kernels, layout, dtype = problem.setup, problem.kernels, problem.layout, problem.dtype
@@ -33,19 +35,18 @@ def _plan(problem: Problem, every_step: bool) -> tuple[int, type[Recurrence]]:
     """How many columns to solve together, and by which method. A callback must see them all at once."""
     setup, layout = problem.setup, problem.layout
     width, method = max(layout.columns, 1), METHODS[problem.method]
-    if not method.separable and (setup.A.batch_shape or (setup.M and setup.M.batch_shape)):
+    if is_stack := not method.separable and bool(setup.A.batch_shape or (setup.M and setup.M.batch_shape)):
         # Only columns with the same matrix can share directions.
         if every_step or layout.width < 2:
             return width, ConjugateGradients
         width = layout.width
     if every_step:
         return width, method
+    if not method.separable:  # More columns than rows have no more directions to share.
+        width = min(width, max(layout.rows, _LEAST_BLOCK))
     # Across processes, all columns share each reduction instead.
     cache_bound = setup.A.cache_bound and method.separable and not setup.comm.distributed
     working = single_dtype(problem.dtype) if setup.mixed and cache_bound else problem.dtype
     most = problem.kernels.chunk_width(layout.rows, width, working, method.vectors + 4, cache_bound)
     most = min(setup.comm.allgather(most))
-    return (
-        most,
-        ConjugateGradients if most < width and not method.separable and setup.A.batch_shape else method,
-    )
+    return most, ConjugateGradients if is_stack and most < layout.width else method

@@ -285,10 +285,10 @@ def test_set_up_on_one_stream_serves_another(cuda, M):
 
 def test_casts_made_on_one_stream_serve_another(cuda, monkeypatch):
     """A second solve starts on another stream each time that the first has just stored something."""
-    from gpucg.kernels.cuda.kernels import CudaKernels
+    from gpucg.kernels.cuda.launching import Launcher
 
     solver, b = gpucg.Solver(cupyx.scipy.sparse.csr_matrix(A), precision="mixed"), cupy.asarray(B)
-    run, outer, verdicts = CudaKernels._run, threading.get_ident(), []
+    run, outer, verdicts = Launcher.run, threading.get_ident(), []
 
     def intrude():
         with cupy.cuda.Stream(non_blocking=True):
@@ -301,7 +301,7 @@ def test_casts_made_on_one_stream_serve_another(cuda, monkeypatch):
             thread.join()
         run(kernels, name, *rest)
 
-    monkeypatch.setattr(CudaKernels, "_run", interrupted)
+    monkeypatch.setattr(Launcher, "run", interrupted)
     with places.checking_races(cuda), cupy.cuda.Stream(non_blocking=True):
         assert solver.solve(b).converged
     assert verdicts == [True]

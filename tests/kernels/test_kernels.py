@@ -93,6 +93,15 @@ def exercise(kernels, dtype, n, k, pattern, index):
                 backend.asarray(noise((3, n, n), dtype)), np.arange(k) % 3, x, out, precise
             )
             keep(f"stack {precise}")
+    if 2 * k <= n:  # Its bases are not unique, but the step that they give is. One column repeats another.
+        steps, ends = kernels.block_steps(x, initial_table(np.zeros(k), np.resize([9, 9, 0], k), True, False))
+        v = noise((n, k), dtype)[:, np.arange(k) % max(k - 1, 1)]
+        v, image = (kernels.load(part, dtype) for part in (v, (1 + noise((n, 1)) ** 2) * v))
+        steps.mix(work, image, steps.normalise(v, image)[0])
+        kernels.scale_rows(image, weights, work)
+        steps.mix(v, work, steps.step_lengths(work, image)[1], y)
+        keep("block step", v.array)
+        results["block scalars"] = ends.read()[[Row.SQUARED_NORM, Row.RHO, Row.LIVE]]
     # Among the columns, one has ended, one reaches its limit and one converges at once.
     table = initial_table(np.where(np.arange(k) == 3, 1e30, 1e-20), np.resize([9, 0, 1, 9], k), True, True)
     scalars, p = kernels.scalars(table, n), kernels.zeros_like(x)
@@ -103,6 +112,9 @@ def exercise(kernels, dtype, n, k, pattern, index):
     kernels.step_residual(y, out, scalars)
     kernels.residual_products(y, y, scalars)
     kernels.step_length(y, y, scalars)
+    for start in (None, lambda sums: lambda: 2 * sums):
+        kernels.predict(y, y, z, z, x, scalars, start)()
+        kernels.update_iterate(None, p, y, None, scalars)
     for name, value in (("x", x.array), ("p", p.array), ("r", y.array)):
         keep(name, value)
     return results | {row.name: scalars.read()[row] for row in Row if row < Row.LOG}

@@ -14,15 +14,18 @@ from gpucg.kernels.cpu.runtime.helper import start_if_cache_is_empty
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
+from gpucg.kernels.portable.block import PortableBlockSteps
 from gpucg.kernels.portable.compact import CompactPairs
 from gpucg.kernels.protocol import (
     MOST_FUSED_PAIRS,
     Allreduce,
+    BlockSteps,
     Coefficient,
     Kernels,
     LimitedMemoryStep,
     MatrixProperties,
     Secant,
+    StartAllreduce,
     Step,
 )
 from gpucg.kernels.scalars import Row, Scalars, Stage
@@ -56,6 +59,13 @@ class CpuScalars:
 
     def write(self, table: HostArray) -> None:
         self.table[...] = table
+
+    def local_sums(self, count: int) -> HostArray:
+        return np.asarray(self.sums[:, :count].sum(axis=0))
+
+    def replace_sums(self, whole: HostArray) -> None:
+        self.sums[...] = 0
+        self.sums[0, : len(whole)] = whole
 
 
 class CpuKernels(Kernels):
@@ -246,8 +256,26 @@ class CpuKernels(Kernels):
         self._launch("vectors.dots", r, r, r, z, scalars.sums)
         self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
 
-    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        self._launch("vectors.update_iterate", x, x, p, z, *_by_row_or_entry(weights), scalars.table)
+    def update_iterate(
+        self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
+    ) -> None:
+        self._launch("vectors.update_iterate", p, x, p, z, *_by_row_or_entry(weights), scalars.table)
+
+    def predict(
+        self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
+    ) -> Step:
+        self._launch("vectors.pipelined_products", r, r, z, p, s, t, scalars.sums)
+        receive = start and start(scalars.local_sums(5))
+
+        def finish() -> None:
+            if receive:
+                scalars.replace_sums(receive())
+            self._on_table("scalars.predict_scalars", scalars)
+
+        return finish
+
+    def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
+        return (steps := PortableBlockSteps(self, like, table)), steps.scalars
 
     def record(self, step: Step) -> Step:
         return self._recorded(step).run
@@ -318,16 +346,14 @@ class CpuKernels(Kernels):
         )
 
     def _update_scalars(self, scalars: CpuScalars, stage: Stage, allreduce: Allreduce) -> None:
-        sums, table = scalars.sums, scalars.table
         if allreduce:
-            rows = 1 if stage == Stage.CURVATURE else 2
-            whole = allreduce(sums[:, :rows].sum(axis=0))
-            sums[...] = 0
-            sums[0, :rows] = whole
-        arguments = table, sums, len(sums), int(stage), int(len(table) > Row.LOG)
-        self._submit(
-            self._program().add("scalars.update_scalars", _ANY_WIDTH, (1, table.shape[1]), *arguments)
-        )
+            scalars.replace_sums(allreduce(scalars.local_sums(1 if stage == Stage.CURVATURE else 2)))
+        self._on_table("scalars.update_scalars", scalars, int(stage))
+
+    def _on_table(self, name: str, scalars: CpuScalars, *stage: int) -> None:
+        sums, table = scalars.sums, scalars.table
+        numbers = len(sums), *stage, int(len(table) > Row.LOG)
+        self._submit(self._program().add(name, _ANY_WIDTH, (1, table.shape[1]), table, sums, *numbers))
 
 
 def _by_row_or_entry(weights: Array | None) -> tuple[Array | None, Array | None]:

@@ -10,29 +10,31 @@ import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
-from gpucg.kernels.cuda.source import THREADS, WARP, instance
+from gpucg.kernels.cuda.block import CudaBlockSteps
+from gpucg.kernels.cuda.launching import CudaScalars, Launcher, lanes_for
+from gpucg.kernels.cuda.source import WARP, instance
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol import (
     MOST_FUSED_PAIRS,
     Allreduce,
+    BlockSteps,
     Coefficient,
     Kernels,
     LimitedMemoryStep,
     MatrixProperties,
     Product,
     Secant,
+    StartAllreduce,
     Step,
 )
-from gpucg.kernels.scalars import Row, Scalars, Stage
+from gpucg.kernels.scalars import Scalars, Stage
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
-_BLOCKS_PER_PROCESSOR = 8
 _BLOCK_ROWS = (
     200_000  # For which one block runs the two loops of L-BFGS in the time that their launches take.
 )
 _SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a launch.
-_NULL = np.uint64(0)
 _NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 
 
@@ -68,25 +70,15 @@ class PortableCudaKernels(PortableKernels):
         return self.view(block.array, double_dtype(block.dtype))
 
 
-class CudaScalars:
-    def __init__(self, backend: CudaBackend, table: HostArray) -> None:
-        self.table, self.logging = backend.cast(table, FLOAT64), np.int32(len(table) > Row.LOG)
-
-    def read(self) -> HostArray:
-        return np.asarray(self.table.get())
-
-    def write(self, table: HostArray) -> None:
-        self.table.set(table)
-
-
 class CudaKernels(PortableCudaKernels):
     kind = "tuned"
     deflation_cost = 32  # It means a new graph, too.
     kept_bytes = 1 << 27
+    replays_blocks = True
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
         super().__init__(backend)
-        self.check_interval, self._functions = _GRAPH_STEPS, functions
+        self.check_interval, self._launcher = _GRAPH_STEPS, Launcher(backend, functions)
         # A graph holds bare addresses, so these stay for as long as the call does.
         self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._tables: dict[tuple[int, ...], Array] = {}
@@ -103,14 +95,14 @@ class CudaKernels(PortableCudaKernels):
         if not out.dtype == x.dtype == (y or x).dtype:  # Only between the rounds of mixed precision.
             super().axpby(out, a, x, b, y)
             return
-        self._launch("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
+        self._launcher.over_block("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
         name, weights = (
             instance("scale_rows", v.dtype, out.dtype),
             self.backend.cast(weights, real_dtype(v.dtype)),
         )
-        self._launch(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
+        self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
 
     def dots(self, x: Block, y: Block) -> Array:
         return self._totals("dots", 2, x, x, y, None)[0, :]
@@ -158,7 +150,7 @@ class CudaKernels(PortableCudaKernels):
     ) -> None:
         s, y, share, *sums = secant or (None, None, 0.0, None, None)
         first, second, third = map(self._coefficient, (step, finished, share))
-        self._launch("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
+        self._launcher.over_block("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
 
     def renew_scaling(
         self,
@@ -173,7 +165,9 @@ class CudaKernels(PortableCudaKernels):
             super().renew_scaling(weights, moves, changes, due, allreduce)
             return
         arguments = weights, moves, changes, *self._coefficient(1.0 * due)
-        self._run(instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments)
+        self._launcher.run(
+            instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments
+        )
 
     def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
         (n, k), cupy = like.array.shape, self.backend.cupy
@@ -186,22 +180,22 @@ class CudaKernels(PortableCudaKernels):
             d: Block, g: Block, s: Block, y: Block, scaling: Array, weight: Coefficient, fallback: Coefficient
         ) -> None:
             numbers = *self._coefficient(weight), *self._coefficient(fallback)
-            self._run(name, (k, 1), *sizes, d, g, s, y, scaling, *numbers, *kept)
+            self._launcher.run(name, (k, 1), *sizes, d, g, s, y, scaling, *numbers, *kept)
 
         return step
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
-        arrays, grid = self._stored(matrix, dtype), self._grid(n, 1, 1)
+        arrays, grid = self._stored(matrix, dtype), self._launcher.grid(n, 1, 1)
         diagonal, faults = cupy.zeros(n, dtype=FLOAT64), cupy.zeros(2, dtype=np.uint32)
-        self._run(
+        self._launcher.run(
             instance("find_diagonal", dtype, arrays[0].dtype), grid, np.int64(n), *arrays, diagonal, faults
         )
         outside, disordered = faults.get()
         if outside or disordered:
             return MatrixProperties(in_bounds=not outside)
         name = instance("compare_mirrors", dtype, arrays[0].dtype)
-        self._run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
+        self._launcher.run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
         return MatrixProperties(True, True, not faults.get()[0], diagonal)
 
     def multiply(
@@ -235,10 +229,10 @@ class CudaKernels(PortableCudaKernels):
             arguments = (
                 np.int32(len(group)),
                 np.int64(k),
-                np.int32(lanes := _lanes(k)),
+                np.int32(lanes := lanes_for(k)),
                 self._tables[tuple(words)],
             )
-            self._run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
+            self._launcher.run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
 
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
@@ -247,8 +241,14 @@ class CudaKernels(PortableCudaKernels):
             self._owners[id(owners)] = owners, self.backend.asarray(owners.astype(np.int64))
         name = instance("stack_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype)
         sizes = np.int64(v.rows), np.int64(v.columns)
-        self._run(
-            name, self._grid(v.rows, v.columns, 1, WARP), *sizes, stack, self._owners[id(owners)][1], v, out
+        self._launcher.run(
+            name,
+            self._launcher.grid(v.rows, v.columns, 1, WARP),
+            *sizes,
+            stack,
+            self._owners[id(owners)][1],
+            v,
+            out,
         )
 
     def scalars(self, table: HostArray, rows: int) -> Scalars:
@@ -264,29 +264,52 @@ class CudaKernels(PortableCudaKernels):
 
     def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
-            lambda *rest: self._launch("dots", p, p, q, None, *rest), p, scalars, Stage.CURVATURE, allreduce
+            lambda *rest: self._launcher.over_block("dots", p, p, q, None, *rest),
+            p,
+            scalars,
+            Stage.CURVATURE,
+            allreduce,
         )
 
     def update_residual(
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         def launch(*reduction: Any) -> None:
-            self._launch("update_residual", r, r, q, *_weights(weights), *reduction)
+            self._launcher.over_block("update_residual", r, r, q, *_weights(weights), *reduction)
 
         self._reduce_into_scalars(launch, r, scalars, Stage.RESIDUAL, allreduce)
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
-        self._launch(
+        self._launcher.over_block(
             "update_residual", r, r, q, *_weights(None), None, None, None, scalars.table, *_NO_REDUCTION[-2:]
         )
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
-            lambda *rest: self._launch("dots", r, r, r, z, *rest), r, scalars, Stage.RESIDUAL, allreduce
+            lambda *rest: self._launcher.over_block("dots", r, r, r, z, *rest),
+            r,
+            scalars,
+            Stage.RESIDUAL,
+            allreduce,
         )
 
-    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        self._launch("update_iterate", x, x, p, z, *_weights(weights), scalars.table)
+    def update_iterate(
+        self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
+    ) -> None:
+        self._launcher.over_block("update_iterate", p, x, p, z, *_weights(weights), scalars.table)
+
+    def predict(
+        self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
+    ) -> Step:
+        totals, table = self.scratch("prediction", 5, r.columns, FLOAT64).array, scalars.table
+        self._totals("pipelined_products", 5, r, r, z, p, s, t, out=totals)
+        receive = start(totals) if start else lambda: totals
+        return lambda: self._launcher.over_block(
+            "predict_scalars", sums := Block(receive(), FLOAT64), sums, table, scalars.logging, typed=False
+        )
+
+    def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
+        return (steps := CudaBlockSteps(self._launcher, like, table)), steps.scalars
 
     def record(self, step: Step) -> Step:
         """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""
@@ -354,9 +377,9 @@ class CudaKernels(PortableCudaKernels):
         precise: bool,
         reduction: tuple[Any, ...],
     ) -> None:
-        n, k, lanes, arrays = out.rows, out.columns, _lanes(out.columns), self._stored(matrix, v.dtype)
+        n, k, lanes, arrays = out.rows, out.columns, lanes_for(out.columns), self._stored(matrix, v.dtype)
         # Share a row among as many threads as leaves each about two of its entries.
-        threads_per_row = min(WARP // lanes, _lanes(matrix.entries // max(2 * n, 1)))
+        threads_per_row = min(WARP // lanes, lanes_for(matrix.entries // max(2 * n, 1)))
         name = instance(
             "sparse_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype, arrays[0].dtype
         )
@@ -367,8 +390,16 @@ class CudaKernels(PortableCudaKernels):
             np.int32(threads_per_row),
             np.int32(matrix.is_stack),
         )
-        self._run(
-            name, self._grid(n, k, lanes, threads_per_row), *sizes, *arrays, v, out, rhs, weights, *reduction
+        self._launcher.run(
+            name,
+            self._launcher.grid(n, k, lanes, threads_per_row),
+            *sizes,
+            *arrays,
+            v,
+            out,
+            rhs,
+            weights,
+            *reduction,
         )
 
     def _reduce_into_scalars(
@@ -380,44 +411,24 @@ class CudaKernels(PortableCudaKernels):
         launch(*self._space(2, over.columns), totals, *ending)
         if allreduce:
             sums = allreduce(totals[: 1 if stage == Stage.CURVATURE else 2, :])  # type: ignore[index]
-            self._launch("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
+            self._launcher.over_block("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
 
     def _totals(self, kernel: str, count: int, over: Block, *arguments: Any, out: Array = None) -> Array:
         totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64) if out is None else out
-        self._launch(kernel, over, *arguments, *self._space(count, over.columns), totals, *_NO_REDUCTION[-3:])
+        self._launcher.over_block(
+            kernel, over, *arguments, *self._space(count, over.columns), totals, *_NO_REDUCTION[-3:]
+        )
         return totals
 
     def _space(self, count: int, columns: int) -> tuple[Array, Array]:
         """Room for each block's partial results, and the tickets, which the kernels leave at zero."""
         if (count, columns) not in self._reduction_space:
-            across, down = self._grid(2**62, columns, _lanes(columns))
+            across, down = self._launcher.grid(2**62, columns, lanes_for(columns))
             cupy = self.backend.cupy
             space = cupy.empty(down * count * columns, dtype=FLOAT64), cupy.zeros(across, dtype=np.uint32)
             self._reduction_space[count, columns] = space
         return self._reduction_space[count, columns]
 
-    def _grid(self, rows: int, columns: int, lanes: int, threads_per_entry: int = 1) -> tuple[int, int]:
-        across = max(1, -(-columns // lanes))
-        needed = -(-rows * lanes * threads_per_entry // THREADS)
-        return across, max(1, min(needed, self.backend.processors * _BLOCKS_PER_PROCESSOR // across))
-
-    def _launch(self, kernel: str, over: Block, *arguments: Any, typed: bool = True) -> None:
-        n, k, lanes = over.rows, over.columns, _lanes(over.columns)
-        name = instance(kernel, over.dtype) if typed else kernel
-        self._run(name, self._grid(n, k, lanes), np.int64(n), np.int64(k), np.int32(lanes), *arguments)
-
-    def _run(self, name: str, grid: tuple[int, int], *arguments: Any) -> None:
-        raw = (
-            _NULL if value is None else value.array if isinstance(value, Block) else value
-            for value in arguments
-        )
-        self._functions[name](grid, (THREADS,), tuple(raw))
-
 
 def _weights(weights: Array | None) -> tuple[Array | None, np.int32]:
     return weights, np.int32(weights is not None and weights.shape[1] > 1)
-
-
-def _lanes(count: int) -> int:
-    """The power of two from `count` up, within a warp."""
-    return min(WARP, 1 << max(count - 1, 0).bit_length())

@@ -102,3 +102,14 @@ __global__ void update_scalars(Offset rows, Offset k, int lanes, const double* s
   if (tile.inside && tile.first_row == 0)
     update_column_scalars(table + tile.column, k, stage, logging, sums[tile.column], sums[(rows - 1) * k + tile.column]);
 }
+
+// From the sums of pipelined_products.
+__global__ void predict_scalars(Offset, Offset k, int lanes, const double* sums, double* table, int logging) {
+  const Tile tile(k, lanes);
+  if (!tile.inside || tile.first_row != 0) return;
+  sums += tile.column, table += tile.column;
+  update_column_scalars(table, k, Stage::RESIDUAL, logging, sums[0], sums[k]);
+  update_column_scalars(table, k, Stage::CURVATURE, logging, sums[2 * k], 0);
+  const double alpha = table[Row::ALPHA * k], rho = sums[k];
+  table[Row::BETA * k] = alpha > 0 ? (rho - 2 * alpha * sums[3 * k] + alpha * alpha * sums[4 * k]) / rho : 0;
+}

@@ -15,12 +15,14 @@ OPTIONS = ("--std=c++17",)
 DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
 
-_FILES = ("common.cu", "reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "inspect.cu")
+_FILES = ("common.cu", "reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "block.cu", "inspect.cu")
 _VECTOR_KERNELS = (
     "axpby",
     "products_in_turn",
     "dots",
+    "pipelined_products",
     "max_abs",
+    "mix",
     "gradient_products",
     "update_residual",
     "update_iterate",
@@ -66,7 +68,7 @@ def instance(kernel: str, *dtypes: DType) -> str:
 
 
 def instances() -> list[str]:
-    names = ["update_scalars"]
+    names = ["update_scalars", "predict_scalars"]
     for dtype in DTYPES:
         names += [instance(kernel, dtype) for kernel in _VECTOR_KERNELS]
         names += [
@@ -75,6 +77,9 @@ def instances() -> list[str]:
             if dtype.kind == "f"
         ]
         names += [instance("scale_rows", dtype, out) for out in DTYPES if out.kind == dtype.kind]
+        names += [
+            instance(kernel, dtype, double_dtype(dtype)) for kernel in ("gram", "step_lengths", "normalise")
+        ]
         for wide in dict.fromkeys((dtype, double_dtype(dtype))):
             names.append(instance("stack_product", dtype, wide))
             names += [instance("sparse_product", dtype, wide, index) for index in INDEX_DTYPES]

@@ -36,6 +36,22 @@ KERNEL dots(Offset n, Offset k, int lanes, const T* x, const T* y, const T* z, R
   reduce_grid<Sum>(sums, tile, k, lanes, REDUCTION_ARGUMENTS);
 }
 
+KERNEL pipelined_products(Offset n, Offset k, int lanes, const T* r, const T* z, const T* p, const T* s, const T* t,
+                          REDUCTION_PARAMETERS) {
+  const Tile tile(k, lanes);
+  double sums[5] = {0, 0, 0, 0, 0};
+  FOR_EACH_ROW(row, tile, n) {
+    const Offset at = row * k + tile.column;
+    const T residual = r[at], steepest = z[at], image = s[at];
+    sums[0] += inner(residual, residual);
+    sums[1] += inner(residual, steepest);
+    sums[2] += inner(image, p[at]);
+    sums[3] += inner(image, steepest);
+    sums[4] += inner(image, t[at]);
+  }
+  reduce_grid<Sum>(sums, tile, k, lanes, REDUCTION_ARGUMENTS);
+}
+
 KERNEL max_abs(Offset n, Offset k, int lanes, const T* x, REDUCTION_PARAMETERS) {
   const Tile tile(k, lanes);
   double peak[1] = {0};
@@ -87,7 +103,7 @@ KERNEL update_iterate(Offset n, Offset k, int lanes, T* x, T* p, const T* z, con
   FOR_EACH_ROW(row, tile, n) {
     const Offset at = row * k + tile.column;
     const T direction = p[at], steepest = weights ? weights[per_column ? at : row] * z[at] : z[at];
-    x[at] += times(alpha, direction);
+    if (x) x[at] += times(alpha, direction);
     p[at] = times(live, steepest + beta * direction);
   }
 }

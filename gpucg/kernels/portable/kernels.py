@@ -7,7 +7,16 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
 from gpucg.kernels.portable import inspection
-from gpucg.kernels.protocol import Allreduce, Coefficient, Kernels, MatrixProperties
+from gpucg.kernels.portable.block import PortableBlockSteps
+from gpucg.kernels.protocol import (
+    Allreduce,
+    BlockSteps,
+    Coefficient,
+    Kernels,
+    MatrixProperties,
+    StartAllreduce,
+    Step,
+)
 from gpucg.kernels.scalars import PortableScalars, Row, Scalars
 
 # CuPy gives each output of a reduction one thread block, so a sum needs this many outputs to fill a GPU.
@@ -120,11 +129,24 @@ class PortableKernels(Kernels):
         sums = allreduce(sums) if allreduce else sums
         scalars.update_beta(sums[0, :], sums[1, :])
 
-    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        x.array = x.array + self._times(scalars[Row.ALPHA], p, x.dtype)
+    def update_iterate(
+        self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
+    ) -> None:
+        if x:
+            x.array = x.array + self._times(scalars[Row.ALPHA], p, x.dtype)
         steepest = z.array if weights is None else weights * z.array
         beta = self.backend.cast(scalars[Row.BETA], real_dtype(p.dtype))
         p.array = self.xp.where(scalars[Row.LIVE] > 0, steepest + beta * p.array, 0.0)
+
+    def predict(
+        self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
+    ) -> Step:
+        sums = self.xp.stack([self.dots(*pair) for pair in ((r, r), (r, z), (s, p), (s, z), (s, t))])
+        finish = start(sums) if start else lambda: sums
+        return lambda: scalars.predict(finish())
+
+    def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
+        return (steps := PortableBlockSteps(self, like, table)), steps.scalars
 
     def _row_sums(self, stack: Csr) -> Csr:
         """The matrix that adds up the terms of each row."""

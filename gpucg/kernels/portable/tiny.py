@@ -9,7 +9,16 @@ from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray
 from gpucg.kernels.portable.compact import CompactPairs
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol import Allreduce, Coefficient, LimitedMemoryStep, Secant, Step
-from gpucg.kernels.scalar_rules import ALPHA, BETA, CURVATURE, LIVE, LOG, RESIDUAL, update_column_scalars
+from gpucg.kernels.scalar_rules import (
+    ALPHA,
+    BETA,
+    CURVATURE,
+    LIVE,
+    LOG,
+    RESIDUAL,
+    predict_column_scalars,
+    update_column_scalars,
+)
 from gpucg.kernels.scalars import Scalars
 
 _MOST_COLUMNS = 8  # Up to here, a Python loop over the columns beats array operations.
@@ -41,6 +50,10 @@ class TinyScalars:
     def update_beta(self, squared_norm: HostArray, rho: HostArray) -> None:
         for column, (first, second) in enumerate(zip(squared_norm.tolist(), rho.tolist(), strict=True)):
             update_column_scalars(self.table, self.columns, column, RESIDUAL, first, second, self.logging)
+
+    def predict(self, sums: HostArray) -> None:
+        for column, five in enumerate(sums.T.tolist()):
+            predict_column_scalars(self.table, self.columns, column, self.logging, *five)
 
 
 def _dots(x: HostArray, y: HostArray) -> Array:
@@ -143,8 +156,10 @@ class TinyKernels(PortableKernels):
         else:
             super().update_residual(r, q, weights, scalars, allreduce)
 
-    def update_iterate(self, x: Block, p: Block, z: Block, weights: Array | None, scalars: Any) -> None:
-        if _needs_no_care(scalars, x):
+    def update_iterate(
+        self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
+    ) -> None:
+        if x and _needs_no_care(scalars, x):
             x.array = x.array + scalars[ALPHA] * p.array
             p.array = (z.array if weights is None else weights * z.array) + scalars[BETA] * p.array
         else:

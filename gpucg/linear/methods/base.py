@@ -5,7 +5,6 @@ from typing import Any
 
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.protocol import Kernels
-from gpucg.kernels.scalars import PortableScalars
 from gpucg.operators.base import Operator
 
 
@@ -37,7 +36,6 @@ class Recurrence:
     momentum = True
     separable = True  # Columns do not interact, so that finished ones can be dropped.
     trusts_breakdown = True  # A breakdown proves that A or M is at fault, rather than rounding.
-    replayable = False
     vectors = 4  # Blocks that it holds.
     scalars: Any
 
@@ -48,7 +46,7 @@ class Recurrence:
     def attach(self, system: System, table: HostArray) -> None:
         """Take up `system` and `table`, at the start and after columns were dropped."""
         self.system, self.kernels = system, system.kernels
-        self.scalars = PortableScalars(system.kernels.backend, table)
+        self.scalars, self.replayable = system.kernels.scalars(table, self.r.rows), system.replayable
 
     def detach(self) -> list[Block]:
         """Free the work space, and give the blocks other than x whose columns must be carried over."""

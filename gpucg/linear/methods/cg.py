@@ -37,16 +37,11 @@ class ConjugateGradients(Recurrence):
         kernels.update_iterate(self.x, self.p, z, self.weights, scalars)
 
     def attach(self, system: System, table: HostArray) -> None:
+        super().attach(system, table)
         M = system.M
-        self.system, self.kernels, self.scalars = (
-            system,
-            system.kernels,
-            system.kernels.scalars(table, self.r.rows),
-        )
         self.q = self.kernels.zeros_like(self.r)
         self.weights = None if M is None else M.row_weights(self.r.dtype)
         self.fused = M is None or self.weights is not None
-        self.replayable = system.replayable
 
     def detach(self) -> list[Block]:
         del self.q

@@ -5,7 +5,6 @@ recomputed, which keeps the accuracy that the plain pipelined recurrence loses.
 """
 
 from gpucg.backends.storage import Block, HostArray
-from gpucg.kernels.scalars import Row
 from gpucg.linear.methods.base import Recurrence, System
 
 
@@ -21,27 +20,22 @@ class Pipelined(Recurrence):
         self.step()  # With α = β = 0, this only measures r and sets p = M r.
 
     def step(self) -> None:
-        kernels, scalars, system, xp = self.kernels, self.scalars, self.system, self.kernels.xp
-        x, r, p, s, u, w = self.x, self.r, self.p, self.s, self.u, self.w
-        alpha, beta = scalars[Row.ALPHA], scalars[Row.BETA]
-        kernels.axpby(x, 1.0, x, alpha, p)
-        kernels.axpby(r, 1.0, r, -alpha, s)
-        kernels.axpby(w, 1.0, w, -alpha, u)
-        z = system.precondition(r, self.z)
-        kernels.axpby(p, 1.0, z, beta, p)
-        kernels.axpby(s, 1.0, w, beta, s)  # s = A p
-        t = system.precondition(s, self.t)
-        pairs = ((r, r), (r, z), (p, s), (z, s), (t, s))
-        finish = system.A.comm.start_allreduce(xp.stack([kernels.dots(*pair) for pair in pairs]))
-        system.A.multiply(kernels, t, u)
-        system.A.multiply(kernels, z, w)
-        sums = finish()
-        squared_norm, rho, curvature, mixed, second = (sums[index, :] for index in range(len(pairs)))
-        scalars.update_beta(squared_norm, rho)
-        scalars.update_alpha(curvature)
-        # The next ρ is (r − α s)·M (r − α s).
-        alpha = scalars[Row.ALPHA]
-        scalars.rows[Row.BETA] = xp.where(alpha > 0, (rho - 2 * alpha * mixed + alpha**2 * second) / rho, 0.0)
+        kernels, scalars, system, comm = self.kernels, self.scalars, self.system, self.system.A.comm
+        # r −= α s;  w −= α u;  z = M r
+        kernels.step_residual(self.r, self.s, scalars)
+        kernels.step_residual(self.w, self.u, scalars)
+        z = system.precondition(self.r, self.z)
+        # x += α p;  p = z + β p;  s = w + β s, which is A p;  t = M s
+        kernels.update_iterate(self.x, self.p, z, None, scalars)
+        kernels.update_iterate(None, self.s, self.w, None, scalars)
+        t = system.precondition(self.s, self.t)
+        finish = kernels.predict(
+            self.r, z, self.p, self.s, t, scalars, comm.start_allreduce if comm.distributed else None
+        )
+        # u = A t;  w = A z
+        system.A.multiply(kernels, t, self.u)
+        system.A.multiply(kernels, z, self.w)
+        finish()
 
     def detach(self) -> list[Block]:
         return [self.r, self.p, self.s, self.u, self.w, self.z, self.t]

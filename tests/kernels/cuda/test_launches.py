@@ -23,7 +23,7 @@ from tests.support.problems import noise, relative_residual, tridiagonal, wiggle
 def cost_of_iterations(cuda, counting):
     """What the iterations from `first` to `last` add to the counts, and how many arrays they make."""
 
-    def measure(A, b, first, last, **options):
+    def measure(A, b, first, last, method="cg", **options):
         cupy, solver, b, costs = cuda.backend.cupy, gpucg.Solver(cuda.put(A), **options), cuda.put(b), []
         arrays, allocate = [], cupy.cuda.get_allocator()
         for limit in (last, first, last):
@@ -32,8 +32,9 @@ def cost_of_iterations(cuda, counting):
                 counting() as counts,
                 cupy.cuda.using_allocator(lambda size: arrays.append(size) or allocate(size)),
             ):
-                result = solver.solve(b, maxiter=limit, rtol=0, on_failure="ignore")
+                result = solver.solve(b, maxiter=limit, rtol=0, method=method, on_failure="ignore")
             assert_array_equal(result.iterations, limit)
+            assert result.method == method
             costs.append(Counter(dataclasses.asdict(counts) | {"allocations": len(arrays)}))
         return costs[2] - costs[1]
 
@@ -54,6 +55,13 @@ def test_iteration_is_three_kernels_no_allocation_and_a_read_in_sixteen(cost_of_
     cost = cost_of_iterations(tridiagonal(150), noise((150, k)), 32, 96, M="jacobi")
     reads = {"synchronizations": 4, "copies_and_fills": 4, "bytes_to_host": 4 * 80 * k}
     assert cost == {"graph_kernels": 3 * 64, "graph_launches": 4} | reads
+
+
+@pytest.mark.parametrize(("method", "kernels"), [("pipelined", 10), ("block", 11)])
+def test_other_methods_are_replayed_in_a_few_kernels(cost_of_iterations, method, kernels):
+    cost = cost_of_iterations(tridiagonal(300), noise((300, 3)), 32, 48, method, M="jacobi")
+    assert (cost["graph_kernels"], cost["graph_launches"], cost["synchronizations"]) == (16 * kernels, 1, 1)
+    assert not cost.keys() & {"kernel_launches", "library_calls", "allocations"}
 
 
 @pytest.mark.parametrize("M", ["block-jacobi", "chebyshev", "fsai"])
@@ -143,17 +151,17 @@ def test_environment_keeps_auto_on_the_cpu(cuda, monkeypatch):
 
 @pytest.mark.parametrize("fault", ["compiler", "kernel", "graph"])
 def test_faulty_kernels_give_way_to_the_portable_ones(fresh_device, monkeypatch, fault):
-    from gpucg.kernels.cuda import kernels, source
+    from gpucg.kernels.cuda import kernels, launching, source
 
-    run, capture = kernels.CudaKernels._run, kernels.CudaKernels.record
+    run, capture = launching.Launcher.run, kernels.CudaKernels.record
     if fault == "compiler":
         monkeypatch.setattr(source, "code", lambda: "#error nvrtc says no")
     elif fault == "graph":
         monkeypatch.setattr(kernels.CudaKernels, "record", lambda self, step: capture(self, lambda: None))
     else:
         monkeypatch.setattr(
-            kernels.CudaKernels,
-            "_run",
+            launching.Launcher,
+            "run",
             lambda self, name, *rest: "update_iterate" in name or run(self, name, *rest),
         )
     A, b = tridiagonal(20), noise((20, 3))

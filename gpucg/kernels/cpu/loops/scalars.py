@@ -4,17 +4,31 @@ from typing import Any
 
 from gpucg.kernels.cpu.layout import SUM_ROWS
 from gpucg.kernels.cpu.loops.simd import open_tile
-from gpucg.kernels.scalar_rules import update_column_scalars
+from gpucg.kernels.scalar_rules import predict_column_scalars, update_column_scalars
 
 
 def update_scalars(where: Any, table: Any, sums: Any, parts: int, stage: int, logging: int) -> None:
-    """Add up the threads' partial sums in a fixed order, clear them, and update the table."""
     tile = open_tile(where)
     k = tile.columns
     for column in range(tile.column, tile.column + tile.live):
-        first = second = 0.0
-        for part in range(parts):
-            slot = part * SUM_ROWS * k + column
-            first, second = first + sums[slot], second + sums[slot + k]
-            sums[slot] = sums[slot + k] = 0.0
+        first, second = _collect(sums, parts, k, column), _collect(sums, parts, k, k + column)
         update_column_scalars(table, k, column, stage, first, second, logging)
+
+
+def predict_scalars(where: Any, table: Any, sums: Any, parts: int, logging: int) -> None:
+    tile = open_tile(where)
+    k = tile.columns
+    for column in range(tile.column, tile.column + tile.live):
+        squared_norm, rho = _collect(sums, parts, k, column), _collect(sums, parts, k, k + column)
+        curvature, mixed = _collect(sums, parts, k, 2 * k + column), _collect(sums, parts, k, 3 * k + column)
+        second = _collect(sums, parts, k, 4 * k + column)
+        predict_column_scalars(table, k, column, logging, squared_norm, rho, curvature, mixed, second)
+
+
+def _collect(sums: Any, parts: int, k: int, place: int) -> float:
+    """Add up the threads' partial sums in a fixed order, and clear them."""
+    total = 0.0
+    for part in range(parts):
+        total += sums[part * SUM_ROWS * k + place]
+        sums[part * SUM_ROWS * k + place] = 0.0
+    return total

@@ -56,6 +56,23 @@ def dots(where: Any, x: Any, y: Any, z: Any, sums: Any) -> None:
     add_to_sums(tile, sums, 1, with_z)
 
 
+def pipelined_products(where: Any, r: Any, z: Any, p: Any, s: Any, t: Any, sums: Any) -> None:
+    tile = open_tile(where)
+    squared_norm = rho = curvature = mixed = second = zeros(tile)
+    for row in range(tile.start, tile.stop, tile.step):
+        residual, steepest, image = load(tile, r, row), load(tile, z, row), load(tile, s, row)
+        squared_norm += residual * residual
+        rho += residual * steepest
+        curvature += image * load(tile, p, row)
+        mixed += image * steepest
+        second += image * load(tile, t, row)
+    add_to_sums(tile, sums, 0, squared_norm)
+    add_to_sums(tile, sums, 1, rho)
+    add_to_sums(tile, sums, 2, curvature)
+    add_to_sums(tile, sums, 3, mixed)
+    add_to_sums(tile, sums, 4, second)
+
+
 def max_abs(where: Any, x: Any, maxima: Any) -> None:
     tile = open_tile(where)
     peak = zeros(tile)
@@ -116,5 +133,6 @@ def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, each: Any, 
             steepest = weighted(tile, weights, row, steepest)
         if each is not None:
             steepest = per_column(tile, each, row) * steepest
-        store(tile, x, row, load(tile, x, row) + times(alpha, direction))
+        if x is not None:
+            store(tile, x, row, load(tile, x, row) + times(alpha, direction))
         store(tile, p, row, times(live, steepest + beta * direction))
