@@ -62,6 +62,8 @@ MOST_FUSED_PAIRS = 128  # Room for all of them is set aside at the start.
 class BlockSteps(Protocol):
     """Block CG's work with k × k matrices. It keeps C, for which the residual is W C."""
 
+    replayable: bool
+
     def step_lengths(self, s: Block, t: Block) -> tuple[Array, Array]:
         """−ξ, and ξ C in the live columns, where ξ = (Sᴴ T)⁻¹. If that is not definite, every system ends."""
 
@@ -84,7 +86,6 @@ class Kernels(ABC):
     kind = "portable"
     deflation_cost = 2  # What dropping finished columns costs, in iterations.
     kept_bytes = 0  # The largest block for which a Solver keeps recorded steps, and so their work space.
-    replays_blocks = False  # Its `block_steps` can be recorded.
     threads = 1
 
     def __init__(self, backend: Backend) -> None:

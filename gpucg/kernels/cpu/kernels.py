@@ -9,6 +9,7 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
 from gpucg.kernels.cpu import analysis, formats
+from gpucg.kernels.cpu.block import CpuBlockSteps
 from gpucg.kernels.cpu.layout import NO_LANES, SUM_ROWS, TileShape
 from gpucg.kernels.cpu.runtime.helper import start_if_cache_is_empty
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
@@ -28,12 +29,13 @@ from gpucg.kernels.protocol import (
     StartAllreduce,
     Step,
 )
-from gpucg.kernels.scalars import Row, Scalars, Stage
+from gpucg.kernels.scalars import PortableScalars, Row, Scalars, Stage
 
 _VECTOR_BYTES = 64
 _PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
 _LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
 _EXACT_FROM = 50_000  # Rows, for which loops of just the block's width repay compiling them.
+_MOST_BLOCK_COLUMNS = 128  # Beyond them, BLAS and LAPACK are faster than the loops of block CG.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
 
@@ -275,7 +277,10 @@ class CpuKernels(Kernels):
         return finish
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        return (steps := PortableBlockSteps(self, like, table)), steps.scalars
+        if like.dtype.kind == "c" or not 1 < like.columns <= _MOST_BLOCK_COLUMNS:
+            return PortableBlockSteps(self, like, portable := PortableScalars(self.backend, table)), portable
+        scalars = CpuScalars(table, 1)
+        return CpuBlockSteps(like, scalars.table, self._parts(like.rows), self._launch, self._once), scalars
 
     def record(self, step: Step) -> Step:
         return self._recorded(step).run
@@ -309,10 +314,12 @@ class CpuKernels(Kernels):
         if program is not self._recording:
             program.run()
 
-    def _launch(self, name: str, over: Block, *arguments: Any, dtype: DType | None = None) -> None:
+    def _launch(
+        self, name: str, over: Block, *arguments: Any, dtype: DType | None = None, work: int = 0
+    ) -> None:
         shape = self._shape(dtype or over.dtype, over.columns)
         sums = arguments[-1] if getattr(arguments[-1], "ndim", 0) == 3 else None
-        self._submit(self._program(sums).add(name, shape, over.array.shape, *_arrays(arguments)))
+        self._submit(self._program(sums).add(name, shape, over.array.shape, *_arrays(arguments), work=work))
 
     def _reduce(self, name: str, over: Block, *arguments: Any) -> HostArray:
         partial = np.zeros((self._parts(over.rows), SUM_ROWS, over.columns))
@@ -352,8 +359,10 @@ class CpuKernels(Kernels):
 
     def _on_table(self, name: str, scalars: CpuScalars, *stage: int) -> None:
         sums, table = scalars.sums, scalars.table
-        numbers = len(sums), *stage, int(len(table) > Row.LOG)
-        self._submit(self._program().add(name, _ANY_WIDTH, (1, table.shape[1]), table, sums, *numbers))
+        self._once(name, table.shape[1], table, sums, len(sums), *stage, int(len(table) > Row.LOG))
+
+    def _once(self, name: str, columns: int, *arguments: Any) -> None:
+        self._submit(self._program().add(name, _ANY_WIDTH, (1, columns), *arguments))
 
 
 def _by_row_or_entry(weights: Array | None) -> tuple[Array | None, Array | None]:

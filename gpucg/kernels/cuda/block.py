@@ -11,6 +11,8 @@ _SIDE, _STRIP = 16, 32  # As in block.cu.
 
 
 class CudaBlockSteps:
+    replayable = True
+
     def __init__(self, launcher: Launcher, like: Block, table: HostArray) -> None:
         backend, (n, k), wide = launcher.backend, like.array.shape, double_dtype(like.dtype)
         self.launcher, self.dtypes, self.scalars = launcher, (like.dtype, wide), CudaScalars(backend, table)

@@ -74,7 +74,6 @@ class CudaKernels(PortableCudaKernels):
     kind = "tuned"
     deflation_cost = 32  # It means a new graph, too.
     kept_bytes = 1 << 27
-    replays_blocks = True
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
         super().__init__(backend)

@@ -1,18 +1,22 @@
 """Block CG's small matrices, by the array library's products and eigendecompositions."""
 
+from typing import Any
+
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.backends.storage import Array, Block
 from gpucg.kernels.protocol import Kernels, dependence
-from gpucg.kernels.scalars import PortableScalars, Row
+from gpucg.kernels.scalars import Row
 
 
 class PortableBlockSteps:
-    def __init__(self, kernels: Kernels, like: Block, table: HostArray) -> None:
+    replayable = False
+
+    def __init__(self, kernels: Kernels, like: Block, scalars: Any) -> None:
         self.kernels, self.backend, self.xp = kernels, kernels.backend, kernels.xp
         self.dtype, self.wide = like.dtype, np.promote_types(like.dtype, self.backend.sum_dtype)
         self.tolerance = dependence(like.dtype, self.backend.sum_dtype)
-        self.scalars = PortableScalars(self.backend, table)
+        self.scalars = scalars
         self.C = self.backend.cast(np.eye(like.columns), self.wide)
 
     def step_lengths(self, s: Block, t: Block) -> tuple[Array, Array]:

@@ -146,7 +146,7 @@ class PortableKernels(Kernels):
         return lambda: scalars.predict(finish())
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        return (steps := PortableBlockSteps(self, like, table)), steps.scalars
+        return PortableBlockSteps(self, like, scalars := self.scalars(table, like.rows)), scalars
 
     def _row_sums(self, stack: Csr) -> Csr:
         """The matrix that adds up the terms of each row."""

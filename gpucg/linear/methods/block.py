@@ -21,7 +21,7 @@ class BlockConjugateGradients(Recurrence):
     def attach(self, system: System, table: HostArray) -> None:
         self.system, self.kernels = system, system.kernels
         self.steps, self.scalars = self.kernels.block_steps(self.r, table)
-        self.replayable = system.replayable and self.kernels.replays_blocks
+        self.replayable = system.replayable and self.steps.replayable
 
     def step(self) -> None:
         # T = A S;  ξ = (Sᴴ T)⁻¹;  X += S ξ C;  V = W − T ξ. Finished systems still lend directions.
