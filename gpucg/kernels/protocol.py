@@ -284,6 +284,11 @@ class Kernels(ABC):
         `out` may be `rhs`, but not `v`. `precise` does the arithmetic of a residual in double precision.
         """
 
+    def multiply_dense(self, matrix: Array, v: Block, out: Block, base: Block | None = None) -> None:
+        """out = base + matrix v, all in one precision. `out` may be `base`, but not `v`."""
+        product = matrix @ v.array
+        self.assign(out, base.array + product if base else product)
+
     def multiply_in_turn(self, products: list[Product]) -> None:
         """Kernels may join small ones into one launch."""
         for product in products:

@@ -55,7 +55,8 @@ def iterate(
         before, steps = steps, int(table[Row.STEPS].max())
         waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
         if may_deflate and waste >= kernels.deflation_cost * len(columns):
-            width = kernels.deflated_width(int(live.sum()), r.dtype) if recurrence.replayable else live.sum()
+            width = int(live.sum())  # A user's function may be dear, so it gets no finished column.
+            width = width if system.A.diagonal is None else kernels.deflated_width(width, r.dtype)
             if width < len(columns):
                 kept, dropped = map(np.sort, np.split(np.argsort(~live, kind="stable"), [width]))
                 carried, engine, waste = recurrence.detach(), Engine(recurrence), 0.0

@@ -18,7 +18,7 @@ class Dense(Operator):
         self.values, self.diagonal, self.entries = Casts(backend, matrix), diagonal, self.rows**2
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        kernels.assign(out, self.values(v.dtype) @ v.array)
+        kernels.multiply_dense(self.values(v.dtype), v, out)
 
     def residual(self, kernels: Kernels, x: Block, rhs: Block, out: Block, precise: bool = False) -> None:
         wide = np.promote_types(x.dtype, self.backend.sum_dtype)

@@ -190,6 +190,16 @@ def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermit
         )
 
 
+@pytest.mark.parametrize(("dtype", "k"), [("float64", 16), ("float64", 3), ("complex64", 2)])
+def test_cpu_dense_product_of_a_few_columns(monkeypatch, dtype, k):
+    monkeypatch.delattr("gpucg.kernels.protocol.Kernels.multiply_dense")  # So BLAS cannot step in.
+    kernels, matrix = kernels_for(HOST, "tuned"), noise((251, 1100), dtype)
+    v, out = (kernels.load(noise((rows, k), dtype), np.dtype(dtype)) for rows in (1100, 251))
+    expected = out.array + matrix @ v.array
+    kernels.multiply_dense(matrix, v, out, out)
+    assert_close({"product": out.array}, {"product": expected}, dtype)
+
+
 def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
     from gpucg.kernels.cuda import source
 

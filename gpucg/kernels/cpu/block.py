@@ -34,7 +34,9 @@ class CpuBlockSteps:
         return self._from_grams("block.normalise", v, z, v)
 
     def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
-        self.launch("block.mix", x, out, x, coefficients, base, work=x.rows * x.columns**2 // 4)
+        self.launch(
+            "products.dense", x, x, x.columns, coefficients, out, base, work=x.rows * x.columns**2 // 4
+        )
 
     def _from_grams(self, name: str, x: Block, *others: Block) -> tuple[Array, Array]:
         for y, partials in zip(others, self.partials, strict=False):

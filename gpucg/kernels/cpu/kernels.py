@@ -36,6 +36,7 @@ _PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neig
 _LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
 _EXACT_FROM = 50_000  # Rows, for which loops of just the block's width repay compiling them.
 _MOST_BLOCK_COLUMNS = 128  # Beyond them, BLAS and LAPACK are faster than the loops of block CG.
+_DENSE_FROM = 1 << 18  # Entries.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
 
@@ -216,6 +217,17 @@ class CpuKernels(Kernels):
         precise: bool = False,
     ) -> None:
         self._sparse_product(matrix, v, out, rhs, weights, None, precise)
+
+    def multiply_dense(self, matrix: Array, v: Block, out: Block, base: Block | None = None) -> None:
+        """BLAS copies the matrix into panels first, which a few columns do not repay."""
+        shape = _tile_shape(v.dtype, v.columns, exact=True)
+        if v.columns > 1 and shape.columns and matrix.size >= _DENSE_FROM and matrix.flags.c_contiguous:
+            arguments = matrix, v.rows, *_arrays((v, out, base))
+            self._submit(
+                self._program().add("products.dense", shape, out.array.shape, *arguments, work=matrix.size)
+            )
+        else:
+            super().multiply_dense(matrix, v, out, base)
 
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False

@@ -33,10 +33,7 @@ class PortableBlockSteps:
         return self._narrowed(inverse), self._narrowed(adjoint)
 
     def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
-        product = x.array @ coefficients
-        if base:
-            product += base.array
-        self.kernels.assign(out, product)
+        self.kernels.multiply_dense(x.array, Block(coefficients, x.dtype), out, base)
 
     def _factor(self, gram: Array) -> tuple[Array, Array, Array]:
         """ζ⁻¹ and ζᴴ; and the least eigenvalue once the diagonal is 1, or −1 if nothing is left."""

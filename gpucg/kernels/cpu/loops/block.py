@@ -1,13 +1,12 @@
 """Block CG, for real numbers. `protocol.BlockSteps` says what these compute.
 
-The products take three rows at a time, which then share each load. The k × k matrices lie one after another
-in `work`, and are named by where they start.
+The k × k matrices lie one after another in `work`, and are named by where they start.
 """
 
 import math
 from typing import Any
 
-from gpucg.kernels.cpu.loops.simd import load, open_tile, store, weighted, zeros
+from gpucg.kernels.cpu.loops.simd import load, open_tile, store, weighted
 from gpucg.kernels.scalar_rules import CURVATURE, LIVE, RESIDUAL, update_column_scalars
 
 
@@ -15,7 +14,7 @@ def gram(where: Any, x: Any, y: Any, partials: Any) -> None:
     """Add xᵀ y to this part's sums."""
     tile = open_tile(where)
     k, top = tile.columns, tile.part * tile.columns
-    for a in range(0, k, 3):
+    for a in range(0, k, tile.together):
         b, c = min(a + 1, k - 1), min(a + 2, k - 1)
         first, second, third = (
             load(tile, partials, top + a),
@@ -29,29 +28,8 @@ def gram(where: Any, x: Any, y: Any, partials: Any) -> None:
             third += weighted(tile, x, row * k + c, lanes)
         store(tile, partials, top + a, first)
         store(tile, partials, top + b, second)
-        store(tile, partials, top + c, third)
-
-
-def mix(where: Any, out: Any, x: Any, coefficients: Any, base: Any) -> None:
-    tile = open_tile(where)
-    k, last = tile.columns, tile.stop - 1
-    for a in range(tile.start, tile.stop, 3):
-        b, c = min(a + 1, last), min(a + 2, last)
-        first = second = third = zeros(tile)
-        for j in range(k):
-            lanes = load(tile, coefficients, j)
-            first += weighted(tile, x, a * k + j, lanes)
-            second += weighted(tile, x, b * k + j, lanes)
-            third += weighted(tile, x, c * k + j, lanes)
-        if base is not None:
-            first, second, third = (
-                first + load(tile, base, a),
-                second + load(tile, base, b),
-                third + load(tile, base, c),
-            )
-        store(tile, out, a, first)
-        store(tile, out, b, second)
-        store(tile, out, c, third)
+        if tile.together > 2:
+            store(tile, partials, top + c, third)
 
 
 def step_lengths(

@@ -17,6 +17,8 @@ from gpucg.kernels.cpu.loops.simd import (
     zeros,
 )
 
+_STRETCH = 1024
+
 
 def sparse(
     where: Any,
@@ -92,6 +94,29 @@ def sparse_stack(
             curvature += load(tile, v, row) * total
     if sums is not None:
         add_to_sums(tile, sums, 0, curvature)
+
+
+def dense(where: Any, matrix: Any, n: int, v: Any, out: Any, base: Any) -> None:
+    """out = base + matrix v. A few rows share each load of v, and all of them a stretch of it in cache."""
+    tile = open_tile(where)
+    last = tile.stop - 1
+    for left in range(0, n, _STRETCH):
+        for a in range(tile.start, tile.stop, tile.together):
+            b, c = min(a + 1, last), min(a + tile.together - 1, last)
+            first = second = third = zeros(tile)
+            if left:
+                first, second, third = load(tile, out, a), load(tile, out, b), load(tile, out, c)
+            elif base is not None:
+                first, second, third = load(tile, base, a), load(tile, base, b), load(tile, base, c)
+            for j in range(left, min(left + _STRETCH, n)):
+                lanes = load(tile, v, j)
+                first += weighted(tile, matrix, a * n + j, lanes)
+                second += weighted(tile, matrix, b * n + j, lanes)
+                third += weighted(tile, matrix, c * n + j, lanes)
+            store(tile, out, a, first)
+            store(tile, out, b, second)
+            if tile.together > 2:
+                store(tile, out, c, third)
 
 
 def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, buffer: Any) -> None:

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -29,7 +30,7 @@ _WORD, _INT = ir.IntType(64), ir.IntType(32)
 _AHEAD = 2048  # Bytes.
 _FUSABLE = ("contract",)
 _FREE_MASKS = "+avx512f" in processor()[1]
-_TILE_FIELDS = [*(field.name.lower() for field in Where), "step"]
+_TILE_FIELDS = [*(field.name.lower() for field in Where), "step", "together"]
 
 
 def _element(dtype: str) -> Any:
@@ -242,6 +243,8 @@ def open_tile(typing_context: Any, where: Any) -> Any:
         for field in Where:
             setattr(tile, field.name.lower(), builder.load(builder.gep(values[0], [_WORD(int(field))])))
         tile.step = _WORD(shape.width if shape.along_rows else 1)
+        # The rows of a dense product whose sums fit in AVX2's registers.
+        tile.together = _WORD(2 if shape.width * np.dtype(shape.dtype).itemsize > 64 else 3)
         if shape.columns:
             tile.column, tile.columns, tile.live = _WORD(0), _WORD(shape.columns), _WORD(shape.columns)
         if shape.width == 1:
