@@ -1,11 +1,12 @@
 """Randomised low-rank preconditioning for matrices with a few large eigenvalues, such as K + σ² I."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpucg.arguments import check_count
-from gpucg.backends.storage import Array, Block, epsilon
+from gpucg.backends.storage import Array, Block, DType, epsilon
 from gpucg.kernels.columns import random_block
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
@@ -17,11 +18,13 @@ class _Deflation(Operator):
 
     def __init__(self, A: Operator, vectors: Array) -> None:
         super().__init__(A.backend, A.rows, A.dtype)
-        self.vectors = Casts(A.backend, vectors)
-        self.adjoint = Casts(A.backend, A.backend.xp.conj(vectors).mT)
+        self.negated = Casts(A.backend, -vectors)
+        self.adjoint = Casts(A.backend, _adjoint(A.backend.xp, vectors))
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        kernels.assign(out, v.array - self.vectors(v.dtype) @ (self.adjoint(v.dtype) @ v.array))
+        coordinates = kernels.scratch(self, self.adjoint.array.shape[0], v.columns, v.dtype)
+        kernels.multiply_dense(self.adjoint(v.dtype), v, coordinates)
+        kernels.multiply_dense(self.negated(v.dtype), coordinates, out, v)
 
 
 @dataclass(frozen=True)
@@ -63,14 +66,26 @@ class Nystrom(Preconditioner):
         if not bool(xp.all(xp.isfinite(image.array))):
             raise SetupError("A gave a non-finite product")
         # This power step frees the sketch of the flat tail σ² I.
-        kernels.assign(basis, xp.linalg.qr(image.array)[0])
+        kernels.assign(basis, _orthonormal(xp, image.array, A.dtype))
         A.multiply(kernels, basis, image)
-        core, rotation = xp.linalg.eigh(xp.conj(basis.array).mT @ image.array)
+        core, rotation = xp.linalg.eigh(_adjoint(xp, basis.array) @ image.array)
         if not float(core[-1]) > 0:
             raise SetupError("A does not seem to be positive definite")
         # Flattening by more than this would let rounding errors make the result indefinite.
         floor = float(core[-1]) * epsilon(A.dtype) ** 0.75
         factor = image.array @ (rotation / xp.sqrt(xp.clip(xp.abs(core), floor, None)))
-        vectors, singular, _ = xp.linalg.svd(factor, full_matrices=False)  # A ≈ factor factorᴴ.
-        values = xp.clip(singular**2, floor, None)
-        return _Deflation(A, vectors * xp.sqrt(1 - values[-1] / values))
+        squares, rotation = xp.linalg.eigh(_adjoint(xp, factor) @ factor)  # A ≈ factor factorᴴ.
+        values = xp.clip(squares, max(floor, float(squares[-1]) * epsilon(A.dtype) ** 0.75), None)
+        return _Deflation(A, factor @ (rotation * (xp.sqrt(1 - values[0] / values) / xp.sqrt(values))))
+
+
+def _orthonormal(xp: Any, block: Array, dtype: DType) -> Array:
+    """Through the Gram matrix, which is several times as fast as QR, unless that is too near singular."""
+    squares, rotation = xp.linalg.eigh(_adjoint(xp, block) @ block)
+    if float(squares[0]) > 100 * epsilon(dtype) * float(squares[-1]):
+        return block @ (rotation / xp.sqrt(squares))
+    return xp.linalg.qr(block)[0]
+
+
+def _adjoint(xp: Any, array: Array) -> Array:
+    return (xp.conj(array) if xp.isdtype(array.dtype, "complex floating") else array).mT
