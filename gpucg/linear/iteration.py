@@ -68,12 +68,12 @@ def iterate(
         if every_step or system.A.comm.distributed:  # Each step of a rank waits for the host anyway.
             recurrence.step()
             continue
-        most = (
-            observer.interval if observer else max(_INTERVAL, steps // 4 if len(columns) > 1 else 4 * steps)
-        )
+        most = int((table[Row.LIMIT] - table[Row.STEPS])[live].max())
         if system.M and system.M.is_dear and not kernels.backend.on_host:
-            most = _DEAR_INTERVAL
-        engine.advance(min(most, int((table[Row.LIMIT] - table[Row.STEPS])[live].max())))
+            most = min(most, _DEAR_INTERVAL)
+        elif observer or len(columns) > 1:
+            most = min(most, observer.interval if observer else max(_INTERVAL, steps // 4))
+        engine.advance(most)
     x = shelf.finish(engine)
     del recurrence, engine
     if finished:

@@ -22,6 +22,10 @@ def default_rtol(dtype: DType) -> float:
     return 1e-5 if real_dtype(dtype) == FLOAT32 else 1e-8
 
 
+def default_maxiter(maxiter: int | None, size: int) -> int:
+    return max(10 * size, 1000) if maxiter is None else min(maxiter, 2**52)
+
+
 @dataclass(frozen=True)
 class SetupOptions:
     M: Any
@@ -54,6 +58,12 @@ class SolveOptions:
     progress: bool
     on_failure: str
 
+    @property
+    def is_plain(self) -> bool:
+        """Plain CG, with nobody watching."""
+        is_cg = isinstance(self.method, str) and self.method == "cg"
+        return is_cg and self.callback is None and self.history is False and self.progress is False
+
     def validated(self, distributed: bool) -> "SolveOptions":
         if check_choice("method", self.method, METHODS) == "block" and distributed:
             raise ValueError("method is 'block', which does not work with comm; use 'cg' or 'pipelined'.")
@@ -61,6 +71,8 @@ class SolveOptions:
         check_function("callback", self.callback)
         check_flag("history", self.history)
         check_flag("progress", self.progress)
+        if self.rtol is None and self.maxiter is None and type(self.atol) is float and self.atol == 0:
+            return self
         return replace(
             self,
             rtol=None if self.rtol is None else check_number("rtol", self.rtol),

@@ -15,12 +15,14 @@ from gpucg.comm.select import communicator_for
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.layout import Layout
-from gpucg.linear.options import SetupOptions, SolveOptions, default_rtol
+from gpucg.linear.options import SetupOptions, SolveOptions, default_maxiter, default_rtol
 from gpucg.linear.setup import Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, as_dense, declared_dtype, is_action
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.choice import NAMED
+
+_SOLVES_OF_A_SOLVER = 25
 
 
 class Setups:
@@ -63,6 +65,11 @@ class Setups:
                 A, self.options, self.comm, origin, Expected(*like, columns, can_switch, self.keep), earlier
             )
         return self.made[key]
+
+    def kernels(self, setup: Setup, numbers: int) -> Kernels:
+        """For a b of so many numbers. A Solver replays its steps, so it repays the tuned ones much sooner."""
+        solves = _SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix else 1
+        return kernels_for(setup.backend, self.options.kernels, solves * (setup.A.entries + numbers))
 
 
 def _outline(M: Any) -> object:
@@ -121,9 +128,9 @@ def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
         for backend in (layout.home, setup.backend):
             backend.require_dtype(dtype)
         b, x0 = layout.fold("b", b), None if x0 is None else layout.fold("x0", x0)
-        kernels = kernels_for(setup.backend, setups.options.kernels, setup.A.entries + math.prod(b.shape))
+        kernels = setups.kernels(setup, math.prod(b.shape))
     rtol = default_rtol(dtype) if options.rtol is None else options.rtol
-    maxiter = max(10 * setup.size, 1000) if options.maxiter is None else min(options.maxiter, 2**52)
+    maxiter = default_maxiter(options.maxiter, setup.size)
     limits = {"method": options.method, "rtol": rtol, "atol": options.atol, "maxiter": maxiter}
     comm.require_same(
         columns=layout.systems_shape, dtype=dtype, x0=x0 is None, callback=not options.callback, **limits

@@ -47,6 +47,18 @@ class Outcome(NamedTuple):
     notes: list[str]
 
 
+class FirstRound(NamedTuple):
+    """What `iterate` gave for the unscaled b, from x = 0."""
+
+    x: Block
+    table: HostArray
+
+
+def fallback_limit(built: BuiltPreconditioner, size: int, maxiter: int, taken: int = 0) -> int:
+    """The iterations after which its fallback takes over."""
+    return min(maxiter, taken + max(_FALLBACK_AFTER * size, 500)) if built.fallback else maxiter
+
+
 class Refinement:
     """Solves one block. It works on b and x scaled by powers of two, which changes no digit."""
 
@@ -89,8 +101,10 @@ class Refinement:
             self._end((size == 0) & kernels.backend.flushed_columns(b.array), Status.NON_FINITE)
         self._end(self.norm <= self.tolerance, Status.CONVERGED)
 
-    def run(self, monitor: Monitor | None) -> Outcome:
+    def run(self, monitor: Monitor | None, first: FirstRound | None = None) -> Outcome:
         first_norm = self.norm
+        if first:
+            self._assess(*first, self.status == RUNNING, self._inner_tolerance())
         self._converge(monitor)
         self.setup.note_pace(self.iterations, np.log10(first_norm / np.maximum(self.norm, self.tolerance)))
         norm, tolerance, hidden = self._converge_hidden_rows(monitor)
@@ -161,10 +175,8 @@ class Refinement:
     def _take_up(self, built: BuiltPreconditioner) -> None:
         self.built, self.limit = built, self.problem.maxiter
         self.preconditioners.append(built.name)
-        if built.fallback and self.method.momentum:
-            self.limit = min(
-                self.limit, int(self.iterations.max()) + max(_FALLBACK_AFTER * self.setup.size, 500)
-            )
+        if self.method.momentum:
+            self.limit = fallback_limit(built, self.setup.size, self.limit, int(self.iterations.max()))
 
     def _switch_to(self, built: BuiltPreconditioner) -> None:
         self.system = replace(self.system, M=built.operator)
@@ -201,8 +213,7 @@ class Refinement:
         )
         candidate = self._corrected(correction, exponent)
         del correction
-        self.iterations = self.iterations + np.where(running, table[Row.STEPS], 0).astype(np.int64)
-        self._assess(candidate, table[Row.STATUS], running, inner_tolerance)
+        self._assess(candidate, table, running, inner_tolerance)
         if trial and observer and observer.gives_up and RUNNING in self.status:
             successor = trial.successor()
             if trial.is_pilot and successor.name != self.built.name:
@@ -230,9 +241,10 @@ class Refinement:
         return np.asarray(np.maximum(margin * self.tolerance, floor))
 
     def _assess(
-        self, candidate: Block, ending: HostArray, running: HostArray, inner_tolerance: HostArray
+        self, candidate: Block, table: HostArray, running: HostArray, inner_tolerance: HostArray
     ) -> None:
-        previous, norm = self.norm, self._residual_norm(candidate)
+        self.iterations = self.iterations + np.where(running, table[Row.STEPS], 0).astype(np.int64)
+        previous, norm, ending = self.norm, self._residual_norm(candidate), table[Row.STATUS]
         broke = running & (ending[:, None] == _BREAKDOWNS).any(axis=1)
         interrupted = (ending == Status.STOPPED) | (self.iterations >= self.limit)
         is_rounded = self.built.name == "amg" and self.built.fallback

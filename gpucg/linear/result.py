@@ -92,6 +92,11 @@ class SolveResult(display.Presentable):
         return self.history, "residual norm ‖b − Ax‖"
 
 
+def describe_success(systems: int, iterations: int, norm: float) -> str:
+    subject = "Converged in" if systems == 1 else f"All {systems} systems converged within"
+    return f"{subject} {display.counted(iterations, 'iteration')}; the residual norm is at most {norm:.2e}."
+
+
 def describe(
     status: HostArray,
     iterations: HostArray,
@@ -117,7 +122,5 @@ def describe(
         )
 
     if (status == Status.CONVERGED).all():
-        count = display.counted(iterations.max(initial=0), "iteration")
-        subject = "Converged in" if status.size == 1 else f"All {status.size} systems converged within"
-        return f"{subject} {count}; the residual norm is at most {np.max(norm, initial=0):.2e}."
+        return describe_success(status.size, iterations.max(initial=0), np.max(norm, initial=0))
     return display.describe_failures(status, "system", explain)

@@ -10,12 +10,12 @@ from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
-from gpucg.linear.refinement import Outcome, Refinement
+from gpucg.linear.refinement import FirstRound, Outcome, Refinement
 
 _LEAST_BLOCK = 32
 
 
-def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
+def run(problem: Problem, monitor: Monitor | None, first: FirstRound | None) -> Iterator[Outcome]:
     setup, kernels, layout, dtype = problem.setup, problem.kernels, problem.layout, problem.dtype
     setup.wait_until_ready()
     width, method = _plan(problem, bool(monitor and monitor.every_step))
@@ -27,7 +27,7 @@ def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
         x0 = None if problem.x0 is None else kernels.load(setup.backend.asarray(problem.x0[:, span]), dtype)
         if monitor:
             monitor.chunk = chunk
-        yield Refinement(problem, method, System(kernels, A, M), b, x0).run(monitor)
+        yield Refinement(problem, method, System(kernels, A, M), b, x0).run(monitor, first)
         del b, x0
 
 

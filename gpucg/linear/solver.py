@@ -15,6 +15,7 @@ from gpucg.linear.report import report
 from gpucg.linear.result import SolveResult
 from gpucg.linear.run import run
 from gpucg.linear.setup import Setup
+from gpucg.linear.shortcut import solve_quickly
 from gpucg.operators.placement import is_action
 from gpucg.status import report_failure
 
@@ -25,9 +26,12 @@ def _solve(
     setups: Setups, b: Any, x0: Any, options: SolveOptions, is_derivative: bool = False
 ) -> SolveResult:
     def attempt() -> SolveResult:
+        first = solve_quickly(setups, b, options) if x0 is None else None
+        if isinstance(first, SolveResult):
+            return first
         problem = prepare(setups, b, x0, options)
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
-            outcomes = list(run(problem, monitor))
+            outcomes = list(run(problem, monitor, first))
             return report(problem, outcomes, monitor)
 
     with callers_stream(b):
