@@ -354,7 +354,7 @@ class CpuKernels(Kernels):
         shape = self._shape(v.dtype, v.columns)
         stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
-            shape = TileShape(shape.dtype, 1, False)
+            shape = TileShape(shape.dtype, 1, False, 1)
         if precise:
             shape = shape._replace(dtype=double_dtype(v.dtype).name)
         arguments = *stored[:-1], v.rows, *_arrays((v, out, rhs, weights, sums))

@@ -294,8 +294,11 @@ def gather(emit: Emitter, block: Any, indices: Any, entry: Any) -> Any:
         row = builder.zext(builder.load(address), _WORD)
         return emit.read(emit.address(block, row), emit.vector.element)
     lanes = ir.VectorType(block.type.pointee, emit.width)(None)
+    bits, words = address.type.pointee.width, builder.bitcast(address, _WORD.as_pointer())
     for lane in range(emit.width):  # Gather instructions are slower than this on many processors.
-        row = builder.zext(builder.load(builder.gep(address, [_WORD(lane)])), _WORD)
+        if (shift := lane * bits % 64) == 0:  # Loads are the bottleneck, so one brings several indices.
+            word = builder.load(builder.gep(words, [_WORD(lane * bits // 64)]), align=bits // 8)
+        row = builder.and_(builder.lshr(word, _WORD(shift)), _WORD((1 << bits) - 1))
         lanes = builder.insert_element(lanes, builder.load(builder.gep(block, [row])), _INT(lane))
     return emit.convert(lanes, emit.vector.element)
 
