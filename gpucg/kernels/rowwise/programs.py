@@ -303,3 +303,45 @@ def inverse_factor(
         factor[first + i] = total * (1 / work[lower + i * most + i].real)
     if not definite:
         factor[first + size - 1] = math.nan
+
+
+def mark_diagonals(row: int, worker: int, indptr: Any, indices: Any, n: int, used: Any) -> None:
+    """For the CPU alone, as all workers write to `used`."""
+    for entry in range(indptr[row], indptr[row + 1]):
+        if not used[n + indices[entry] - row]:  # Writing every time would bounce the cache line.
+            used[n + indices[entry] - row] = 1
+
+
+def fill_diagonals(
+    row: int,
+    worker: int,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    offsets: Any,
+    starts: Any,
+    lowest: int,
+    values: Any,
+) -> None:
+    """Copy the entries on diagonals from `lowest` up. Indices and offsets are both ascending."""
+    diagonal = 0
+    for entry in range(indptr[row], indptr[row + 1]):
+        offset = indices[entry] - row
+        while offsets[diagonal] < offset:
+            diagonal += 1
+        if offset >= lowest:
+            values[starts[diagonal] + row] = data[entry]
+
+
+def fill_slices(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any,
+    longest: int, starts: Any, height: int, columns: Any, values: Any,
+) -> None:  # fmt: skip
+    """A row of more than `longest` entries is left empty."""
+    slot, end = starts[row // height] + row % height, starts[row // height + 1]
+    for entry in range(indptr[row], indptr[row + 1] if indptr[row + 1] - indptr[row] <= longest else 0):
+        columns[slot], values[slot] = indices[entry], data[entry]
+        slot += height
+    while slot < end:
+        columns[slot], values[slot] = 0, 0.0
+        slot += height

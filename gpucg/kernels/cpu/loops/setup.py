@@ -1,4 +1,4 @@
-"""Loops that run once per matrix: inspection, repacking and renumbering."""
+"""Loops that run once per matrix: inspection and renumbering."""
 
 import math
 from typing import Any
@@ -88,50 +88,6 @@ def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -
                     first, second = stack[corner + row * (n + 1)], stack[corner + column * (n + 1)]
                     _compare(entry, mirror, first, second, tolerance, faults)
             row = row + 1 if row + 1 < n else 0
-
-
-def mark_diagonals(where: Any, indptr: Any, indices: Any, n: int, used: Any) -> None:
-    tile = open_tile(where)
-    for row in range(tile.start, tile.stop):
-        for entry in range(indptr[row], indptr[row + 1]):
-            if not used[n + indices[entry] - row]:  # Writing every time would bounce the cache line.
-                used[n + indices[entry] - row] = 1
-
-
-def fill_diagonals(
-    where: Any,
-    indptr: Any,
-    indices: Any,
-    data: Any,
-    offsets: Any,
-    starts: Any,
-    lowest: int,
-    values: Any,
-) -> None:
-    """Copy the entries on diagonals from `lowest` up. Indices and offsets are both ascending."""
-    tile = open_tile(where)
-    for row in range(tile.start, tile.stop):
-        diagonal = 0
-        for entry in range(indptr[row], indptr[row + 1]):
-            offset = indices[entry] - row
-            while offsets[diagonal] < offset:
-                diagonal += 1
-            if offset >= lowest:
-                values[starts[diagonal] + row] = data[entry]
-
-
-def fill_slices(
-    where: Any, indptr: Any, indices: Any, data: Any, starts: Any, height: int, columns: Any, values: Any
-) -> None:
-    tile = open_tile(where)
-    for row in range(tile.start, tile.stop):
-        slot = starts[row // height] + row % height
-        for entry in range(indptr[row], indptr[row + 1]):
-            columns[slot], values[slot] = indices[entry], data[entry]
-            slot += height
-        while slot < starts[row // height + 1]:
-            columns[slot], values[slot] = 0, 0.0
-            slot += height
 
 
 def search_by_breadth(where: Any, indptr: Any, indices: Any, n: int, order: Any, numbers: Any) -> None:
