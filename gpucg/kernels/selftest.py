@@ -3,12 +3,13 @@
 import numpy as np
 
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Csr, DType, HostArray, epsilon, real_dtype
+from gpucg.backends.storage import FLOAT64, Csr, DType, HostArray, epsilon, real_dtype
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol import Kernels, Product
 from gpucg.kernels.scalars import Row, initial_table
 
 _ROWS = 300  # Enough for several thread blocks.
+_PACKED_ROWS = 1000  # Enough to be repacked.
 _COLUMNS = {"float32": 3, "float64": 1, "complex64": 1, "complex128": 2}
 _STEPS = 32  # Enough to reach graph replay.
 
@@ -19,12 +20,34 @@ def compare_with_portable(kernels: Kernels) -> None:
         columns = _COLUMNS[dtype.name]
         with kernels.backend.activate():
             found, expected = (
-                _exercise(kernels, dtype, columns),
-                _exercise(PortableKernels(HOST), dtype, columns),
+                _exercise(each, dtype, columns) | (_larger_products(each) if dtype == FLOAT64 else {})
+                for each in (kernels, PortableKernels(HOST))
             )
         for name, value in expected.items():
             if not np.abs(found[name] - value).max() <= epsilon(dtype) ** 0.5 * np.abs(value).max():
                 raise ArithmeticError(f"{name} differs from the portable result in {dtype}")
+
+
+def _larger_products(kernels: Kernels) -> dict[str, HostArray]:
+    """Each stored format, since the true residual too relies on it."""
+    backend, n, results = kernels.backend, _PACKED_ROWS, {}
+    rows, columns = np.indices((n, n), sparse=True)
+    band = np.abs(rows - columns) <= 10
+    patterns = {
+        "diagonals": band,
+        "slices and a long row": band | (rows == 7),
+        "rows": (rows + columns) % 20 == 0,
+    }
+    v = kernels.load(np.random.default_rng(0).standard_normal((n, 2)), FLOAT64)
+    for name, pattern in patterns.items():
+        i, j = np.nonzero(pattern)
+        parts = np.searchsorted(i, np.arange(n + 1)).astype(np.int32), j.astype(np.int32), np.sin(i + j)
+        indptr, indices, values = map(backend.asarray, parts)
+        kernels.multiply(
+            Csr(indptr, indices, values, (n, n), name == "diagonals"), v, out := kernels.zeros_like(v)
+        )
+        results[f"a product by {name}"] = backend.to_numpy(out.array)
+    return results
 
 
 def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArray]:

@@ -120,8 +120,9 @@ def exercise(kernels, dtype, n, k, pattern, index):
     return results | {row.name: scalars.read()[row] for row in Row if row < Row.LOG}
 
 
-def assert_matches_portable(place, dtype, *shape):
-    with place.backend.activate():
+def assert_matches_portable(place, dtype, *shape, packed=False):
+    with place.backend.activate(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("gpucg.kernels.cuda.formats.PACKED_FROM", 0 if packed else 10**9)
         found, expected = (
             exercise(kernels, dtype, *shape)
             for kernels in (kernels_for(place.backend, "tuned", 0), kernels_for(HOST, "portable", 0))
@@ -146,6 +147,29 @@ def assert_close(found, expected, dtype):
 def test_double_precision_on_awkward_shapes(place, n, k, pattern):
     with places.checking_races(place, (n + k) % 3):
         assert_matches_portable(place, "float64", n, k, pattern, np.int32)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "k"), [("float64", 1), ("float64", 3), ("float64", 6), ("float32", 4), ("complex128", 35)]
+)
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [("band", "diagonals"), ("symmetric band", "triangle"), ("scattered", "slices"), ("arrow", "long rows")],
+)
+def test_gpu_formats(cuda, monkeypatch, dtype, k, pattern, expected):
+    from gpucg.kernels.cuda import formats
+
+    chosen, best = [], formats._best
+    monkeypatch.setattr(formats, "_best", lambda *given: chosen.append(best(*given)) or chosen[-1])
+    with places.checking_races(cuda, k % 3):
+        assert_matches_portable(cuda, dtype, 150, k, pattern, np.int32, packed=True)
+    [stored] = chosen
+    if stored.offsets is not None:
+        found = "triangle" if len(stored.values) < stored.csr.entries else "diagonals"
+    else:
+        found = "long rows" if len(stored.long_rows) else "rows" if stored.starts is None else "slices"
+    assert found == ("diagonals" if (expected, dtype) == ("triangle", "complex128") else expected)
+    assert any(name.endswith(("2>", "4>")) for name in cuda.launched) == (k in (4, 6))
 
 
 @pytest.mark.parametrize("place", TUNED, indirect=True)
@@ -205,7 +229,8 @@ def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
 
     for number, (dtype, index) in enumerate(itertools.product(DTYPES, (np.int32, np.int64))):
         with places.checking_races(cuda, number % 3):
-            assert_matches_portable(cuda, dtype, 70, 5, PATTERNS[number % 4], index)
+            assert_matches_portable(cuda, dtype, 20, 3, "band", index)
+            assert_matches_portable(cuda, dtype, 70, 4, PATTERNS[number % 4], index)
     for dtype in DTYPES[:2]:  # Its results are compared in tests/nonlinear.
         with places.checking_races(cuda):
             cuda.minimize(

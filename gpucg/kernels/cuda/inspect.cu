@@ -25,7 +25,7 @@ __global__ __launch_bounds__(THREADS, 4) void compare_mirrors(
     Offset n, const Index* indptr, const Index* indices, const T* values, const double* diagonal, double tolerance,
     unsigned* faults) {
   const Tile tile(1, 1);
-  bool differs = false;
+  bool differs = false, is_inexact = false;
   FOR_EACH_ROW(row, tile, n) {
     for (Offset entry = indptr[row]; entry < indptr[row + 1]; ++entry) {
       const Offset column = indices[entry], end = indptr[column + 1];
@@ -37,8 +37,10 @@ __global__ __launch_bounds__(THREADS, 4) void compare_mirrors(
       }
       const T mirror = low < end && indices[low] == row ? conjugate(values[low]) : T(0);
       const double scale = sqrt(fabs(diagonal[row])) * sqrt(fabs(diagonal[column]));
+      is_inexact |= values[entry] != mirror;
       differs |= modulus(values[entry] - mirror) > tolerance * larger(scale, modulus(values[entry]));
     }
   }
   if (differs) atomicAdd(faults, 1u);
+  if (is_inexact) atomicAdd(faults + 1, 1u);
 }

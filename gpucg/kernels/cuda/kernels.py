@@ -10,9 +10,10 @@ import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
+from gpucg.kernels.cuda import formats
 from gpucg.kernels.cuda.block import CudaBlockSteps
 from gpucg.kernels.cuda.launching import CudaScalars, Launcher, lanes_for
-from gpucg.kernels.cuda.source import WARP, instance
+from gpucg.kernels.cuda.source import LOAD_BYTES, WARP, instance
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol import (
     MOST_FUSED_PAIRS,
@@ -185,7 +186,7 @@ class CudaKernels(PortableCudaKernels):
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
-        arrays, grid = self._stored(matrix, dtype), self._launcher.grid(n, 1, 1)
+        arrays, grid = formats.plain(self.backend, matrix, dtype).arrays, self._launcher.grid(n, 1, 1)
         diagonal, faults = cupy.zeros(n, dtype=FLOAT64), cupy.zeros(2, dtype=np.uint32)
         self._launcher.run(
             instance("find_diagonal", dtype, arrays[0].dtype), grid, np.int64(n), *arrays, diagonal, faults
@@ -195,7 +196,8 @@ class CudaKernels(PortableCudaKernels):
             return MatrixProperties(in_bounds=not outside)
         name = instance("compare_mirrors", dtype, arrays[0].dtype)
         self._launcher.run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
-        return MatrixProperties(True, True, not faults.get()[0], diagonal)
+        differs, is_inexact = faults.get()
+        return MatrixProperties(True, True, not differs, diagonal, not is_inexact)
 
     def multiply(
         self,
@@ -206,13 +208,13 @@ class CudaKernels(PortableCudaKernels):
         weights: Array | None = None,
         precise: bool = False,
     ) -> None:
-        self._sparse_product(matrix, v, out, rhs, weights, precise, _NO_REDUCTION)
+        self._sparse_product(matrix, v, out, rhs, weights, precise, ())
 
     def multiply_in_turn(self, products: list[Product]) -> None:
         def is_small(product: Product) -> bool:
             return (
                 product.matrix.entries <= _SMALL_PRODUCT
-                and self._stored(product.matrix, product.v.dtype)[0].itemsize == 4
+                and formats.plain(self.backend, product.matrix, product.v.dtype).indptr.itemsize == 4
             )
 
         for small, run in itertools.groupby(products, is_small):
@@ -221,7 +223,13 @@ class CudaKernels(PortableCudaKernels):
                 continue
             k, dtype, words = group[0].v.columns, group[0].v.dtype, list[int]()
             for matrix, v, out, rhs, weights in group:
-                arrays = *self._stored(matrix, dtype), v.array, out.array, rhs.array if rhs else None, weights
+                arrays = (
+                    *formats.plain(self.backend, matrix, dtype).arrays,
+                    v.array,
+                    out.array,
+                    rhs.array if rhs else None,
+                    weights,
+                )
                 words += out.rows, *(0 if array is None else array.data.ptr for array in arrays)
             if tuple(words) not in self._tables:
                 self._tables[tuple(words)] = self.backend.asarray(np.array(words, np.int64))
@@ -257,7 +265,7 @@ class CudaKernels(PortableCudaKernels):
         self, matrix: Csr, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         def launch(*reduction: Any) -> None:
-            self._sparse_product(matrix, p, q, None, None, False, reduction)
+            self._sparse_product(matrix, p, q, None, None, False, reduction[2:])
 
         self._reduce_into_scalars(launch, p, scalars, Stage.CURVATURE, allreduce)
 
@@ -356,16 +364,6 @@ class CudaKernels(PortableCudaKernels):
             return self.backend.cupy.array(value, dtype=FLOAT64, blocking=False), np.float64(0)
         return self.backend.cast(value, FLOAT64), np.float64(0)
 
-    def _stored(self, matrix: Csr, dtype: DType) -> tuple[Array, Array, Array]:
-        def convert() -> tuple[Array, Array, Array]:
-            index, cast = (
-                np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32),
-                self.backend.cast,
-            )
-            return cast(matrix.indptr, index), cast(matrix.indices, index), cast(matrix.data, dtype)
-
-        return self.backend.share(matrix.packed, ("cuda", dtype), convert)  # type: ignore[no-any-return]
-
     def _sparse_product(
         self,
         matrix: Csr,
@@ -376,29 +374,31 @@ class CudaKernels(PortableCudaKernels):
         precise: bool,
         reduction: tuple[Any, ...],
     ) -> None:
-        n, k, lanes, arrays = out.rows, out.columns, lanes_for(out.columns), self._stored(matrix, v.dtype)
-        # Share a row among as many threads as leaves each about two of its entries.
-        threads_per_row = min(WARP // lanes, lanes_for(matrix.entries // max(2 * n, 1)))
-        name = instance(
-            "sparse_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype, arrays[0].dtype
-        )
-        sizes = (
-            np.int64(n),
-            np.int64(k),
-            np.int32(lanes),
-            np.int32(threads_per_row),
-            np.int32(matrix.is_stack),
-        )
+        """Of the `reduction`, only the arguments after its space are given."""
+        csr, long_rows, longest, *packed, offsets = formats.stored(self.backend, matrix, v)
+        wide, index = double_dtype(v.dtype) if precise else v.dtype, csr.indptr.dtype
+        width = LOAD_BYTES // v.dtype.itemsize
+        is_aligned = not any(block.array.data.ptr % LOAD_BYTES for block in (v, out, rhs or out))
+        if v.columns % width or not is_aligned or wide != v.dtype or index.itemsize > 4 or csr.is_stack:
+            width = 1
+        n, k, lanes = out.rows, v.columns // width, lanes_for(v.columns // width)
+        # In CSR, share a row among as many threads as leaves each about two of its entries.
+        sharing = min(WARP // lanes, lanes_for(csr.entries // max(2 * n, 1))) if packed[0] is None else 1
+        long_count, diagonals = (0 if part is None else len(part) for part in (long_rows, offsets))
         self._launcher.run(
-            name,
-            self._launcher.grid(n, k, lanes, threads_per_row),
-            *sizes,
-            *arrays,
-            v,
-            out,
-            rhs,
-            weights,
-            *reduction,
+            instance("sparse_product", v.dtype, wide, index, width),
+            self._launcher.grid(n, k, lanes, sharing),
+            *(
+                np.int64(n),
+                np.int64(k),
+                np.int32(lanes),
+                np.int32(sharing),
+                np.int32(csr.is_stack),
+                *csr.arrays,
+            ),
+            *(np.int64(long_count), long_rows, np.int64(longest), *packed, offsets, np.int32(diagonals)),
+            *(v, out, rhs, weights),
+            *((*self._space(width, k), *reduction) if reduction else _NO_REDUCTION),
         )
 
     def _reduce_into_scalars(

@@ -1,39 +1,113 @@
 // Matrix products. Wide is the type that a row is summed in: T, or double precision for a true residual.
+#define FOR_WIDTH(i) _Pragma("unroll") for (int i = 0; i < WIDTH; ++i)
 
-// `threads_per_row` threads split each row's entries; lanes * threads_per_row is at most WARP.
-template <class T, class Wide, class Index>
-__global__ __launch_bounds__(THREADS) void sparse_product(
+// WIDTH neighbouring columns, which one thread moves with one instruction.
+template <class T, int WIDTH> struct alignas(WIDTH * sizeof(T)) Run { T at[WIDTH]; };
+
+// A thread's sums, for its columns of one row. `k` and `column` count runs.
+template <class T, class Wide, int WIDTH> struct RowSums {
+  using Numbers = Run<T, WIDTH>;
+  Wide total[WIDTH];
+
+  __device__ RowSums() { FOR_WIDTH(i) total[i] = Wide(0); }
+
+  __device__ void add(T value, const T* v, Offset at) {
+    const Numbers numbers = ((const Numbers*)v)[at];
+    FOR_WIDTH(i) total[i] += Wide(value) * Wide(numbers.at[i]);
+  }
+
+  // Among the threads, `lanes` apart, that share the row. Every lane of the warp must call it.
+  __device__ void merge(int lanes, int sharing) {
+    for (int distance = lanes * sharing / 2; distance >= lanes; distance /= 2)
+      FOR_WIDTH(i) total[i] += shuffle_down(total[i], distance);
+  }
+
+  __device__ void finish(Offset row, Offset at, const T* v, T* out, const T* rhs, const Real<T>* weights,
+                         double* curvature, bool measures) {
+    Numbers result, own;
+    if (rhs) result = ((const Numbers*)rhs)[at];
+    FOR_WIDTH(i) result.at[i] = T(rhs ? Wide(result.at[i]) - total[i] : total[i]);
+    if (weights || measures) own = ((const Numbers*)v)[at];
+    if (weights) FOR_WIDTH(i) result.at[i] = own.at[i] + weights[row] * result.at[i];
+    ((Numbers*)out)[at] = result;
+    if (measures) FOR_WIDTH(i) curvature[i] += inner(own.at[i], result.at[i]);
+  }
+};
+
+// The matrix is in the formats of formats.py: diagonals if there are any; or else slices if there are
+// `starts`; or else CSR, in which `threads_per_row` threads split each row. lanes * threads_per_row <= WARP.
+template <class T, class Wide, class Index, int WIDTH>
+__global__ __launch_bounds__(THREADS, 2) void sparse_product(
     Offset n, Offset k, int lanes, int threads_per_row, int is_stack,
-    const Index* __restrict__ indptr, const Index* __restrict__ indices,
-    const T* __restrict__ values, const T* __restrict__ v, T* out, const T* rhs, const Real<T>* weights,
-    REDUCTION_PARAMETERS) {
+    const Index* __restrict__ indptr, const Index* __restrict__ csr_indices, const T* __restrict__ csr_values,
+    Offset long_count, const Offset* __restrict__ long_rows, Offset longest,
+    const Offset* __restrict__ starts, const T* __restrict__ values, const Index* __restrict__ indices,
+    const Offset* __restrict__ offsets, int diagonals,
+    const T* __restrict__ v, T* out, const T* rhs, const Real<T>* weights, REDUCTION_PARAMETERS) {
+  using Sums = RowSums<T, Wide, WIDTH>;
+  __shared__ Offset layout[2][MOST_DIAGONALS];
+  __shared__ __align__(16) char of_warps[THREADS * sizeof(Sums)];
   const Tile tile(k, lanes, threads_per_row);
-  const int share = threadIdx.x / lanes % threads_per_row;
-  const int rows_before = threadIdx.x % WARP / (lanes * threads_per_row);
-  double curvature[1] = {0};
-  // A warp stays together until its first row is past the end, because shuffles need every lane.
-  for (Offset row = tile.first_row; row - rows_before < n; row += tile.row_stride) {
-    const bool active = tile.inside && row < n;
-    Wide total(0);
-    if (active) {
-      const Offset end = indptr[row + 1];
-      for (Offset entry = Offset(indptr[row]) + share; entry < end; entry += threads_per_row)
-        total += Wide(values[is_stack ? entry * k + tile.column : entry]) * Wide(v[Offset(indices[entry]) * k + tile.column]);
+  double curvature[WIDTH] = {};
+
+  // Long rows go first, so that the blocks without one fill the time.
+  for (Offset number = blockIdx.y; number < long_count; number += gridDim.y) {
+    const Offset row = long_rows[number], end = tile.inside ? indptr[row + 1] : 0;
+    Sums sums;
+    for (Offset entry = Offset(indptr[row]) + threadIdx.x / lanes; entry < end; entry += THREADS / lanes)
+      sums.add(csr_values[entry], v, Offset(csr_indices[entry]) * k + tile.column);
+    sums.merge(lanes, WARP / lanes);
+    ((Sums*)of_warps)[threadIdx.x] = sums;
+    __syncthreads();
+    if (threadIdx.x < lanes && tile.inside) {
+      for (int other = threadIdx.x + WARP; other < THREADS; other += WARP)
+        FOR_WIDTH(i) sums.total[i] += ((Sums*)of_warps)[other].total[i];
+      sums.finish(row, row * k + tile.column, v, out, rhs, weights, curvature, tickets);
     }
-    for (int distance = lanes * threads_per_row / 2; distance >= lanes; distance /= 2) total += shuffle_down(total, distance);
-    if (active && share == 0) {
-      const Offset at = row * k + tile.column;
-      T result = T(rhs ? Wide(rhs[at]) - total : total);
-      if (weights) result = v[at] + weights[row] * result;
-      out[at] = result;
-      if (tickets) curvature[0] += inner(v[at], result);
+    __syncthreads();
+  }
+
+  if (diagonals) {
+    if (threadIdx.x < diagonals) layout[0][threadIdx.x] = starts[threadIdx.x], layout[1][threadIdx.x] = offsets[threadIdx.x];
+    __syncthreads();
+    FOR_EACH_ROW(row, tile, n) {
+      Sums sums;
+      for (int d = 0; d < diagonals; ++d) {
+        const Offset neighbour = row + layout[1][d];
+        if (0 <= neighbour && neighbour < n) sums.add(values[layout[0][d] + row], v, neighbour * k + tile.column);
+      }
+      sums.finish(row, row * k + tile.column, v, out, rhs, weights, curvature, tickets);
+    }
+  } else {
+    if (!starts) values = csr_values, indices = csr_indices;
+    const int share = threadIdx.x / lanes % threads_per_row, stride = starts ? WARP : threads_per_row;
+    const int rows_before = threadIdx.x % WARP / (lanes * threads_per_row);
+    // A warp stays together until its first row is past the end, because shuffles need every lane.
+    for (Offset row = tile.first_row; row - rows_before < n; row += tile.row_stride) {
+      Sums sums;
+      bool is_mine = tile.inside && row < n;
+      if (is_mine) {
+        const Offset first = indptr[row], length = indptr[row + 1] - first;
+        Offset entry = starts ? starts[row / WARP] + row % WARP : first + share;
+        is_mine = length <= longest;
+        for (Offset done = share; is_mine && done < length; done += threads_per_row, entry += stride)
+          sums.add(values[is_stack ? entry * k + tile.column : entry], v, Offset(indices[entry]) * k + tile.column);
+      }
+      sums.merge(lanes, threads_per_row);
+      if (is_mine && share == 0) sums.finish(row, row * k + tile.column, v, out, rhs, weights, curvature, tickets);
     }
   }
-  if (tickets) reduce_grid<Sum>(curvature, tile, k, lanes, REDUCTION_ARGUMENTS);
+  if (tickets && merge_grid<Sum>(curvature, tile, k, lanes, partials, tickets)) {
+    FOR_WIDTH(i) {
+      const Offset column = tile.column * WIDTH + i;
+      if (totals) totals[column] = curvature[i];
+      else update_column_scalars(table + column, k * WIDTH, stage, logging, curvature[i], 0);
+    }
+  }
 }
 
 // Small products, one after another, by one block for each tile of columns. Each takes eight words of
-// `table`: the rows, and the addresses of the arguments of sparse_product.
+// `table`: the rows, and the addresses of the CSR arrays, v, out, rhs and weights.
 template <class T>
 __global__ __launch_bounds__(THREADS, 1) void products_in_turn(int count, Offset k, int lanes, const Offset* table) {
   const Tile tile(k, lanes);

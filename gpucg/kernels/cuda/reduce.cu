@@ -55,14 +55,10 @@ template <class Operation, int COUNT> __device__ void reduce_block(double (&valu
 }
 
 // Each block stores its result and draws a ticket. The last to do so merges them all in index order, so
-// the bits do not depend on the schedule. It writes totals[COUNT][k] if there are any, and otherwise
-// updates the table.
-#define REDUCTION_PARAMETERS \
-  volatile double *partials, unsigned *tickets, double *totals, double *table, int stage, int logging
-#define REDUCTION_ARGUMENTS partials, tickets, totals, table, stage, logging
-
+// the bits do not depend on the schedule. It gives true in the one thread that then holds a column's.
 template <class Operation, int COUNT>
-__device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k, int lanes, REDUCTION_PARAMETERS) {
+__device__ bool merge_grid(double (&values)[COUNT], const Tile& tile, Offset k, int lanes, volatile double* partials,
+                           unsigned* tickets) {
   __shared__ int is_last;
   const bool holds_result = threadIdx.x < lanes && tile.inside;
   reduce_block<Operation>(values, lanes);
@@ -77,7 +73,7 @@ __device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k,
     __threadfence();  // See the other blocks' after it.
   }
   __syncthreads();  // Everyone learns of the ticket.
-  if (!is_last) return;
+  if (!is_last) return false;
 #pragma unroll
   for (int i = 0; i < COUNT; ++i) values[i] = 0;
   for (Offset block = threadIdx.x / lanes; tile.inside && block < gridDim.y; block += THREADS / lanes) {
@@ -87,7 +83,17 @@ __device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k,
   }
   reduce_block<Operation>(values, lanes);
   if (threadIdx.x == 0) tickets[blockIdx.x] = 0;
-  if (!holds_result) return;
+  return holds_result;
+}
+
+// It writes totals[COUNT][k] if there are any, and otherwise updates the table.
+#define REDUCTION_PARAMETERS \
+  volatile double *partials, unsigned *tickets, double *totals, double *table, int stage, int logging
+#define REDUCTION_ARGUMENTS partials, tickets, totals, table, stage, logging
+
+template <class Operation, int COUNT>
+__device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k, int lanes, REDUCTION_PARAMETERS) {
+  if (!merge_grid<Operation>(values, tile, k, lanes, partials, tickets)) return;
   if (totals) {
 #pragma unroll
     for (int i = 0; i < COUNT; ++i) totals[i * k + tile.column] = values[i];

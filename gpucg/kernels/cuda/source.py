@@ -11,6 +11,8 @@ from gpucg.kernels.scalars import LOG_SLOTS, Row, Stage
 from gpucg.status import RUNNING, Status
 
 THREADS, WARP = 256, 32
+LOAD_BYTES = 16  # The widest load of one thread.
+MOST_DIAGONALS = 128
 OPTIONS = ("--std=c++17",)
 DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
@@ -52,7 +54,7 @@ def _constants(space: str, members: Iterable[tuple[str, int]]) -> str:
 
 def code(files: Iterable[str] = _FILES) -> str:
     preamble = (
-        f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS};\n"
+        f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS}, MOST_DIAGONALS = {MOST_DIAGONALS};\n"
         + f"constexpr int MOST_FUSED_PAIRS = {MOST_FUSED_PAIRS};\n"
         + f"constexpr double LEAST_SPREAD = {LEAST_SPREAD}, LEAST_GAIN = {LEAST_GAIN};\n"
         + _constants("Row", Row.__members__.items())
@@ -63,8 +65,9 @@ def code(files: Iterable[str] = _FILES) -> str:
     return preamble + "".join(f'#line 1 "{name}"\n' + (folder / name).read_text("ascii") for name in files)
 
 
-def instance(kernel: str, *dtypes: DType) -> str:
-    return f"{kernel}<{', '.join(C_TYPES[dtype] for dtype in dtypes)}>" if dtypes else kernel
+def instance(kernel: str, *parameters: DType | int) -> str:
+    spelt = (str(each) if isinstance(each, int) else C_TYPES[each] for each in parameters)
+    return f"{kernel}<{', '.join(spelt)}>"
 
 
 def instances() -> list[str]:
@@ -82,7 +85,11 @@ def instances() -> list[str]:
         ]
         for wide in dict.fromkeys((dtype, double_dtype(dtype))):
             names.append(instance("stack_product", dtype, wide))
-            names += [instance("sparse_product", dtype, wide, index) for index in INDEX_DTYPES]
+            names += [instance("sparse_product", dtype, wide, index, 1) for index in INDEX_DTYPES]
+        if dtype.itemsize < LOAD_BYTES:
+            names.append(
+                instance("sparse_product", dtype, dtype, INDEX_DTYPES[0], LOAD_BYTES // dtype.itemsize)
+            )
         for kernel in ("find_diagonal", "compare_mirrors"):
             names += [instance(kernel, dtype, index) for index in INDEX_DTYPES]
     return names

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
-from gpucg.backends.storage import Array, Csr
+from gpucg.backends.storage import Array, Csr, DType
 from gpucg.kernels.cuda import source
 from gpucg.kernels.cuda.translate import kernel_source
 from gpucg.kernels.portable.sparse import row_numbers
@@ -50,6 +50,15 @@ class CudaSparseKernels(RowwiseKernels):
         return max(
             1, min(rows, self.backend.processors * _WORKERS_PER_PROCESSOR, _WORK_SPACE // max(bytes_each, 1))
         )
+
+    def aligned_zeros(self, count: int, dtype: DType) -> Array:
+        return self.xp.zeros(count, dtype)
+
+    def mark_diagonals(self, matrix: Csr, used: Array) -> None:
+        used[matrix.shape[0] - row_numbers(self.xp, matrix) + matrix.indices] = 1
+
+    def fill(self, program: str, matrix: Csr, *arguments: Array | int) -> None:
+        self.run(program, matrix, *matrix.arrays, *arguments)
 
     def adjoint(self, A: Csr) -> Csr:
         order = self.xp.argsort(A.indices)  # It is stable.

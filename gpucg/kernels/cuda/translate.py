@@ -11,6 +11,7 @@ _OPERATORS = {
     ast.Mult: "*",
     ast.Div: "/",
     ast.FloorDiv: "/",
+    ast.Mod: "%",
     ast.BitAnd: "&",
     ast.BitOr: "|",
     ast.BitXor: "^",

@@ -16,7 +16,8 @@ _MOST_SLICE_PADDING = 2.0
 
 
 class Packer(Protocol):
-    xp: Any
+    @property
+    def xp(self) -> Any: ...
 
     @property
     def backend(self) -> Backend: ...
