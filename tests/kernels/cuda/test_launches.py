@@ -17,6 +17,7 @@ from gpucg.cli import main
 from gpucg.kernels.cuda import trust
 from tests.support import places
 from tests.support.problems import noise, relative_residual, tridiagonal, wiggle
+from tests.support.sectors import product_loads
 
 
 @pytest.fixture
@@ -95,6 +96,13 @@ def test_kept_graphs_serve_other_streams_and_give_way_to_other_shapes(cuda):
             with cuda.backend.cupy.cuda.Stream(non_blocking=True):
                 answers.append((b := noise((40, k), seed=seed), solver.solve(cuda.put(b)).x))
     assert max(relative_residual(A, b, cuda.get(x)) for b, x in answers) <= 1e-8
+
+
+@pytest.mark.parametrize(("k", "widest"), [(1, 8), (3, 8), (16, 16)])
+def test_product_with_a_stencil_uses_the_sectors_that_it_loads(counting, k, widest):
+    loads = product_loads(gpucg.gallery.diffusion((15, 15, 15)), k)
+    assert loads.efficiency >= 0.8
+    assert loads.widest == widest
 
 
 def test_dense_product_is_followed_by_fused_kernels(cost_of_iterations):

@@ -2,8 +2,10 @@
 
 import cupy
 import numpy as np
+import pytest
 
 from cupy_on_cpu import counting
+from cupy_on_cpu.sectors import loads_of
 
 
 def test_launches_and_copies() -> None:
@@ -31,3 +33,17 @@ def test_graphs() -> None:
         stream.synchronize()
     found = counts.kernel_launches, counts.graph_launches, counts.graph_kernels, counts.synchronizations
     assert found == (0, 2, 6, 1), counts
+
+
+@pytest.mark.parametrize(
+    ("place", "efficiency"), [("i", 1), ("i + 1", 8 / 9), ("2 * i", 0.5), ("8 * i", 0.25), ("0", 0.25)]
+)
+def test_sectors(place, efficiency) -> None:
+    body = "int i = blockIdx.x * 64 + threadIdx.x;"
+    body += f"for (int r = 0; r < n; ++r) y[i] = x[{place} + 1024 * r] + r;"
+    kernel = cupy.RawKernel(
+        f'extern "C" __global__ void k(int n, const double* x, double* y) {{ {body} }}', "k"
+    )
+    x, y = cupy.zeros(4096), cupy.zeros(128)
+    loads = loads_of(lambda: kernel((2,), (64,), (np.int32(3), x, y)))
+    assert (loads.efficiency, loads.widest) == (efficiency, 8)
