@@ -112,8 +112,7 @@ class Setup:
         if M is None or self.size == 0:
             return choice.BuiltPreconditioner(None, "none")
         if isinstance(M, str | Preconditioner):
-            preconditioner = choice.NAMED.get(M) if isinstance(M, str) else M
-            built = choice.build(preconditioner, A, context) if preconditioner else choice.choose(A, context)
+            built = choice.build_named(M, A, context)
             self.scaled_together = built.name not in ("none", "nystrom")
             return built
         operator = as_operator(

@@ -12,7 +12,7 @@ from gpucg.backends.storage import FLOAT32, Block, HostArray, real_dtype
 from gpucg.kernels.columns import random_block, read
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
-from gpucg.operators.base import Operator
+from gpucg.operators.base import Operator, Renumbering
 from gpucg.operators.dense import Dense
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.amg import AMG
@@ -105,7 +105,18 @@ def may_be_multigrid(M: object, rows: int) -> bool:
     )
 
 
-def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
+def build_named(M: str | Preconditioner, A: Operator, context: SetupContext) -> BuiltPreconditioner:
+    if isinstance(M, str) and M == "auto":
+        return _choose(A, context)
+    built = build(preconditioner := NAMED[M] if isinstance(M, str) else M, A, context)
+    if isinstance(preconditioner, Jacobi) and A.matrix and not A.batch_shape and may_renumber(A, context):
+        steps = forecast.from_structure(A)[0]
+        if renumbering := _renumbering_for_jacobi(A, context, steps, forecast.has_hubs(A)):
+            return built._replace(operator=_renumbered_jacobi(renumbering, context))
+    return built
+
+
+def _choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     """What promises the shortest solve."""
     if A.diagonal is None:
         return BuiltPreconditioner(None, "none")
@@ -125,12 +136,9 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if isinstance(context.earlier, Multigrid) or min(by_energy, by_band) > threshold:
         return multigrid(A, context)
     piloted = A
-    if A.matrix and by_energy > _RENUMBER_FROM and may_renumber(A, context) and not has_hubs:
-        renumbering = renumbered(A, context, 1) if has_neighbourhoods(A.matrix) else None
-        if renumbering:
-            context, piloted = replace(context, renumbering=renumbering), renumbering.A
-            (scaling := Jacobi().build(piloted, context)).renumbering = renumbering
-            jacobi = jacobi._replace(operator=scaling)
+    if renumbering := _renumbering_for_jacobi(A, context, by_energy, has_hubs):
+        context, piloted = replace(context, renumbering=renumbering), renumbering.A
+        jacobi = jacobi._replace(operator=_renumbered_jacobi(renumbering, context))
     if (context.columns >= _PILOT_FROM and by_energy > threshold / 2) or not context.can_switch:
         for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
             if (expected := _pilot(piloted, jacobi.operator, context, steps)) > threshold:
@@ -142,6 +150,25 @@ def choose(A: Operator, context: SetupContext) -> BuiltPreconditioner:
         return forecast.from_steps(progress.alpha, progress.rho, progress.digits) > threshold
 
     return jacobi._replace(trial=Trial(is_slow, _later(multigrid, A, context), is_pilot=True))
+
+
+def _renumbering_for_jacobi(
+    A: Operator, context: SetupContext, steps: float, has_hubs: bool
+) -> Renumbering | None:
+    """If so many `steps` would repay one."""
+    is_mesh = (
+        A.matrix
+        and steps > _RENUMBER_FROM
+        and may_renumber(A, context)
+        and not has_hubs
+        and has_neighbourhoods(A.matrix)
+    )
+    return renumbered(A, context, 1) if is_mesh else None
+
+
+def _renumbered_jacobi(renumbering: Renumbering, context: SetupContext) -> Operator:
+    (scaling := Jacobi().build(renumbering.A, context)).renumbering = renumbering
+    return scaling
 
 
 def _jacobi_then_fsai(A: Operator, context: SetupContext) -> BuiltPreconditioner:

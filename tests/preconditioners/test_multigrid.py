@@ -130,13 +130,14 @@ def test_scattered_rows_are_renumbered_unseen():
     assert "renumbered" not in repr(gpucg.Solver(gpucg.gallery.diffusion((200, 200)), M="amg"))
 
 
-def test_jacobi_is_renumbered_on_a_mesh_but_not_on_a_random_graph():
+@pytest.mark.parametrize("M", ["auto", "jacobi"])
+def test_jacobi_is_renumbered_on_a_mesh_but_not_on_a_random_graph(M):
     mesh = shuffled(gpucg.gallery.poisson((40, 40, 25)))
     pairs = np.arange(120_000) // 3, np.random.default_rng(0).integers(40_000, size=120_000)
     edges = scipy.sparse.csr_array((np.ones(120_000), pairs), shape=mesh.shape)
     random = scipy.sparse.csgraph.laplacian(edges + edges.T) + 1e-3 * scipy.sparse.eye_array(40_000)
     for A, expected in (mesh - scipy.sparse.diags_array(mesh.sum(axis=1) - 0.1), True), (random, False):
-        solver = gpucg.Solver(A)
+        solver = gpucg.Solver(A, M=M)
         result = solver.solve(b := noise(40_000), rtol=1e-3)
         assert bool(preconditioner(solver).renumbering) == expected
         assert relative_residual(A, b, result.x) <= 1e-3
