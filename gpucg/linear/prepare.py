@@ -68,7 +68,7 @@ class Setups:
 
     def kernels(self, setup: Setup, numbers: int) -> Kernels:
         """For a b of so many numbers. A Solver replays its steps, so it repays the tuned ones much sooner."""
-        solves = _SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix else 1
+        solves = _SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix and not setup.A.batch_shape else 1
         return kernels_for(setup.backend, self.options.kernels, solves * (setup.A.entries + numbers))
 
 
