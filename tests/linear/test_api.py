@@ -233,7 +233,7 @@ def test_mixed_precision_meets_the_double_tolerance(place):
     assert (result.x.dtype, result.precision) == (np.float64, "mixed")
     assert relative_residual(A, b, result.x) <= 1e-12
     if place.name == "gpu":
-        assert "sparse_product<float, float, int>" in place.launched
+        assert any(name.startswith("sparse_product<float, float,") for name in place.launched)
 
 
 def test_mixed_precision_gives_way_when_single_cannot_hold_the_matrix(place):

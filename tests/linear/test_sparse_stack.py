@@ -93,12 +93,12 @@ def test_bad_stacks_are_refused():
             call()
 
 
-def test_iteration_on_a_gpu_is_three_launches(cuda, counting):
+def test_iteration_on_a_gpu_is_three_kernels(cuda, counting):
     stack, launches = stacked(matrices(6), cuda.put), []
     for limit in 4, 4, 12:
         with counting() as counts:
             cuda.solve(stack, np.ones(30), M="auto", rtol=0, maxiter=limit)
-        launches.append(counts.launches)
+        launches.append(counts.kernel_launches + counts.graph_kernels)
     assert launches[2] - launches[1] == 3 * 8
     with places.checking_races(cuda):
         assert cuda.solve(stack, np.ones(30), M="auto", rtol=1e-2).converged
