@@ -1,4 +1,4 @@
-"""The kernel protocol on the fused CUDA kernels."""
+"""The fused CUDA kernels for a linear solve, which complete the protocol."""
 
 import copy
 import functools
@@ -9,22 +9,19 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
-from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray, double_dtype
 from gpucg.kernels.cuda import formats
 from gpucg.kernels.cuda.block import CudaBlockSteps
-from gpucg.kernels.cuda.launching import CudaScalars, Launcher, lanes_for
+from gpucg.kernels.cuda.launching import CudaScalars, lanes_for
+from gpucg.kernels.cuda.minimize import CudaMinimizeKernels
 from gpucg.kernels.cuda.source import LOAD_BYTES, WARP, instance
-from gpucg.kernels.portable.kernels import PortableKernels
+from gpucg.kernels.cuda.vectors import NO_REDUCTION
 from gpucg.kernels.protocol import (
-    MOST_FUSED_PAIRS,
     Allreduce,
     BlockSteps,
-    Coefficient,
     Kernels,
-    LimitedMemoryStep,
     MatrixProperties,
     Product,
-    Secant,
     StartAllreduce,
     Step,
 )
@@ -32,55 +29,17 @@ from gpucg.kernels.scalars import Scalars, Stage
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
-_BLOCK_ROWS = (
-    200_000  # For which one block runs the two loops of L-BFGS in the time that their launches take.
-)
 _SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a launch.
-_NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 
 
-class PortableCudaKernels(PortableKernels):
-    """The portable kernels, with what CuPy's arrays allow or need beyond the array API."""
-
-    backend: CudaBackend
-
-    def add_to_rows(self, out: Block, rows: Array, values: Array) -> None:
-        out.array[rows] = out.array[rows] + values
-
-    def axpby(
-        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
-    ) -> None:
-        """In double precision, because CuPy flushes subnormal single-precision numbers to zero."""
-        wide = Block(None, double_dtype(out.dtype))
-        super().axpby(wide, a, self._widened(x), b, y and self._widened(y))
-        self.assign(out, wide.array)
-
-    def max_abs(self, x: Block) -> Array:
-        return super().max_abs(self._widened(x))
-
-    def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
-        temporaries = 1 if self.kind == "tuned" else 6
-        column = max(rows, 1) * dtype.itemsize * (vectors + temporaries)
-        while columns > 1 and not self.backend.fits(columns * column):
-            columns = columns * 2 // 3
-        if columns == 1:
-            self.backend.reserve("The work space for one right-hand side", column)
-        return columns
-
-    def _widened(self, block: Block) -> Block:
-        return self.view(block.array, double_dtype(block.dtype))
-
-
-class CudaKernels(PortableCudaKernels):
-    kind = "tuned"
+class CudaKernels(CudaMinimizeKernels):
     deflation_cost = 32  # It means a new graph, too.
     kept_bytes = 1 << 27
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
-        super().__init__(backend)
-        self.check_interval, self._launcher = _GRAPH_STEPS, Launcher(backend, functions)
-        # A graph holds bare addresses, so these stay for as long as the call does.
-        self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
+        super().__init__(backend, functions)
+        self.check_interval = _GRAPH_STEPS
+        # These, too, must outlive the graphs that point at them.
         self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
 
@@ -88,101 +47,6 @@ class CudaKernels(PortableCudaKernels):
         twin = copy.copy(self)
         twin._scratch, twin._reduction_space, twin._tables, twin._owners = {}, {}, {}, {}
         return twin
-
-    def axpby(
-        self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
-    ) -> None:
-        if not out.dtype == x.dtype == (y or x).dtype:  # Only between the rounds of mixed precision.
-            super().axpby(out, a, x, b, y)
-            return
-        self._launcher.over_block("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
-
-    def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        name, weights = (
-            instance("scale_rows", v.dtype, out.dtype),
-            self.backend.cast(weights, real_dtype(v.dtype)),
-        )
-        self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
-
-    def dots(self, x: Block, y: Block) -> Array:
-        return self._totals("dots", 2, x, x, y, None)[0, :]
-
-    def max_abs(self, x: Block) -> Array:
-        return self._totals("max_abs", 1, x, x)[0, :]
-
-    def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
-        return self.xp.concat(
-            [self._totals("gradient_products", 7, new, new, old, d), self.max_abs(new)[None, :]]
-        )
-
-    def survey(
-        self,
-        out: HostArray,
-        values: Array,
-        new: Block,
-        old: Block,
-        d: Block,
-        z: Block | None,
-        line: Block | None,
-    ) -> None:
-        table = self.backend.cupy.empty(
-            (len(out) + 4, new.columns), dtype=FLOAT64
-        )  # z gives 4 sums too many.
-        table[0] = values
-        self._totals("gradient_products", 7, new, new, old, d, out=table[1:8])
-        self._totals("max_abs", 1, new, new, out=table[8:9])
-        if z:
-            self._totals("gradient_products", 7, new, z, new, old, out=table[9:16])
-        if line:
-            self._totals("dots", 2, new, line, old, line, out=table[16:])
-        read = table[: len(table) if line else 12 if z else 9].get()
-        out[:9], out[9:12], out[12:] = read[:9], read[9:12] if z else 0, read[16:] if line else 0
-
-    def take_step(
-        self,
-        x: Block,
-        g: Block,
-        step: Coefficient,
-        d: Block,
-        finished: Coefficient,
-        new: Block,
-        secant: Secant | None,
-    ) -> None:
-        s, y, share, *sums = secant or (None, None, 0.0, None, None)
-        first, second, third = map(self._coefficient, (step, finished, share))
-        self._launcher.over_block("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
-
-    def renew_scaling(
-        self,
-        weights: Block,
-        moves: Block,
-        changes: Block,
-        due: HostArray,
-        allreduce: Allreduce,
-    ) -> None:
-        n, k = weights.array.shape
-        if allreduce or n > _BLOCK_ROWS * k:
-            super().renew_scaling(weights, moves, changes, due, allreduce)
-            return
-        arguments = weights, moves, changes, *self._coefficient(1.0 * due)
-        self._launcher.run(
-            instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments
-        )
-
-    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
-        (n, k), cupy = like.array.shape, self.backend.cupy
-        if memory > MOST_FUSED_PAIRS or n > _BLOCK_ROWS * k:
-            return None
-        kept = cupy.empty((k, memory, 2, n), dtype=like.dtype), cupy.zeros((k, memory + 2), dtype=FLOAT64)
-        name, sizes = instance("limited_memory", like.dtype), (np.int64(n), np.int64(k), np.int32(memory))
-
-        def step(
-            d: Block, g: Block, s: Block, y: Block, scaling: Array, weight: Coefficient, fallback: Coefficient
-        ) -> None:
-            numbers = *self._coefficient(weight), *self._coefficient(fallback)
-            self._launcher.run(name, (k, 1), *sizes, d, g, s, y, scaling, *numbers, *kept)
-
-        return step
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
@@ -288,7 +152,7 @@ class CudaKernels(PortableCudaKernels):
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         self._launcher.over_block(
-            "update_residual", r, r, q, *_weights(None), None, None, None, scalars.table, *_NO_REDUCTION[-2:]
+            "update_residual", r, r, q, *_weights(None), None, None, None, scalars.table, *NO_REDUCTION[-2:]
         )
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
@@ -357,13 +221,6 @@ class CudaKernels(PortableCudaKernels):
 
         return repeat
 
-    def _coefficient(self, value: Coefficient) -> tuple[Array | None, np.float64]:
-        if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1):
-            return None, np.float64(np.ravel(value)[0])
-        if isinstance(value, np.ndarray):  # This copy goes through pinned memory, so the host need not wait.
-            return self.backend.cupy.array(value, dtype=FLOAT64, blocking=False), np.float64(0)
-        return self.backend.cast(value, FLOAT64), np.float64(0)
-
     def _sparse_product(
         self,
         matrix: Csr,
@@ -398,7 +255,7 @@ class CudaKernels(PortableCudaKernels):
             ),
             *(np.int64(long_count), long_rows, np.int64(longest), *packed, offsets, np.int32(diagonals)),
             *(v, out, rhs, weights),
-            *((*self._space(width, k), *reduction) if reduction else _NO_REDUCTION),
+            *((*self._space(width, k), *reduction) if reduction else NO_REDUCTION),
         )
 
     def _reduce_into_scalars(
@@ -411,22 +268,6 @@ class CudaKernels(PortableCudaKernels):
         if allreduce:
             sums = allreduce(totals[: 1 if stage == Stage.CURVATURE else 2, :])  # type: ignore[index]
             self._launcher.over_block("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
-
-    def _totals(self, kernel: str, count: int, over: Block, *arguments: Any, out: Array = None) -> Array:
-        totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64) if out is None else out
-        self._launcher.over_block(
-            kernel, over, *arguments, *self._space(count, over.columns), totals, *_NO_REDUCTION[-3:]
-        )
-        return totals
-
-    def _space(self, count: int, columns: int) -> tuple[Array, Array]:
-        """Room for each block's partial results, and the tickets, which the kernels leave at zero."""
-        if (count, columns) not in self._reduction_space:
-            across, down = self._launcher.grid(2**62, columns, lanes_for(columns))
-            cupy = self.backend.cupy
-            space = cupy.empty(down * count * columns, dtype=FLOAT64), cupy.zeros(across, dtype=np.uint32)
-            self._reduction_space[count, columns] = space
-        return self._reduction_space[count, columns]
 
 
 def _weights(weights: Array | None) -> tuple[Array | None, np.int32]:

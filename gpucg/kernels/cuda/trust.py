@@ -6,7 +6,8 @@ from typing import Any
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.kernels.cuda import source
-from gpucg.kernels.cuda.kernels import CudaKernels, PortableCudaKernels
+from gpucg.kernels.cuda.kernels import CudaKernels
+from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.selftest import compare_with_portable
 from gpucg.status import warn
