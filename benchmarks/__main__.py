@@ -2,12 +2,8 @@
 
 import argparse
 import importlib
-import os
-import platform
 
-# These can hold OpenBLAS to slow kernels, which would flatter gpucg. They are read when NumPy is imported.
-for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-    os.environ.pop(variable, None)
+from benchmarks.harness import processor
 
 MODULES = (
     "linear",
@@ -33,7 +29,7 @@ def main():
     if unknown := set(chosen) - set(sections):
         parser.error(f"there is no section {', '.join(unknown)}; choose from {', '.join(sections)}")
     versions = (f"{name} {importlib.import_module(name).__version__}" for name in ("numpy", "scipy", "pyamg"))
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {', '.join(versions)}")
+    print(f"{processor()}, {', '.join(versions)}")
     for name in chosen:
         sections[name]()
 

@@ -1,6 +1,7 @@
 """Timing, checking and printing."""
 
 import os
+import platform
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -45,6 +46,13 @@ def report(work, figure, target=None, detail="", unit="×", at_most=False):
         met = figure <= target if at_most else figure >= target
         verdict = f"{'≤' if at_most else '≥'} {target:g} {'met' if met else 'MISSED'}"
     print(f"{work:<58} {figure:>7.3g}{unit:<3} {verdict:<14} {detail}", flush=True)
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    models = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return f"{next(models, platform.machine())}, {os.cpu_count()} cores"
 
 
 def geometric_mean(values):
