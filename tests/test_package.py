@@ -73,6 +73,7 @@ def test_demo_picks_the_gpu_by_itself(cuda):
     output = run_on_gpu("-m", "benchmarks.demo", "--side", "12", "--loads", "4")
     assert re.search(r"device +cuda/tuned\n", output)
     assert float(re.search(r"true residuals .* to (\S+)", output)[1]) <= 1e-8
+    assert re.search(r"\ngpucg +[\d.]+ s.*\nSciPy +[\d.]+ s.*\n$", output)
 
 
 @pytest.mark.slow
