@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint notebooks gpu-notebooks frameworks clean
+.PHONY: run test bench lint notebooks gpu-notebooks gpu-bench frameworks clean
 
 run: $(VENV)/.device
 	$(BIN)/python -m benchmarks.demo $(ARGS)
@@ -27,6 +27,9 @@ notebooks: $(VENV)/.notebooks $(VENV)/.frameworks
 
 gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test
 	$(BIN)/python -m tests.support.gpu $(BIN)/python ci/notebooks.py --gpu
+
+gpu-bench: $(VENV)/.bench $(VENV)/.test
+	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="gpu sectors"
 
 frameworks: $(VENV)/.frameworks
 

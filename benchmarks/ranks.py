@@ -14,13 +14,14 @@ import scipy.sparse
 import gpucg
 from benchmarks import contenders
 from benchmarks.harness import race, report, require, require_solved
-from benchmarks.workloads import stored
+from benchmarks.workloads import load, stored
 from tests.support.mpi import python_on_ranks
 
 
 def _launch(stem, count, columns, rounds=3):
     """Seconds, iterations and the peak resident bytes of a rank. One process is run without `comm`."""
-    A, B = scipy.sparse.load_npz(f"{stem}.npz"), np.load(f"{stem}.b.npy")[:, :columns]
+    A, B = load(stem)
+    B = B[:, :columns]
     with tempfile.TemporaryDirectory() as folder:
         for rank in range(count):  # So that no rank ever holds more than its rows.
             mine = slice(len(B) * rank // count, len(B) * (rank + 1) // count)

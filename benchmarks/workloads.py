@@ -99,11 +99,11 @@ def pores(side=100, porosity=0.45, seed=1):
     )
 
 
-def segmentation(image="camera", seeds=40):
+def segmentation(image="camera", seeds=40, stride=1):
     """The random walker on a photograph: weights span ten orders of magnitude."""
     import skimage
 
-    gray = skimage.img_as_float(getattr(skimage.data, image)())
+    gray = skimage.img_as_float(getattr(skimage.data, image)())[::stride, ::stride]
     gray = gray.mean(axis=2) if gray.ndim == 3 else gray
     (i, j), g = grid_edges(gray.shape), gray.ravel()
     A = weighted_graph(i, j, np.exp(-13 / g.std() * (g[i] - g[j]) ** 2) + 1e-10, g.size)
@@ -112,12 +112,12 @@ def segmentation(image="camera", seeds=40):
     return fix(A, marks)
 
 
-def matting(image="coffee"):
+def matting(image="coffee", stride=1):
     """Closed-form alpha matting, with a wide unknown ring."""
     import pymatting
     import skimage
 
-    picture = skimage.img_as_float(getattr(skimage.data, image)())
+    picture = skimage.img_as_float(getattr(skimage.data, image)())[::stride, ::stride].copy()
     y, x = np.meshgrid(*(np.linspace(-1, 1, m) for m in picture.shape[:2]), indexing="ij")
     radius = np.hypot(x, y)
     trimap = np.where(radius < 0.3, 1.0, np.where(radius > 0.9, 0.0, 0.5))
@@ -172,6 +172,23 @@ WORKLOADS = {
         time_step,
     )
 }
+
+TINY = {
+    "heat": {"nodes": 150},
+    "beam": {"sides": (2, 1, 1), "nodes": 30},
+    "quadratic": {"refinements": 2},
+    "layers": {"shape": (4, 4, 6)},
+    "pores": {"side": 8, "porosity": 0.7},
+    "segmentation": {"stride": 48},
+    "matting": {"stride": 40},
+    "neighbours": {"n": 400},
+    "fixed_effects": {"workers": 200, "firms": 20},
+    "time_step": {"side": 6},
+}
+
+
+def load(stem):
+    return sp.load_npz(f"{stem}.npz"), np.load(f"{stem}.b.npy")
 
 
 def stored(name, make=None):

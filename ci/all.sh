@@ -7,4 +7,4 @@ export GPUCG_TEST_EVERYTHING=1 # A test that lacks a package or the matrices fai
 
 make lint
 bash ci/smoke.sh
-make run notebooks gpu-notebooks frameworks test
+make run notebooks gpu-notebooks frameworks test gpu-bench
