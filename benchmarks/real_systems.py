@@ -8,9 +8,12 @@ import numpy as np
 
 import gpucg
 from benchmarks import contenders
+from benchmarks.chart import draw_race, lead
 from benchmarks.harness import geometric_mean, race, report, require, require_solved
 from benchmarks.workloads import WORKLOADS, stored
 from tests.support.problems import graph_with_hubs, noise, perturbed
+
+CHART = "docs/race.svg"
 
 
 def _rivals():
@@ -22,20 +25,26 @@ def _rivals():
 
 
 def workloads():
-    ratios, rivals = {"one": [], "all": []}, _rivals()
-    for name in WORKLOADS if rivals else ():
+    if not (rivals := _rivals()):
+        return
+    seconds = {1: {}, 16: {}}
+    for name in WORKLOADS:
         ours = contenders.run(contenders.gpucg, stem := stored(name))
         require(ours and ours["residual"] <= 1.01e-8, f"{name}: {ours}")
-        runs = {rival.__name__: contenders.run(rival, stem) for rival in rivals}
-        runs = {rival: figures for rival, figures in runs.items() if figures and figures["residual"] < 1e-7}
+        runs = {"gpucg": ours} | {rival.__name__: contenders.run(rival, stem) for rival in rivals}
+        runs = {who: figures for who, figures in runs.items() if figures and figures["residual"] < 1e-7}
         for key, columns in (("one", 1), ("all", 16)):
-            seconds, rival = min((figures[key], rival) for rival, figures in runs.items())
-            ratios[key].append(seconds / ours[key])
+            seconds[columns][name] = {who: figures[key] for who, figures in runs.items()}
+            ratio, rival = lead(seconds[columns][name])
             detail = f"{ours[key]:.2f} s; {ours[f'{key} chose']}"
-            report(f"{name}, k = {columns}, against {rival}", ratios[key][-1], None, detail)
-    for key, columns, worst in (("one", 1, 1), ("all", 16, 0.5)) if rivals else ():
-        report(f"the workloads, k = {columns}: geometric mean", geometric_mean(ratios[key]), 2.5)
-        report(f"the workloads, k = {columns}: the worst", min(ratios[key]), worst)
+            report(f"{name}, k = {columns}, against {rival}", ratio, None, detail)
+    for columns, worst in ((1, 1), (16, 0.5)):
+        ratios = [lead(runs)[0] for runs in seconds[columns].values()]
+        report(f"the workloads, k = {columns}: geometric mean", geometric_mean(ratios), 2.5)
+        report(f"the workloads, k = {columns}: the worst", min(ratios), worst)
+    if len(rivals) == 3:
+        draw_race(seconds, CHART)
+        print(f"The chart is {CHART}.")
 
 
 def setup():
