@@ -25,7 +25,7 @@ from benchmarks.harness import (
 STEPS = 100
 
 
-def _per_iteration(work, A, columns, target):
+def _per_iteration(work, A, columns, target, least_share=None):
     B, sampled = loads(A, columns), min(columns, SAMPLED_COLUMNS)
     solver = gpucg.Solver(A, M="jacobi")
     ours = partial(solver.solve, B, rtol=0, maxiter=STEPS, on_failure="ignore")
@@ -37,6 +37,8 @@ def _per_iteration(work, A, columns, target):
     share = csr_bytes * STEPS / seconds / bandwidth()
     detail = f"{1e3 * seconds / STEPS:.1f} ms; {share:.0%} of the bandwidth limit for CSR"
     report(f"{work}, k = {columns}, per iteration", peer * columns / sampled / seconds, target, detail)
+    if least_share:
+        report("  its share of the limit", 100 * share, least_share, unit="%")
 
 
 def grids():
@@ -44,13 +46,13 @@ def grids():
     _per_iteration("128³ diffusion", gpucg.gallery.diffusion((128,) * 3), 1, 3)
     A = gpucg.gallery.diffusion((64,) * 3)
     for columns in (8, 9, 12, 16, 17, 24, 32, 50, 64):
-        _per_iteration("64³ diffusion", A, columns, 5.5)
+        _per_iteration("64³ diffusion", A, columns, 6.5)
 
 
 def unstructured():
     A = problems.unstructured_poisson()
-    for columns, target in ((1, 2), (16, 4.5)):
-        _per_iteration(f"unstructured, n = {A.shape[0]:,}", A, columns, target)
+    _per_iteration(work := f"unstructured, n = {A.shape[0]:,}", A, 1, 2, least_share=65)
+    _per_iteration(work, A, 16, 4.5)
 
 
 def shared():
@@ -68,6 +70,28 @@ def shared():
         if ratios:
             detail = f"{len(ratios)} matrices, from {min(ratios):.1f}× to {max(ratios):.1f}×"
             report(f"shared matrices, k = {columns}, whole call", geometric_mean(ratios), 3.5, detail)
+
+
+def small_solver(repeats=200):
+    matrices = {f"{shape} diffusion": gpucg.gallery.diffusion(shape) for shape in ((10, 10), (5, 5, 4))}
+    matrices |= {name: A for name, A in shared_matrices().items() if 60 <= A.shape[0] <= 160}
+    ratios = []
+    for name, A in matrices.items():
+        b, solver, M = loads(A, 1)[:, 0], gpucg.Solver(A), scipy.sparse.diags_array(1 / A.diagonal())
+        (seconds, results), (peer, _) = race(
+            partial(_repeat, repeats, partial(solver.solve, b)),
+            partial(_repeat, repeats, partial(scipy.sparse.linalg.cg, A, b, M=M, rtol=1e-8)),
+            rounds=5,
+        )
+        require_solved(A, b[:, None], results[-1].x[:, None])
+        ratios.append(peer / seconds)
+        detail = f"{1e3 * seconds / repeats:.2f} ms, {results[-1].iterations} iterations"
+        report(f"a Solver's repeated solve, {name}, n = {len(b)}", ratios[-1], None, detail)
+    report("a Solver's repeated solve: geometric mean", geometric_mean(ratios), 2)
+
+
+def _repeat(count, call):
+    return [call() for _ in range(count)]
 
 
 def mixed():
@@ -112,4 +136,4 @@ def memory():
         )
 
 
-SECTIONS = [grids, unstructured, shared, mixed, stack, memory]
+SECTIONS = [grids, unstructured, shared, small_solver, mixed, stack, memory]
