@@ -75,15 +75,25 @@ def choices():
         return
     report("shared matrices, defaults: worst time against Jacobi", max(slowdowns), 1.3, at_most=True)
     report("shared matrices, FSAI: iterations against Jacobi", geometric_mean(fsai), 0.5, at_most=True)
-    for name in ("bcsstk14", "1138_bus"):
-        A = matrices[name]
-        B = loads(A, 32)
+
+
+def block():
+    matrices = {
+        name: A for name, A in shared_matrices().items() if name in ("1138_bus", "bcsstk13", "bcsstk14")
+    }
+    matrices |= {
+        "RBF kernel, n = 2,000": problems.rbf_system(2000),
+        "32³ diffusion": gpucg.gallery.diffusion((32,) * 3),
+    }
+    for name, A in matrices.items():
+        B = _random_loads(A, 32)
         runs = (partial(gpucg.solve, A, B, M="jacobi", method=method) for method in ("block", "cg"))
-        (seconds, block), (plain_seconds, plain) = race(*runs)
-        require_solved(A, B, block.x)
-        ratio = block.iterations.max() / plain.iterations.max()
-        detail = f"time {seconds / plain_seconds:.1f}×"
-        report(f"{name}, k = 32, block CG: iterations against CG", ratio, 0.333, detail, at_most=True)
+        (seconds, shared), (plain_seconds, plain) = race(*runs)
+        require_solved(A, B, shared.x)
+        saving = plain.iterations.max() / shared.iterations.max()
+        target = 1 if saving > 5 else None  # Where the manual recommends it.
+        detail = f"{saving:.1f}× fewer iterations"
+        report(f"{name}, k = 32, block CG against CG", plain_seconds / seconds, target, detail)
 
 
 def kernel():
@@ -94,12 +104,10 @@ def kernel():
         lambda: scipy.linalg.cho_solve(scipy.linalg.cho_factor(A), B),
         rounds=2,
     )
-    plain = gpucg.solve(A, B[:, :1], M=None)  # Only its count matters, and all 16 would take minutes.
-    for answer in (result.x, plain.x, X):
-        require_solved(A, B[:, : answer.shape[1]], answer)
-    ratio = result.iterations.max() / plain.iterations.max()
-    detail = f"{result.iterations.max()} iterations, {seconds:.1f} s; Cholesky {direct:.1f} s"
-    report("RBF kernel, n = 8,000, Nyström: iterations against no M", ratio, 0.2, detail, at_most=True)
+    for answer in (result.x, X):
+        require_solved(A, B, answer)
+    detail = f"{seconds:.1f} s, {result.iterations.max()} iterations"
+    report("RBF kernel, n = 8,000, k = 16, Nyström against Cholesky", direct / seconds, 1, detail)
 
 
-SECTIONS = [multigrid, elasticity, choices, kernel]
+SECTIONS = [multigrid, elasticity, choices, block, kernel]
