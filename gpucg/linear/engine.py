@@ -48,12 +48,12 @@ class Shelf:
         is_replayed = issubclass(method, ConjugateGradients) and system.replayable and not A.batch_shape
         if self.keeps and is_replayed and 0 < r.rows * r.columns * r.dtype.itemsize <= kernels.kept_bytes:
             key = method, A, M, r.dtype, table.shape, type(kernels), kernels.threads
-            system = replace(system, kernels=kernels.twin())
         if idle := self._idle.pop(key, None):
             engine, wait = idle
             wait()
             engine.restart(r, table)
         else:
+            system = replace(system, kernels=kernels.twin()) if key else system
             engine = Engine(method(system, Block(r.array, r.dtype), table), key)
         r.array = None
         return engine

@@ -52,8 +52,9 @@ def iterate(
             break
         if not live.any():
             break
-        before, steps = steps, int(table[Row.STEPS].max())
-        waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
+        if len(columns) > 1:
+            before, steps = steps, int(table[Row.STEPS].max())
+            waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
         if may_deflate and waste >= kernels.deflation_cost * len(columns):
             width = int(live.sum())  # A user's function may be dear, so it gets no finished column.
             width = width if system.A.diagonal is None else kernels.deflated_width(width, r.dtype)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import struct
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -29,6 +30,7 @@ _WORK_PER_BARRIER = 4000  # Repays a thread's wait at one barrier.
 _WORK_PER_CALL = 3.5e8  # A fraction of a second, after which Python can see Ctrl-C.
 _TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
 
+_LAUNCH = struct.Struct(f"{LAUNCH_WORDS}q")
 _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")
 _DTYPE_NAMES = {np.dtype(code): np.dtype(code).name for code in "bBHiIlLqQfdFD"}
 
@@ -51,7 +53,7 @@ class Program:
         self.row_parts = threads  # The most that may share the rows.
         self.work = 0
         self._columns = 0
-        self._words: list[int] = []
+        self._words = b""
         self._arrays: list[HostArray] = []  # The words are bare addresses, so keep their owners alive.
 
     def add(
@@ -81,14 +83,14 @@ class Program:
                 values.append(argument or 0)
         tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
         record = [address_of(name, tuple(signature)), rows, columns, shape.width, shape.along_rows, tile_rows]
-        self._words += (*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
+        self._words += _LAUNCH.pack(*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
         self._columns = columns
         self.work += work + 3 * rows * columns
         return self
 
     def run(self, most: int = 1, live: HostArray | None = None) -> None:
         """Run up to `most` rounds, ending early once `live` is all zero."""
-        launches, work = len(self._words) // LAUNCH_WORDS, max(self.work, 1)
+        launches, work = len(self._words) // _LAUNCH.size, max(self.work, 1)
         rounds = max(1, min(most, int(_WORK_PER_CALL * self.threads / work)))
         parts = min(self.threads, work * rounds // _WORK_PER_THREAD)
         if self.group:
@@ -96,7 +98,7 @@ class Program:
         else:
             parts = min(parts, self.row_parts, work // (launches * _WORK_PER_BARRIER))
         parts = max(parts, 1)
-        words = np.array(self._words, np.int64)
+        words = np.ndarray(launches * LAUNCH_WORDS, np.int64, bytearray(self._words))
         signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` and claim follow.
         run, sched_yield = _runner()
         base = address(signals)
