@@ -10,7 +10,7 @@ STYLES = {
     "gpucg": {"label": "gpucg's default", "marker": "o", "color": "#0b62d6", "s": 64, "zorder": 3},
     "hypre": {"label": "hypre BoomerAMG", "marker": "^", "color": "#d98200"},
     "pardiso": {"label": "MKL Pardiso", "marker": "s", "color": "#2e8b57", "s": 26},
-    "petsc": {"label": "PETSc CG with Jacobi", "marker": "x", "color": "#666666"},
+    "petsc": {"label": "PETSc CG with Jacobi", "marker": "x", "color": "#666666", "zorder": 4},
 }
 
 
@@ -23,7 +23,8 @@ def draw_race(seconds, path):
             times = [runs.get(contender, np.nan) for runs in systems.values()]
             panel.scatter(times, list(systems), **style)
         ratios = [lead(runs)[0] for runs in systems.values()]
-        panel.secondary_yaxis("right").set_ticks(range(len(ratios)), [f"{ratio:#.2g}×" for ratio in ratios])
+        labels = [f"{ratio:.{(ratio < 1) + (ratio < 10)}f}×" for ratio in ratios]
+        panel.secondary_yaxis("right").set_ticks(range(len(ratios)), labels)
         title = (
             f"{columns} right-hand side{'s' * (columns > 1)}: {geometric_mean(ratios):.1f}× the best rival"
         )
