@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -54,6 +55,7 @@ def startup():
 
 
 def interrupt():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     solver = gpucg.Solver(gpucg.gallery.diffusion((128,) * 3), M="jacobi")
     B, delays = np.ones((128**3, 16)), []
     solver.solve(B, maxiter=2, on_failure="ignore")

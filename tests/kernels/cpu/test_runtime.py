@@ -144,6 +144,7 @@ def test_thread_count_follows_the_environment(monkeypatch):
 
 
 def test_interrupt_stops_an_endless_solve_and_leaves_the_solver_usable():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     solver, b = gpucg.Solver(gpucg.gallery.poisson(200_000), M=None), np.ones(200_000)
     before = solver.solve(b, maxiter=5, on_failure="ignore")
     timer = threading.Timer(0.5, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT])
