@@ -351,7 +351,7 @@ class Kernels(ABC):
         """For blocks like this one, and the scalars that they update."""
 
     def record(self, step: Step) -> Step:
-        """A faster form of a replayable `step` that has already run once."""
+        """A faster form, with the same bits, of a replayable `step` that has already run once."""
         return step
 
     def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:

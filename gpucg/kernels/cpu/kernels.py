@@ -151,7 +151,8 @@ class CpuKernels(CpuMinimizeKernels):
         return CpuBlockSteps(like, scalars.table, self._parts(like.rows), self._launch, self._once), scalars
 
     def record(self, step: Step) -> Step:
-        return self._recorded(step).run
+        # Launches that run together may share their rows otherwise than alone, and so round otherwise.
+        return program.run if (program := self._recorded(step)).is_serial else step
 
     def repeater(self, step: Step, scalars: Any, replayable: bool) -> Callable[[int], None]:
         if not replayable:

@@ -133,6 +133,15 @@ def test_worker_solves_after_its_parent(start):
         assert_array_equal(pool.apply_async(threaded_solve).get(timeout=120), expected)
 
 
+@pytest.mark.parametrize("M", ["jacobi", "fsai", "amg"])
+@pytest.mark.parametrize("side", [30, 45, 64, 100])  # Across the sizes at which launches get a second thread.
+def test_solver_repeats_the_bits_of_its_first_solve(side, M):
+    A, b = gpucg.gallery.diffusion((side, side)), noise((side**2, 8))
+    solver, expected = gpucg.Solver(A, M=M), gpucg.solve(A, b, M=M).x
+    for _ in range(2):
+        assert_array_equal(solver.solve(b).x, expected)
+
+
 def test_thread_count_follows_the_environment(monkeypatch):
     monkeypatch.delenv("GPUCG_NUM_THREADS")
     for name, value in (("OMP_NUM_THREADS", 5), ("NUMBA_NUM_THREADS", 4), ("GPUCG_NUM_THREADS", 3)):

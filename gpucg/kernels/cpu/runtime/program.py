@@ -88,6 +88,11 @@ class Program:
         self.work += work + 3 * rows * columns
         return self
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether one round takes a single thread."""
+        return self.threads == 1 or self.work < 2 * _WORK_PER_THREAD
+
     def run(self, most: int = 1, live: HostArray | None = None) -> None:
         """Run up to `most` rounds, ending early once `live` is all zero."""
         launches, work = len(self._words) // _LAUNCH.size, max(self.work, 1)
