@@ -53,7 +53,7 @@ class Program:
         self.row_parts = threads  # The most that may share the rows.
         self.work = 0
         self._columns = 0
-        self._words = b""
+        self._words = bytearray()
         self._arrays: list[HostArray] = []  # The words are bare addresses, so keep their owners alive.
 
     def add(
@@ -103,7 +103,7 @@ class Program:
         else:
             parts = min(parts, self.row_parts, work // (launches * _WORK_PER_BARRIER))
         parts = max(parts, 1)
-        words = np.ndarray(launches * LAUNCH_WORDS, np.int64, bytearray(self._words))
+        words = np.frombuffer(self._words, np.int64)
         signals = np.zeros(SIGNAL_WORDS * (1 + parts), np.int64)  # Each thread's `Where` and claim follow.
         run, sched_yield = _runner()
         base = address(signals)
