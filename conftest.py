@@ -8,6 +8,8 @@ gpu.provide()
 
 # Docstring examples are tests, but these import optional libraries and have none.
 collect_ignore = [
+    "gpucg/autodiff/jax.py",
+    "gpucg/autodiff/pytorch.py",
     "gpucg/backends/jax.py",
     "gpucg/backends/pytorch.py",
     "gpucg/__main__.py",
