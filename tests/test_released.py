@@ -1,4 +1,4 @@
-"""What was released keeps working: `data` holds the signatures and pickles of the first release."""
+"""What was released keeps working: `data` holds the signatures and pickles of each release."""
 
 import inspect
 import operator
@@ -13,15 +13,23 @@ import gpucg
 from gpucg.cli import main
 
 DATA = Path(__file__).with_name("data")
+RELEASES = ["ae690f8", "da7b46c"]
 FLAGS = (
     "-o --out --x0 --nullspace -M --M --preconditioner --method --rtol --atol --maxiter --device --kernels"
 )
 FLAGS += " --precision --no-check --decimal --progress --json --plot"
 
 
-@pytest.mark.parametrize(
-    "line", (DATA / "released_api.txt").read_text().splitlines(), ids=lambda line: line.split("(")[0]
-)
+def signatures(release):
+    lines = (DATA / release / "signatures.txt").read_text().splitlines()
+    return [pytest.param(line, id=f"{release}-{line.partition('(')[0]}") for line in lines]
+
+
+def unpickled(release):
+    return pickle.loads((DATA / release / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("line", [line for release in RELEASES for line in signatures(release)])
 def test_signature_only_gains_optional_arguments(line):
     name, _, listed = line.partition("(")
     released = inspect.signature(
@@ -58,12 +66,20 @@ def test_command_keeps_its_flags(capsys):
     assert set(FLAGS.split()) <= set(capsys.readouterr().out.replace(",", " ").split())
 
 
-def test_pickles_load_whole():
-    stored = pickle.loads((DATA / "released.pickle").read_bytes())
+@pytest.mark.parametrize("command", ["check", "solve"])
+def test_command_keeps_its_subcommands(command):
+    with pytest.raises(SystemExit) as stop:
+        main([command, "--help"])
+    assert stop.value.code == 0
+
+
+@pytest.mark.parametrize(("release", "method"), [("ae690f8", None), ("da7b46c", "cg")])
+def test_pickles_load_whole(release, method):
+    stored = unpickled(release)
     solved, minimised = stored["solve"], stored["minimize"]
     assert (type(solved), type(minimised)) == (gpucg.SolveResult, gpucg.MinimizeResult)
     assert_allclose([solved.x, minimised.x], [[1, 1], [3, 3]], atol=1e-6)
-    assert (solved.preconditioner, solved.method, solved.history.shape) == ("jacobi", None, (3,))
+    assert (solved.preconditioner, solved.method, solved.history.shape) == ("jacobi", method, (3,))
     assert minimised.fun_history[0] == 13
     assert all("CONVERGED" in repr(result) + result._repr_html_() for result in (solved, minimised))
     assert stored["error"].result.status == gpucg.Status.MAX_ITERATIONS
@@ -72,3 +88,25 @@ def test_pickles_load_whole():
         assert gpucg.solve(np.diag([1.0, 2]), np.ones(2), M=setting).converged
     for setting in stored["settings"][6:]:
         assert gpucg.minimize(lambda x: (x @ x, 2 * x), [1.0], jac=True, line_search=setting).converged
+
+
+@pytest.fixture(scope="module")
+def solvers():
+    return unpickled("da7b46c")["solvers"]
+
+
+@pytest.mark.parametrize("name", ["jacobi", "block-jacobi", "chebyshev", "fsai", "amg", "nystrom"])
+def test_pickled_solver_keeps_its_preconditioner(solvers, name):
+    result = solvers[name].solve(gpucg.gallery.poisson((6, 6)) @ np.ones(36))
+    assert result.preconditioner == name
+    assert_allclose(result.x, 1, rtol=1e-6)
+
+
+def test_pickled_solver_keeps_its_matrix_and_options(solvers):
+    b = gpucg.gallery.poisson((6, 6)) @ np.ones(36)
+    for name in ("default", "updated", "dense"):
+        assert_allclose(solvers[name].solve(b).x, 1, rtol=1e-6)
+    dense = solvers["dense"].solve(b)
+    assert (dense.preconditioner, dense.precision, dense.backend) == ("custom", "mixed", "cpu/portable")
+    assert_allclose(solvers["stack"].solve(b).x, np.outer([1, 0.5], np.ones(36)), rtol=1e-6)
+    assert_allclose(solvers["singular"].solve([1.0, -1.0]).x, [0.5, -0.5])
