@@ -1,7 +1,11 @@
 """A pytest plugin that points SciPy's own installed tests at `gpucg.compat`."""
 
 import functools
+import inspect
+import json
+import os
 
+import pytest
 import scipy.optimize
 import scipy.sparse.linalg
 import scipy.sparse.linalg._isolve
@@ -10,17 +14,39 @@ import gpucg.compat
 
 METHODS = ("cg", "bfgs", "l-bfgs-b", "newton-cg")
 _scipy_minimize = scipy.optimize.minimize
+_report = {"passed": 0, "failures": [], "bounded_default_calls": 0}
 
 
 @functools.wraps(_scipy_minimize)
-def minimize(fun, x0, args=(), method=None, *more, **options):
-    is_ours = method is None or str(method).lower() in METHODS
-    limited = options.get("constraints") or (
-        options.get("bounds") is not None and str(method).lower() != "l-bfgs-b"
-    )
-    if not is_ours or limited:
-        return _scipy_minimize(fun, x0, args, method, *more, **options)
-    return gpucg.compat.minimize(fun, x0, args, method or "bfgs", *more, **options)
+def minimize(*positional, **named):
+    call = inspect.signature(_scipy_minimize).bind(*positional, **named).arguments
+    is_bounded = call.get("bounds") is not None
+    default = "l-bfgs-b" if is_bounded else "bfgs"
+    method = str(call.get("method") or default).lower()
+    ours = ("l-bfgs-b",) if is_bounded else METHODS
+    if method not in ours or call.get("constraints"):
+        return _scipy_minimize(**call)
+    if is_bounded and not call.get("method"):
+        _report["bounded_default_calls"] += 1
+    return gpucg.compat.minimize(**call | {"method": method})
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A failure's reason is its exception, with the last statement that SciPy's test file reached."""
+    report = yield
+    if report.failed:
+        frames = [frame for frame in call.excinfo.traceback if frame.path == item.path]
+        statement = " ".join(str(frames[-1].statement).split())
+        _report["failures"].append([item.originalname, f"{call.excinfo.typename}: {statement}"])
+    elif report.passed and call.when == "call":
+        _report["passed"] += 1
+    return report
+
+
+def pytest_sessionfinish():
+    with open(os.environ["SCIPY_REPORT"], "w") as file:
+        json.dump(_report, file)
 
 
 scipy.optimize.minimize = minimize
