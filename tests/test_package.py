@@ -34,7 +34,7 @@ def test_public_objects_have_examples_and_are_in_the_reference():
     reference = (ROOT / "docs/api.md").read_text()
     for name, value in public_objects():
         assert ">>>" in inspect.getdoc(value) or issubclass(value, Exception), name
-        assert name in reference, name
+        assert re.search(rf"`(\w+\.)?{name}[(`]", reference), name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,7 +11,7 @@ import gpucg
 from gpucg import Status
 from tests.support.problems import definite, noise, residual_norms
 
-pytestmark = pytest.mark.parametrize("kernels", ["portable", "tuned"])
+pytestmark = pytest.mark.parametrize("kernels", ["auto", "portable", "tuned"])
 seeds, sizes = st.integers(0, 10**6), st.integers(1, 14)
 methods = st.sampled_from(["cg", "block", "pipelined"])
 

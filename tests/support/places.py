@@ -83,8 +83,8 @@ class Place:
 def opened(name):
     if name in ("portable", "tuned"):
         with pytest.MonkeyPatch.context() as patch:
-            if name == "tuned":  # minimize has no kernels argument.
-                patch.setattr("gpucg.kernels.select.TUNED_FROM", 0)
+            # minimize has no kernels argument.
+            patch.setattr("gpucg.nonlinear.space.kernels_for", lambda backend, *_: kernels_for(backend, name))
             yield Place(name, gpucg.get_backend("cpu"), name)
     elif name == "tiny":
         with pytest.MonkeyPatch.context() as patch:
