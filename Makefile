@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint notebooks gpu-notebooks gpu-bench frameworks clean
+.PHONY: run test bench lint notebooks gpu-notebooks gpu-bench platforms frameworks clean
 
 run: $(VENV)/.device
 	$(BIN)/python -m benchmarks.demo $(ARGS)
@@ -30,6 +30,9 @@ gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test
 
 gpu-bench: $(VENV)/.bench $(VENV)/.test
 	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="gpu sectors"
+
+platforms: $(VENV)/.package
+	$(BIN)/python ci/platforms.py $(ARGS)
 
 frameworks: $(VENV)/.frameworks
 

@@ -1,22 +1,98 @@
-"""What an installed gpucg must be able to do with its required dependencies alone."""
+"""What an installed gpucg must be able to do with its required dependencies alone.
 
+It starts no process, because an emulated Python cannot.
+"""
+
+import contextlib
+import io
+import json
+import platform
 import sys
+import tempfile
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
+import scipy.io
 
 import gpucg
+from gpucg.cli import main
+from gpucg.kernels.cpu.runtime.library import cache_folder
+from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.cuda import source
 
-assert gpucg.__file__.startswith(sys.prefix), gpucg.__file__
-assert files("gpucg").joinpath("py.typed").is_file()
-assert "__global__" in source.code()
+GRID = gpucg.gallery.diffusion((150, 150))
+LOADS = np.random.default_rng(0).standard_normal((GRID.shape[0], 8))
 
-A = gpucg.gallery.diffusion((100, 100))
-B = np.random.default_rng(0).standard_normal((A.shape[0], 8))
-for M in ("jacobi", "amg"):
-    result = gpucg.solve(A, B, M=M)
-    assert (result.backend, result.preconditioner) == ("cpu/tuned", M), result
+
+def assert_solved(A, B, result, preconditioner):
+    assert (result.backend, result.preconditioner) == ("cpu/tuned", preconditioner), result
     assert np.linalg.norm(B - A @ result.x) <= 1e-8 * np.linalg.norm(B)
-assert np.allclose(gpucg.minimize(lambda x: np.cosh(x - 1).sum(), np.zeros(3)).x, 1)
-print("The installed package works.")
+
+
+def installation():
+    assert not Path(gpucg.__file__).is_relative_to(Path(__file__).parents[1] / "gpucg"), gpucg.__file__
+    assert files("gpucg").joinpath("py.typed").is_file()
+    assert "__global__" in source.code()
+
+
+def sparse():
+    assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="jacobi"), "jacobi")
+
+
+def multigrid():
+    assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="amg"), "amg")
+
+
+def dense():
+    A = gpucg.gallery.diffusion((20, 20)).toarray()
+    B = LOADS[: len(A)]
+    assert_solved(A, B, gpucg.solve(A, B, M="jacobi"), "jacobi")
+
+
+def matrix_free():
+    assert_solved(GRID, LOADS, gpucg.solve(lambda V: GRID @ V, LOADS, M=None), "none")
+
+
+def threads():
+    has_helpers = any(thread.name == "gpucg" for thread in threading.enumerate())
+    assert has_helpers or thread_count() == 1
+    solver = gpucg.Solver(GRID, M="amg")
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(solver.solve, [LOADS] * 3))
+    for result in results:
+        assert_solved(GRID, LOADS, result, "amg")
+        assert np.array_equal(result.x, results[0].x)
+
+
+def minimize():
+    centre = np.linspace(-1, 1, 20_000)
+
+    def fun(x):
+        return np.cosh(x - centre).sum(), np.sinh(x - centre)
+
+    compiled_before = set(cache_folder().iterdir())
+    result = gpucg.minimize(fun, np.zeros_like(centre), jac=True, method="lbfgs", on_failure="raise")
+    assert np.allclose(result.x, centre, atol=1e-5)
+    assert set(cache_folder().iterdir()) > compiled_before, "The tuned kernels did not run."
+
+
+def command():
+    with tempfile.TemporaryDirectory() as folder:
+        matrix, loads, answer = (str(Path(folder, name)) for name in ("A.mtx", "B.npy", "X.npy"))
+        scipy.io.mmwrite(matrix, GRID)
+        np.save(loads, LOADS)
+        with contextlib.redirect_stdout(io.StringIO()) as report:
+            assert main(["solve", matrix, loads, "-M", "amg", "--out", answer, "--json"]) == 0
+        assert json.loads(report.getvalue())["backend"] == "cpu/tuned"
+        assert np.linalg.norm(LOADS - GRID @ np.load(answer)) <= 1e-8 * np.linalg.norm(LOADS)
+
+
+packages = ", ".join(f"{name} {version(name)}" for name in ("gpucg", "numpy", "scipy", "numba"))
+print(f"{sys.platform} on {platform.machine()}, Python {platform.python_version()}, {packages}")
+for check in (installation, sparse, multigrid, dense, matrix_free, threads, minimize, command):
+    check()
+    print(f"  {check.__name__}: ok", flush=True)
