@@ -2,9 +2,26 @@
 # Everything that a change must pass.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-export GPUCG_MATRICES=${GPUCG_MATRICES:-$PWD/../shared/matrices}
-export GPUCG_TEST_EVERYTHING=1 # A test that lacks a package or the matrices fails instead of skipping.
+matrices=${GPUCG_MATRICES:-$PWD/../shared/matrices}
+unset GPUCG_MATRICES GPUCG_TEST_EVERYTHING
 
+# The README's two commands come first, in a new environment and with empty caches, as a new user runs them.
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+export XDG_CACHE_HOME=$scratch
+make clean
+make run
+make test
+
+export GPUCG_TEST_EVERYTHING=1 # From here on, a test that lacks a package fails instead of skipping.
+if [ -d "$matrices" ]; then
+    export GPUCG_MATRICES=$matrices
+fi
 make lint
 bash ci/smoke.sh
-make run notebooks gpu-notebooks frameworks test gpu-bench
+make notebooks gpu-notebooks frameworks
+make test ARGS=-rfEs
+make gpu-bench platforms
+if [ ! -d "$matrices" ]; then
+    echo "Skipped: the tests on real matrices, because $matrices does not exist. See docs/matrices.md."
+fi

@@ -47,9 +47,12 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def matrices():
+    """Once the folder is named, nothing that is missing from it is excused."""
     if not os.environ.get("GPUCG_MATRICES"):
-        places.missing("GPUCG_MATRICES does not name the folder of test matrices")
-    return Path(os.environ["GPUCG_MATRICES"])
+        pytest.skip("GPUCG_MATRICES does not name the folder of test matrices; see docs/matrices.md")
+    folder = Path(os.environ["GPUCG_MATRICES"])
+    assert folder.is_dir(), f"GPUCG_MATRICES names {folder}, which is not a folder."
+    return folder
 
 
 @pytest.fixture(scope="session")

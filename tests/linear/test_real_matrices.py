@@ -1,6 +1,8 @@
 """The public matrices in the folder that GPUCG_MATRICES names."""
 
 import csv
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +18,13 @@ def definite_matrices(matrices):
     }
     assert found
     return found
+
+
+def test_the_manual_lists_the_matrices(matrices):
+    page = (Path(__file__).parents[2] / "docs/matrices.md").read_text()
+    table = "".join(line for line in page.splitlines() if line.startswith("|"))
+    listed = set(re.findall(r"(?<!from )`(\w+)`", table))
+    assert listed == {path.name.partition(".")[0] for path in matrices.rglob("*.mtx.gz")}
 
 
 def test_every_definite_matrix_solves_with_the_defaults(definite_matrices):
