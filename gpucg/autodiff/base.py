@@ -1,12 +1,8 @@
-"""What the frameworks' rules share, and choosing among them without importing any."""
+"""What the frameworks' rules share."""
 
-import importlib
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpucg.backends.stack import SparseStack
-from gpucg.backends.transfer import is_instance
 from gpucg.operators.placement import is_action
 
 # (b, x0, is_derivative), with one set-up. A derivative drops what suits only the user's own b, like atol.
@@ -20,21 +16,6 @@ class Call(NamedTuple):
     M: Any
     set_up: Callable[[Any, Any], Solve]  # From A and M, as plain arrays.
     result: Callable[..., Any]  # The class of results.
-
-
-def rule_for(A: Any, b: Any, x0: Any) -> Callable[[Call], Any] | None:
-    """None if no derivative can be wanted, and A is of a kind that a solve takes as it is."""
-    arrays = A.values if isinstance(A, SparseStack) else A, b, x0
-    if "torch" in sys.modules and any(is_instance(array, "torch", "Tensor") for array in arrays):
-        module = importlib.import_module("gpucg.autodiff.pytorch")
-    elif "jax" in sys.modules and any(
-        is_instance(array, "jax", "Array") or is_instance(array, "jax.experimental.sparse", "JAXSparse")
-        for array in arrays
-    ):
-        module = importlib.import_module("gpucg.autodiff.jax")
-    else:
-        return None
-    return module.solve if module.applies(*arrays) else None
 
 
 def is_function(A: Any) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from gpucg.autodiff.base import Call, Solve, rule_for
+from gpucg.autodiff.base import Call, Solve
+from gpucg.autodiff.choice import rule_for
 from gpucg.backends.choice import callers_stream
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
