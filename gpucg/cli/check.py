@@ -1,4 +1,4 @@
-"""Print what a bug report needs: versions, devices, and how each device does on five small problems."""
+"""Try each device on small problems, print what a bug report needs, and fill the cache of CPU kernels."""
 
 import argparse
 import importlib.metadata
@@ -18,7 +18,10 @@ from gpucg.backends.base import Backend
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "torch", "jax", "mpi4py")
 _SETTINGS = ("GPUCG_", "NUMBA_", "OMP_", "CUPY_", "CUDA_VISIBLE_DEVICES")
-_SIDE, _COLUMNS = 20, 3
+_SIDE = 20
+_COLUMNS = 3
+_CACHED_SHAPE = (260, 260)  # This is large enough for single-precision levels and for 32-bit indices.
+_CACHED_WIDTHS = (1, 2, 3, 4, 8, 16)  # Each of these numbers of columns has loops of its own.
 
 
 def run(options: argparse.Namespace) -> int:
@@ -31,6 +34,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"{backend.place}: {description}")
         for name, problem in _PROBLEMS.items():
             passed &= _report(name, problem, backend)
+        if backend.name == "cpu":
+            passed &= _report("cache", _fill_cache, backend)
     return 0 if passed else 1
 
 
@@ -94,6 +99,21 @@ def _minimize(backend: Backend) -> str:
     if not error <= 1e-5:
         raise ArithmeticError(f"The minimisation reports success, but x is off by {error:.1e}.")
     return f"in {result.evaluations} evaluations, error {error:.1e}"
+
+
+def _fill_cache(backend: Backend) -> str:
+    """A grid and a scattered mesh are stored in different formats, and so need different loops."""
+    from gpucg.kernels.cpu.runtime.library import cache_folder
+
+    generator = np.random.default_rng(0)
+    grid = gpucg.gallery.diffusion(_CACHED_SHAPE)
+    order = generator.permutation(grid.shape[0])
+    scattered = grid[order][:, order].sorted_indices()
+    small = gpucg.gallery.diffusion((_SIDE, _SIDE, _SIDE))
+    for A, M, width in itertools.product((grid, scattered, small), ("jacobi", "amg"), _CACHED_WIDTHS):
+        B = generator.standard_normal((A.shape[0], width))
+        gpucg.solve(A, B, M=M, maxiter=2, kernels="tuned", on_failure="ignore")
+    return f"with {len(list(cache_folder().glob('*.o')))} compiled loops in {cache_folder()}"
 
 
 _PROBLEMS: dict[str, Callable[[Backend], str]] = {

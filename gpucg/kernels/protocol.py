@@ -104,9 +104,6 @@ class Kernels(ABC):
         twin._scratch = {}
         return twin
 
-    def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:  # noqa: B027
-        """A hint that a sparse solve is coming, perhaps with multigrid, so that compiling can begin."""
-
     # Storage
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.comm.base import Communicator
@@ -58,10 +58,6 @@ class Setup:
             self.placement = placement = Placement.choose(origin, options.device, options.kernels, pinned)
             kernels = kernels_for(
                 placement.backend, options.kernels, _stored_entries(A) + expected.rows * expected.columns
-            )
-        if origin.is_sparse(A) and not comm.distributed:
-            kernels.expect(
-                dtype_of(A, "A"), expected.columns, choice.may_be_multigrid(options.M, expected.rows)
             )
         self.backend, self.comm = placement.backend, comm.on(placement.backend)
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.

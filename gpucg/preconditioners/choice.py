@@ -99,12 +99,6 @@ def _later(
     return lambda: backend.share(made, None, make)
 
 
-def may_be_multigrid(M: object, rows: int) -> bool:
-    return isinstance(M, AMG) or (
-        isinstance(M, str) and (M == "amg" or (M == "auto" and rows >= _SPARSE_FROM))
-    )
-
-
 def build_named(M: str | Preconditioner, A: Operator, context: SetupContext) -> BuiltPreconditioner:
     if isinstance(M, str) and M == "auto":
         return _choose(A, context)

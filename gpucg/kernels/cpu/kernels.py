@@ -11,7 +11,6 @@ from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.block import CpuBlockSteps
 from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
 from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
-from gpucg.kernels.cpu.runtime.helper import start_if_cache_is_empty
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.vectors import PANEL_BYTES, VECTOR_BYTES, arrays, tile_shape
@@ -53,9 +52,6 @@ class CpuScalars:
 class CpuKernels(CpuMinimizeKernels):
     deflation_cost = 6
     kept_bytes = 1 << 20
-
-    def expect(self, dtype: DType, columns: int, multigrid: bool) -> None:
-        start_if_cache_is_empty(dtype.char, str(min(columns, PANEL_BYTES)), str(multigrid))
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         return analysis.inspect_sparse(matrix, tolerance)

@@ -69,38 +69,22 @@ def test_cache_spares_the_compiler_and_survives_damage(tmp_path):
 
 
 @pytest.mark.slow
-def test_rehearsal_compiles_only_loops_that_default_solves_use():
-    code = """
-from gpucg.kernels.cpu import rehearsal
-from gpucg.kernels.cpu.runtime import library
-rehearsal.rehearse(np.dtype(float), 4, True)
-rehearsed = {key for key in library._addresses if key[0] != "runner.run"}
-library._addresses.clear()
-for M in "jacobi", "amg":
-    gpucg.solve(gpucg.gallery.diffusion((300, 300)), np.ones((90_000, 4)), M=M, rtol=0.5)
-print(len(rehearsed) > 15, rehearsed - set(library._addresses))
+def test_check_fills_the_cache_for_default_solves(tmp_path):
+    check = "from gpucg.cli import main; assert main(['check']) == 0"
+    python(check, GPUCG_CACHE_DIR=str(tmp_path), CUDA_VISIBLE_DEVICES="")
+    solves = """
+for shape in (30, 30), (300, 300), (44, 44, 44):
+    A = gpucg.gallery.diffusion(shape)
+    for columns in 1, 8, 16:
+        gpucg.solve(A, np.random.default_rng(0).standard_normal((A.shape[0], columns)))
+print("numba" in sys.modules)
 """
-    assert python(code) == "True set()\n"
+    assert python(solves, GPUCG_CACHE_DIR=str(tmp_path)) == "False\n"
 
 
-@pytest.mark.parametrize(("threads", "helpers"), [("2", [1, 0]), ("1", [0, 0])])
-def test_helper_process_fills_only_an_empty_cache_and_ends_with_its_parent(tmp_path, threads, helpers):
-    code = """
-import pathlib, subprocess, time
-from gpucg.kernels.cpu.runtime import library, threads
-from gpucg.kernels.select import kernels_for
-started, start, threads.available_cores = [], subprocess.Popen, lambda: 2
-subprocess.Popen = lambda *given, **options: started.append(start(*given, **options)) or started[-1]
-for _ in range(2):
-    kernels_for(gpucg.get_backend("cpu"), "tuned").expect(np.dtype(float), 1, True)
-while started and started[0].returncode is None and library.is_empty_and_writable():
-    time.sleep(0.05)
-print(*(process.pid for process in started))
-"""
-    runs = [python(code, GPUCG_CACHE_DIR=str(tmp_path), GPUCG_NUM_THREADS=threads).split() for _ in helpers]
-    assert list(map(len, runs)) == helpers
-    assert any(tmp_path.glob("*.o")) == bool(helpers[0])
-    assert not any(Path("/proc", pid).exists() for pid in runs[0])
+def test_a_first_solve_starts_no_process(tmp_path):
+    refuse = "sys.addaudithook(lambda event, _: event == 'subprocess.Popen' and print('started'))"
+    assert not python(f"{refuse}; {SMALL_SOLVE}", GPUCG_CACHE_DIR=str(tmp_path), GPUCG_NUM_THREADS="2")
 
 
 def test_unwritable_cache_still_works(tmp_path, monkeypatch):

@@ -68,15 +68,6 @@ def cache_folder() -> Path:
     return Path(os.path.expanduser(base), "gpucg")
 
 
-def is_empty_and_writable() -> bool:
-    """It counts as empty if it has nothing for this version and machine."""
-    try:
-        (folder := cache_folder()).mkdir(parents=True, exist_ok=True)
-        return os.access(folder, os.W_OK) and not any(folder.glob(f"*_{_fingerprint()[:8]}*.o"))
-    except OSError:
-        return False
-
-
 @functools.cache
 def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
@@ -103,7 +94,7 @@ def _fingerprint() -> str:
 
 def _load(name: str, signature: tuple[Any, ...]) -> int:
     variant = hashlib.sha256(repr((_fingerprint(), name, signature)).encode()).hexdigest()[:16]
-    symbol = f"gpucg_{name.replace('.', '_')}_{_fingerprint()[:8]}{variant}"
+    symbol = f"gpucg_{name.replace('.', '_')}_{variant}"
     path = cache_folder() / f"{symbol}.o"
     code = _read(path)
     if code is None:
