@@ -117,6 +117,11 @@ class Backend:
     def take(self, array: Array, positions: HostArray, axis: int) -> Array:
         return self.xp.take(array, self._adopt(np.ascontiguousarray(positions)), axis=axis)
 
+    def with_rows(self, stack: Array, which: HostArray, slots: HostArray, rows: Array) -> Array:
+        """`stack` with ``stack[i, slots[i]] = rows[i]`` where `which` is true. It may work in place."""
+        is_replaced = np.equal.outer(slots, np.arange(stack.shape[1])) & which[:, None]
+        return self.xp.where(self._adopt(is_replaced[:, :, None]), rows[:, None, :], stack)
+
     def copy(self, value: Any) -> Any:
         """Of a dense array or a sparse matrix."""
         with self.activate():
@@ -187,6 +192,18 @@ class Backend:
     def activate(self) -> AbstractContextManager[Any]:
         """The context in which to compute. Overflow and 0/0 become statuses, so NumPy stays quiet."""
         return np.errstate(all="ignore")
+
+
+class MutableBackend(Backend):
+    """Its arrays can be assigned to through NumPy's indices."""
+
+    def with_rows(self, stack: Array, which: HostArray, slots: HostArray, rows: Array) -> Array:
+        if len(which) == 1 and which[0]:  # Plain indices spare a copy of what may be a long row.
+            stack[0, int(slots[0])] = rows[0]
+        else:
+            chosen = self._adopt(np.flatnonzero(which))
+            stack[chosen, self._adopt(slots[which])] = rows[chosen]
+        return stack
 
 
 class PaddedRows:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends import cupy_conversions as conversions
-from gpucg.backends.base import Backend
+from gpucg.backends.base import MutableBackend
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.backends.transfer import is_sparse_of
 
@@ -59,7 +59,7 @@ def _backend(cupy: Any, number: int) -> "CudaBackend":
     return CudaBackend(cupy, number)
 
 
-class CudaBackend(Backend):
+class CudaBackend(MutableBackend):
     def __init__(self, cupy: Any, number: int) -> None:
         super().__init__(
             "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False, number

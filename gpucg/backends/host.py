@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.base import Backend
+from gpucg.backends.base import MutableBackend
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.backends.transfer import is_sparse_of, to_host
 
 
-class HostBackend(Backend):
+class HostBackend(MutableBackend):
     def __init__(self) -> None:
         super().__init__("cpu", np, "cpu", on_host=True)
 

@@ -5,7 +5,8 @@ import numpy as np
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import FLOAT64, Csr, DType, HostArray, epsilon, real_dtype
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Kernels, Product
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import Product
 from gpucg.kernels.scalars import Row, initial_table
 
 _ROWS = 300  # Enough for several thread blocks.

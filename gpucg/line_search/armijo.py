@@ -2,7 +2,16 @@
 
 from dataclasses import dataclass
 
-from gpucg.line_search.base import LineSearch
+from gpucg.line_search.base import LineSearch, Verdict
+from gpucg.line_search.bracket import Bracket, Constants, decreases
+
+
+def judge(line: Bracket, constants: Constants) -> Verdict:
+    return Verdict(decreases(line, constants.c1), True)
+
+
+def backtrack(line: Bracket, constants: Constants) -> float:
+    return constants.shrink * line.high.step
 
 
 @dataclass(frozen=True)
@@ -17,7 +26,9 @@ class Armijo(LineSearch):
     True
     """
 
-    name, extends = "armijo", False
+    name = "armijo"
+    judge = judge
+    next_step = backtrack
     c1: float = 1e-4
     shrink: float = 0.5
 
@@ -26,4 +37,4 @@ class Armijo(LineSearch):
         self._accept_fraction("shrink")
 
     def constants(self, eps: float, curvature: float) -> dict[str, float]:
-        return {"c1": self.c1, "shrink": self.shrink}
+        return {"c1": self.c1, "shrink": self.shrink, "extends": False}

@@ -1,8 +1,24 @@
 """A safeguarded secant iteration on φ′."""
 
+import math
 from dataclasses import dataclass
 
-from gpucg.line_search.base import LineSearch
+from gpucg.line_search.base import LineSearch, Verdict
+from gpucg.line_search.bracket import Bracket, Constants, is_level
+from gpucg.line_search.interpolation import safeguarded_beyond, safeguarded_inside, secant
+
+
+def judge(line: Bracket, constants: Constants) -> Verdict:
+    is_flat = abs(line.trial.slope) <= -constants.c2 * line.origin.slope
+    is_pinned = line.high.step - line.low.step <= constants.c2 * line.trial.step and line.high.slope > 0
+    has_risen = not is_level(line, constants)
+    return Verdict((is_flat or is_pinned) and not has_risen, has_risen or line.trial.slope > 0)
+
+
+def next_by_secant(line: Bracket, constants: Constants) -> float:
+    if math.isfinite(line.high.step):
+        return safeguarded_inside(line, secant(line.low, line.high))
+    return safeguarded_beyond(line, secant(line.earlier_low, line.low))
 
 
 @dataclass(frozen=True)
@@ -20,6 +36,8 @@ class Exact(LineSearch):
     """
 
     name = "exact"
+    judge = judge
+    next_step = next_by_secant
     tolerance: float | None = None
 
     def __post_init__(self) -> None:

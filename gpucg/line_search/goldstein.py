@@ -2,7 +2,14 @@
 
 from dataclasses import dataclass
 
-from gpucg.line_search.base import LineSearch
+from gpucg.line_search.base import LineSearch, Verdict
+from gpucg.line_search.bracket import Bracket, Constants, decreases
+
+
+def judge(line: Bracket, constants: Constants) -> Verdict:
+    falls_enough = decreases(line, constants.c1)
+    falls_too_steeply = decreases(line, 1 - constants.c1)
+    return Verdict(falls_enough and not falls_too_steeply, not falls_enough)
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,7 @@ class Goldstein(LineSearch):
     """
 
     name = "goldstein"
+    judge = judge
     c: float = 0.25
 
     def __post_init__(self) -> None:

@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 
 from gpucg.arguments import check_number
+from gpucg.line_search.base import Verdict
+from gpucg.line_search.bracket import Bracket, Constants, decreases, is_level
 from gpucg.line_search.wolfe import StrongWolfe
+
+
+def judge(line: Bracket, constants: Constants) -> Verdict:
+    has_risen = not is_level(line, constants)
+    slope_implies_fall = line.trial.slope <= (2 * constants.c1 - 1) * line.origin.slope
+    falls = decreases(line, constants.c1) or (slope_implies_fall and not has_risen)
+    is_flat = abs(line.trial.slope) <= -constants.c2 * line.origin.slope
+    return Verdict(falls and is_flat, has_risen or line.trial.slope > 0)
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class HagerZhang(StrongWolfe):
     """
 
     name = "hager-zhang"
+    judge = judge
     epsilon: float | None = None
 
     def __post_init__(self) -> None:
@@ -30,4 +41,7 @@ class HagerZhang(StrongWolfe):
             object.__setattr__(self, "epsilon", check_number("epsilon", self.epsilon))
 
     def constants(self, eps: float, curvature: float) -> dict[str, float]:
-        return super().constants(eps, curvature) | ({} if self.epsilon is None else {"noise": self.epsilon})
+        constants = super().constants(eps, curvature) | {"accepts_level": True}
+        if self.epsilon is not None:
+            constants["noise"] = self.epsilon
+        return constants

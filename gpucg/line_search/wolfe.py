@@ -2,7 +2,20 @@
 
 from dataclasses import dataclass
 
-from gpucg.line_search.base import LineSearch
+from gpucg.line_search.base import LineSearch, Verdict
+from gpucg.line_search.bracket import Bracket, Constants, decreases
+
+
+def judge_weakly(line: Bracket, constants: Constants) -> Verdict:
+    falls = decreases(line, constants.c1)
+    is_flat = line.trial.slope >= constants.c2 * line.origin.slope
+    return Verdict(falls and is_flat, not falls or line.trial.slope > 0)
+
+
+def judge_strongly(line: Bracket, constants: Constants) -> Verdict:
+    falls = decreases(line, constants.c1)
+    is_flat = abs(line.trial.slope) <= -constants.c2 * line.origin.slope
+    return Verdict(falls and is_flat, not falls or line.trial.slope > 0)
 
 
 @dataclass(frozen=True)
@@ -20,6 +33,7 @@ class Wolfe(LineSearch):
     """
 
     name = "wolfe"
+    judge = judge_weakly
     c1: float = 1e-4
     c2: float | None = None
 
@@ -29,7 +43,8 @@ class Wolfe(LineSearch):
             self._accept_fraction("c2", above=self.c1)
 
     def constants(self, eps: float, curvature: float) -> dict[str, float]:
-        return {"c1": self.c1, "c2": self.c2 or max(curvature, min(2 * self.c1, (1 + self.c1) / 2))}
+        above_c1 = min(2 * self.c1, (1 + self.c1) / 2)
+        return {"c1": self.c1, "c2": self.c2 or max(curvature, above_c1)}
 
 
 @dataclass(frozen=True)
@@ -45,3 +60,4 @@ class StrongWolfe(Wolfe):
     """
 
     name = "strong-wolfe"
+    judge = judge_strongly

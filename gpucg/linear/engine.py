@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from gpucg.backends.storage import Block, HostArray
-from gpucg.kernels.protocol import Step
+from gpucg.kernels.protocol.iteration import Step
 from gpucg.linear.methods.base import Recurrence, System
 from gpucg.linear.methods.cg import ConjugateGradients
 
@@ -53,7 +53,7 @@ class Shelf:
             wait()
             engine.restart(r, table)
         else:
-            system = replace(system, kernels=kernels.twin()) if key else system
+            system = replace(system, kernels=kernels.with_own_scratch()) if key else system
             engine = Engine(method(system, Block(r.array, r.dtype), table), key)
         r.array = None
         return engine

@@ -41,7 +41,7 @@ def iterate(
     finished: list[tuple[HostArray, Block]] = []
     shelf = shelf or Shelf()
     recurrence = (engine := shelf.start(method, system, r, table)).recurrence
-    steps, may_deflate = 0, method.separable and system.A.deflatable and not every_step
+    steps, may_deflate = 0, method.separable and system.A.accepts_fewer_columns and not every_step
     # Column-iterations spent on finished systems. Columns are dropped once that equals what dropping costs.
     waste = 0.0 if (limit > 0).all() else np.inf
     while True:
@@ -55,9 +55,9 @@ def iterate(
         if len(columns) > 1:
             before, steps = steps, int(table[Row.STEPS].max())
             waste += (steps - np.maximum(table[Row.STEPS, ~live], before)).sum()
-        if may_deflate and waste >= kernels.deflation_cost * len(columns):
+        if may_deflate and waste >= kernels.dropping_cost * len(columns):
             width = int(live.sum())  # A user's function may be dear, so it gets no finished column.
-            width = width if system.A.diagonal is None else kernels.deflated_width(width, r.dtype)
+            width = width if system.A.diagonal is None else kernels.width_after_dropping(width, r.dtype)
             if width < len(columns):
                 kept, dropped = map(np.sort, np.split(np.argsort(~live, kind="stable"), [width]))
                 carried, engine, waste = recurrence.detach(), Engine(recurrence), 0.0
@@ -70,7 +70,7 @@ def iterate(
             recurrence.step()
             continue
         most = int((table[Row.LIMIT] - table[Row.STEPS])[live].max())
-        if system.M and system.M.is_dear and not kernels.backend.on_host:
+        if system.M and system.M.is_expensive and not kernels.backend.on_host:
             most = min(most, _DEAR_INTERVAL)
         elif observer or len(columns) > 1:
             most = min(most, observer.interval if observer else max(_INTERVAL, steps // 4))

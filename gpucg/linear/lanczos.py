@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucg.backends.storage import Block, HostArray, epsilon
 from gpucg.kernels.columns import norms
-from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, Row, log_row
+from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, TARGET_MET, Row, log_row
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.methods.cg import ConjugateGradients
@@ -29,8 +29,8 @@ def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
     target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.comm, b)
     limit = np.array([min(steps, LOG_SLOTS - 1)])
     table = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())[1][:, 0]
-    if table[Row.STATUS] not in (Status.CONVERGED, Status.MAX_ITERATIONS):
+    if table[Row.STATUS] not in (TARGET_MET, Status.MAX_ITERATIONS):
         return Spectrum(np.nan, np.nan, False)
     _, alpha, rho = table[log_row(0) :].reshape(-1, len(LOGGED))[: int(table[Row.STEPS]) + 1].T
     values = ritz_values(alpha[1:], rho)
-    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == Status.CONVERGED), alpha[1:], rho)
+    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == TARGET_MET), alpha[1:], rho)

@@ -24,7 +24,7 @@ class Projected(Operator):
         self.M, self.comm = M, A.comm
         self.basis, self.adjoint = Casts(A.backend, basis), Casts(A.backend, A.backend.xp.conj(basis).mT)
         if M is not None:
-            self.exponent, self.is_dear = M.exponent, M.is_dear
+            self.exponent, self.is_expensive = M.exponent, M.is_expensive
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         self._project(kernels, v, v)

@@ -135,5 +135,5 @@ def prepare(setups: Setups, b: Any, x0: Any, options: SolveOptions) -> Problem:
     comm.require_same(
         columns=layout.systems_shape, dtype=dtype, x0=x0 is None, callback=not options.callback, **limits
     )
-    kernels.deflation_cost = int(comm.max(kernels.deflation_cost))  # All ranks must drop columns together.
+    kernels.dropping_cost = int(comm.max(kernels.dropping_cost))  # All ranks must drop columns together.
     return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)

@@ -10,7 +10,7 @@ import numpy as np
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block
-from gpucg.kernels.protocol import Coefficient
+from gpucg.kernels.protocol.vectors import Coefficient
 from gpucg.nonlinear.space import Space
 
 

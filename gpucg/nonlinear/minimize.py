@@ -26,7 +26,7 @@ from gpucg.nonlinear.result import MinimizeResult, describe
 from gpucg.nonlinear.space import Space
 from gpucg.nonlinear.structure import Structure, is_structured
 from gpucg.operators.placement import Placement, as_dense
-from gpucg.status import FAILURE_POLICIES, report_failure
+from gpucg.status import FAILURE_POLICIES, Status, report_failure
 
 
 def minimize(
@@ -130,7 +130,8 @@ def minimize(
         check_choice("on_failure", on_failure, FAILURE_POLICIES)
         history, progress = check_flag("history", history), check_flag("progress", progress)
         batched, ends = check_flag("batched", batched), None if bounds is None else checked_pair(bounds)
-        if structure := Structure(x0, batched) if is_structured(x0) else None:
+        structure = Structure(x0, batched) if is_structured(x0) else None
+        if structure:
             x0, ends = structure.start, ends and structure.bounds(*ends)
             fun, jac, callback = (
                 structure.objective(fun, jac is True),
@@ -192,22 +193,24 @@ def _checked_start(x0: Any, batched: bool) -> Array:
 
 
 def _result(driver: Driver, monitor: Monitor) -> MinimizeResult:
-    last, problems, objective = snapshot(driver), driver.problems, driver.objective
-    gtol = np.ldexp(problems["tolerance"], objective.exponent)
-    status, iterations, evaluations, mismatch, gtol, norm, value = map(
-        driver.space.per_problem,
-        (
-            problems["status"],
-            problems["iterations"],
-            driver.evaluations,
-            problems["mismatch"],
-            gtol,
-            *user_figures(driver),
-        ),
+    each = driver.problems.each
+    per_problem = driver.space.per_problem
+    status = per_problem(each.progress.status)
+    iterations = per_problem(each.progress.iterations)
+    evaluations = per_problem(driver.evaluations)
+    gradient_norm, value = user_figures(driver)
+    message = describe(
+        status,
+        iterations,
+        value=per_problem(value),
+        norm=per_problem(gradient_norm),
+        gtol=per_problem(np.ldexp(each.goal.tolerance, driver.objective.exponent)),
+        mismatch=per_problem(each.search.saw_mismatch),
+        spent=evaluations >= driver.objective.limit,
+        has_xtol=bool(driver.limits.xtol),
     )
-    reasons = mismatch, evaluations >= objective.limit, bool(driver.limits.xtol)
-    message = describe(status, iterations, value, norm, gtol, *reasons)
-    counts = status, iterations, evaluations
+    last = snapshot(driver)
+    converged = bool((status == Status.CONVERGED).all())
     return MinimizeResult(
-        last.x, last.fun, last.grad, not status.any(), *counts, message, *monitor.histories()
+        last.x, last.fun, last.grad, converged, status, iterations, evaluations, message, *monitor.histories()
     )

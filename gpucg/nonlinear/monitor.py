@@ -26,19 +26,23 @@ class MinimizeState:
 
 def user_figures(driver: Driver) -> HostArray:
     """‖g‖∞ and f, in the user's scale."""
-    return np.ldexp([driver.problems["gradient_norm"], driver.problems["value"]], driver.objective.exponent)
+    iterate = driver.problems.each.iterate
+    return np.ldexp([iterate.gradient_norm, iterate.value], driver.objective.exponent)
 
 
 def snapshot(driver: Driver) -> MinimizeState:
     space = driver.space
     gradient = space.copy(driver.gradient)
     columns.ldexp(space.kernels, gradient, driver.objective.exponent)
-    norm, value, step = (
-        space.per_problem(row)[()] for row in (*user_figures(driver), driver.problems["step"])
-    )
-    x, grad = space.export(driver.x), space.export(gradient, copy=False)
+    each = driver.problems.each
+    gradient_norm, value = user_figures(driver)
     return MinimizeState(
-        int(driver.problems["iterations"].max()), x, value.astype(space.dtype), grad, norm, step
+        iteration=int(each.progress.iterations.max()),
+        x=space.export(driver.x),
+        fun=space.per_problem(value)[()].astype(space.dtype),
+        grad=space.export(gradient, copy=False),
+        gradient_norm=space.per_problem(gradient_norm)[()],
+        step=space.per_problem(each.iterate.step)[()],
     )
 
 
@@ -50,12 +54,12 @@ class Monitor:
         self.log: list[tuple[HostArray, HostArray]] | None = [] if history else None
 
     def __call__(self) -> bool:
-        driver, iterations, stop = self.driver, self.driver.problems["iterations"], False
+        driver, iterations, stop = self.driver, self.driver.problems.each.progress.iterations, False
         if self.log is not None:
             self.log.append((iterations, user_figures(driver)))
         if self.bar is not None:
             running, norm = (
-                (driver.problems["status"] == RUNNING).sum(),
+                (driver.problems.each.progress.status == RUNNING).sum(),
                 np.fmax.reduce(user_figures(driver)[0]),
             )
             self.bar.set_postfix_str(f"{running} running, gradient {norm:.1e}", refresh=False)
@@ -72,7 +76,7 @@ class Monitor:
         """‖g‖∞ and f by iteration. After its last iteration, a problem repeats its final figures."""
         if self.log is None:
             return []
-        space, length = self.driver.space, self.driver.problems["iterations"].max() + 1
+        space, length = self.driver.space, self.driver.problems.each.progress.iterations.max() + 1
         table = np.tile(user_figures(self.driver)[:, None, :], (1, length, 1))
         for iterations, figures in self.log:
             table[:, iterations, np.arange(space.count)] = figures

@@ -1,4 +1,4 @@
-"""The state of all problems, on the host, and running the rules over it."""
+"""The states of all problems, on the host, and running the rules over them."""
 
 import functools
 import typing
@@ -8,79 +8,132 @@ import numpy as np
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import HostArray
+from gpucg.kernels.protocol.minimization import Evaluation
 from gpucg.kernels.select import TUNED_FROM, kernels_for
 from gpucg.nonlinear import rules
-from gpucg.nonlinear.state import Evaluation, Problem, Settings
+from gpucg.nonlinear.state import Formulas, ProblemState, Settings
 
-COMPILED_FROM = 64  # Problems. Python decides for fewer in about the time of a round's other work.
-_TYPES = {float: np.float64, int: int, bool: bool}
+COMPILED_FROM = 64  # For fewer problems, Python decides in about the time of a round's other work.
+_WORK_PER_PROBLEM = 100
+_NUMBER_TYPES = {float: np.float64, int: int, bool: bool}
 
 
 @functools.cache
 def _fields(kind: type) -> dict[str, Any]:
-    return {name: _TYPES[hint] for name, hint in typing.get_type_hints(kind).items()}
+    """The type of each field, which is a number or another record."""
+    return {name: _NUMBER_TYPES.get(hint, hint) for name, hint in typing.get_type_hints(kind).items()}
+
+
+def _is_record(kind: type) -> bool:
+    return kind not in _NUMBER_TYPES.values()
 
 
 @functools.cache
-def _record(kind: type) -> np.dtype[Any]:
-    return np.dtype(list(_fields(kind).items()), align=True)
+def _dtype_of(kind: type) -> np.dtype[Any]:
+    if not _is_record(kind):
+        return np.dtype(kind)
+    return np.dtype([(name, _dtype_of(field)) for name, field in _fields(kind).items()], align=True)
 
 
-def _instance(kind: type, **values: Any) -> Any:
+def record(kind: type, **values: Any) -> Any:
+    """An instance of a class of `state`. The fields that are not given are zero."""
     instance = kind()
-    vars(instance).update({name: number(values.get(name, 0)) for name, number in _fields(kind).items()})
+    for name, field in _fields(kind).items():
+        if field in (np.float64, int, bool):
+            setattr(instance, name, field(values.get(name, 0)))
+        else:
+            setattr(instance, name, values.get(name) or record(field))
     return instance
 
 
+def _as_tuple(instance: Any) -> Any:
+    return tuple(map(_as_tuple, vars(instance).values())) if _is_record(type(instance)) else instance
+
+
+class _FieldsOfObjects:
+    """Shows a list of records as one record of arrays. Reading a field copies it."""
+
+    def __init__(self, records: list[Any]) -> None:
+        vars(self)["_records"] = records
+
+    def __getattr__(self, name: str) -> Any:
+        values = [getattr(each, name) for each in self._records]
+        if isinstance(values[0], float | int | np.generic):
+            return np.array(values)
+        return vars(self).setdefault(name, _FieldsOfObjects(values))
+
+    def __setattr__(self, name: str, values: Any) -> None:
+        kind: type = type(self._records[0])
+        number = _fields(kind)[name]
+        for each, value in zip(self._records, np.broadcast_to(values, len(self._records)), strict=True):
+            setattr(each, name, number(value))
+
+
+class _FieldsOfArray:
+    """Shows a structured array as one record of arrays. Reading a field copies it."""
+
+    def __init__(self, array: HostArray) -> None:
+        vars(self)["_array"] = array
+
+    def __getattr__(self, name: str) -> Any:
+        values = self._array[name]
+        if values.dtype.names is None:
+            return values.copy()
+        return vars(self).setdefault(name, _FieldsOfArray(values))
+
+    def __setattr__(self, name: str, values: Any) -> None:
+        self._array[name] = values
+
+
 class Problems:
-    """``problems[name]`` is a field of `Problem`, for each of them."""
+    """`each` has the fields of a `ProblemState`, as arrays with an entry for each problem.
 
-    def __init__(self, count: int, **settings: Any) -> None:
-        self.count, self.settings = count, _instance(Settings, **settings)
-        self._each: Any = self._blank()
+    `coefficients` is the same, but gives plain numbers for a lone problem. Kernels are fastest with those.
+    """
 
-    def _blank(self) -> Any:
-        return [_instance(Problem) for _ in range(self.count)]
-
-    def __getitem__(self, name: str) -> HostArray:
-        return np.array([getattr(problem, name) for problem in self._each])
-
-    def __setitem__(self, name: str, values: Any) -> None:
-        for problem, value in zip(self._each, np.broadcast_to(values, self.count), strict=True):
-            setattr(problem, name, _fields(Problem)[name](value))
-
-    def coefficient(self, name: str) -> Any:
-        """For the kernels, which are fastest with a lone number."""
-        return getattr(self._each[0], name) if self.count == 1 else self[name]
+    each: Any
+    coefficients: Any
 
     def decide(self, seen: HostArray, place: int) -> int:
-        """`seen` has the rows of an `Evaluation`. Gives the union of the events."""
+        """`seen` has the rows of an `Evaluation`. This gives the union of the events."""
+        raise NotImplementedError
+
+
+class InterpretedProblems(Problems):
+    def __init__(self, count: int, settings: Settings, formulas: Formulas) -> None:
+        self._settings = settings
+        self._formulas = formulas
+        self._states = [record(ProblemState) for _ in range(count)]
+        self.each = _FieldsOfObjects(self._states)
+        self.coefficients = self._states[0] if count == 1 else self.each
+
+    def decide(self, seen: HostArray, place: int) -> int:
         events = 0
-        for column, problem in enumerate(self._each):
-            events |= rules.decide(problem, Evaluation(*seen[:, column]), self.settings, place)
+        for column, problem in enumerate(self._states):
+            evaluation = Evaluation._make(seen[:, column])
+            events |= rules.decide(problem, evaluation, self._settings, self._formulas, place)
         return events
 
 
 class CompiledProblems(Problems):
-    def _blank(self) -> Any:
-        return np.zeros(self.count, _record(Problem))
-
-    def __getitem__(self, name: str) -> HostArray:
-        return np.array(self._each[name])
-
-    def __setitem__(self, name: str, values: Any) -> None:
-        self._each[name] = values
+    def __init__(self, count: int, settings: Settings, formulas: Formulas) -> None:
+        self._settings = np.array([_as_tuple(settings)], _dtype_of(Settings))
+        self._formulas = formulas
+        self._states = np.zeros(count, _dtype_of(ProblemState))
+        self.each = self.coefficients = _FieldsOfArray(self._states)
 
     def decide(self, seen: HostArray, place: int) -> int:
         from gpucg.kernels.cpu.runtime.program import run_over_rows
 
-        records, events = seen.T.copy().view(_record(Evaluation)), np.empty(self.count, np.int64)
-        settings = np.array([tuple(vars(self.settings).values())], _record(Settings))
-        arguments = self._each, records, settings, place, events
-        run_over_rows(f"rows.{rules.__name__}.decide_row", self.count, 100 * self.count, *arguments)
+        count = len(self._states)
+        evaluations = seen.T.copy().view(_dtype_of(Evaluation))
+        events = np.empty(count, np.int64)
+        arguments = self._states, evaluations, self._settings, *self._formulas, place, events
+        run_over_rows(f"rows.{rules.__name__}.decide_row", count, _WORK_PER_PROBLEM * count, *arguments)
         return int(np.bitwise_or.reduce(events))
 
 
-def problems_for(count: int, **settings: Any) -> Problems:
-    compiles = count >= COMPILED_FROM and kernels_for(HOST, "auto", TUNED_FROM).kind == "tuned"
-    return (CompiledProblems if compiles else Problems)(count, **settings)
+def problems_for(count: int, settings: Settings, formulas: Formulas) -> Problems:
+    if count >= COMPILED_FROM and kernels_for(HOST, "auto", TUNED_FROM).kind == "tuned":
+        return CompiledProblems(count, settings, formulas)
+    return InterpretedProblems(count, settings, formulas)

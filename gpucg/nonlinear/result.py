@@ -94,7 +94,10 @@ def describe(
     if (status == Status.CONVERGED).all():
         count, worst = display.counted(iterations.max(initial=0), "iteration"), np.max(norm, initial=0)
         subject = "Converged in" if status.size == 1 else f"All {status.size} problems converged within"
-        reason = ", but the last step was below xtol" if has_xtol else ", and no further progress is possible"
-        reason *= bool((norm > gtol).any())
+        reason = ""
+        if (norm > gtol).any():
+            reason = (
+                ", but the last step was below xtol" if has_xtol else ", and no further progress is possible"
+            )
         return f"{subject} {count}; the gradient norm is at most {worst:.2e}{reason}."
     return display.describe_failures(status, "problem", explain)

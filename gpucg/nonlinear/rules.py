@@ -3,96 +3,169 @@
 import math
 from typing import Any
 
-from gpucg.line_search.base import INFINITY, NAN, ONE, ZERO, larger, lesser, root
+from gpucg.kernels.protocol.minimization import Evaluation
+from gpucg.line_search.arithmetic import INFINITY, NAN, ONE, ZERO, larger, lesser, root
+from gpucg.line_search.bracket import set_point
 from gpucg.nonlinear import state
-from gpucg.nonlinear.directions.beta import conjugate
+from gpucg.nonlinear.directions.conjugacy import plan_conjugate_direction
 from gpucg.nonlinear.search import ends_search, note_if_lowest
-from gpucg.nonlinear.state import Evaluation, Problem, Settings
+from gpucg.nonlinear.state import Formulas, ProblemState, Settings
 from gpucg.nonlinear.stopping import CONVERGED, ending
 from gpucg.status import RUNNING
 
-AT_START, AT_TRIAL, AT_PROBE = range(3)  # Where f was evaluated.
+# These say where f was evaluated.
+AT_START = 0
+AT_TRIAL = 1
+AT_PROBE = 2  # Down from a saddle.
 
 
-def decide(p: Problem, seen: Evaluation, s: Settings, place: int) -> int:
-    """Gives the events of `state` that befell it."""
-    p.finished = p.taken = p.share = p.starting = p.gradient_factor = p.pair_weight = ZERO
-    p.lowest = p.left_best = p.restarted = p.failed = p.renewed = False
-    p.beta = ONE
+def decide(
+    problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas, place: int
+) -> int:
+    """Update the state, and give the events that the driver must act on."""
+    _ask_for_nothing(problem)
+    search = problem.search
+    iterate = problem.iterate
+    step = search.step
+    length: float = INFINITY  # Only the step of a successful search is compared with xtol.
     if place == AT_START:
-        p.best_value, p.least_gradient_norm, p.unbounded_below = INFINITY, INFINITY, INFINITY
-        p.before_step = p.before_value = p.before_slope = INFINITY
-        return _begin(p, seen, s, ZERO, p.step_scale)
-    if place == AT_PROBE:
-        if p.probe > 0 and -INFINITY < seen.value < p.value - s.saddle_noise * abs(p.value):
-            step, p.probe = p.probe, ZERO
-            return _begin(p, seen, s, step, step)
-    elif p.status == RUNNING and ends_search(p, seen, s):
-        p.failed = p.restarted = p.ends_search
-        length = p.trial * root(seen.dd)
-        if p.trial > 0 and not p.failed:
-            p.step_scale = length
-        return _take_step(p, seen, s, p.trial, INFINITY if p.failed else length)
-    return state.GOES_ON * int(p.status == RUNNING) | state.LOWEST * int(p.lowest)
-
-
-def decide_row(
-    row: int, worker: int, p: Problem, seen: Evaluation, s: Settings, place: int, events: Any
-) -> None:
-    events[row] = decide(p, seen, s, place)
-
-
-def _begin(p: Problem, seen: Evaluation, s: Settings, step: float, scale: float) -> int:
-    """At x0, or just below a saddle."""
-    # Falling this far is beyond anything that the scales here can explain.
-    floor = seen.value - (abs(seen.value) + scale * root(seen.new)) / (s.eps * s.eps)
-    p.unbounded_below = lesser(p.unbounded_below, floor) if step > 0 else floor
-    p.first_gradient_norm = larger(p.first_gradient_norm, seen.gradient_norm)
-    p.restarted, p.step_scale = True, scale
-    note_if_lowest(p, step, seen)
-    return _take_step(p, seen, s, step, INFINITY)
-
-
-def _take_step(p: Problem, seen: Evaluation, s: Settings, step: float, length: float) -> int:
-    events = state.FINISHED | state.LOWEST * int(p.lowest)
-    p.finished, p.taken, p.sy = ONE, step, step * (seen.new_slope - seen.old_slope)
-    if p.best_step == step:
-        p.best_step = ZERO
-    elif not math.isnan(p.best_step):
-        p.left_best, p.left_step, p.best_step = True, p.best_step, NAN
-        events |= state.LEFT_BEST
-    p.value, p.gradient_norm = seen.value, seen.gradient_norm
-    if step > 0:
-        p.step, p.iterations = step, p.iterations + 1
-        events |= state.MOVED
-    p.failed_searches = p.failed_searches + 1 if p.failed else 0
-    p.stalled_searches += 1
-    if seen.gradient_norm < p.least_gradient_norm:
-        p.stalled_searches, p.least_gradient_norm = 0, seen.gradient_norm
-    p.mismatch, p.ends_search, p.trials = p.mismatch and p.failed, False, 0
-    p.status = ending(p, length, s)
-    if p.status != RUNNING:
-        p.trial = ZERO
-        return events | state.ENDED | state.STATIONARY * int(p.status == CONVERGED)
-    if s.rescaling_period > 0 and not p.restarted:
-        events |= _sample(p, s)
-    p.starting = ONE
-    if s.conjugate:
-        conjugate(p, seen, s)
+        step = ZERO
+        _start(problem)
+        _restart(problem, seen, settings, step)
+    elif place == AT_PROBE and _is_below_saddle(problem, seen, settings):
+        step = search.probe
+        search.probe = ZERO
+        iterate.step_scale = step
+        _restart(problem, seen, settings, step)
+    elif (
+        place == AT_TRIAL
+        and problem.progress.status == RUNNING
+        and ends_search(problem, seen, settings, formulas)
+    ):
+        problem.direction.follows_failure = search.has_failed
+        problem.direction.restarts = search.has_failed
+        if not search.has_failed:
+            length = step * root(seen.dd)
+            iterate.step_scale = length if step > 0 else iterate.step_scale
     else:
-        spectral = p.sy / seen.yy
-        p.trial, p.gradient_factor = (
-            ONE,
-            spectral if 0 < spectral < INFINITY else p.step_scale / root(seen.new),
-        )
-        p.pair_weight = -ONE if p.restarted else 1 / p.sy if p.sy > 0 else ZERO
+        events = state.LOWEST if problem.move.is_lowest else 0
+        return events | (state.GOES_ON if problem.progress.status == RUNNING else 0)
+
+    events = _take_step(problem, seen, step)
+    problem.progress.status = ending(problem, length, settings)
+    if problem.progress.status != RUNNING:
+        search.step = ZERO
+        return events | state.ENDED | (state.STATIONARY if problem.progress.status == CONVERGED else 0)
+    if settings.rescaling_period > 0 and not problem.direction.restarts:
+        events |= _sample_step(problem, settings)
+    problem.direction.starting = ONE
+    if settings.is_conjugate:
+        plan_conjugate_direction(problem, seen, settings, formulas)
+    else:
+        _plan_newton_direction(problem, seen)
     return events | state.STARTING | state.GOES_ON
 
 
-def _sample(p: Problem, s: Settings) -> int:
+def decide_row(
+    row: int, worker: int, problem: ProblemState, seen: Evaluation, settings: Settings,
+    judge: Any, next_step: Any, beta: Any, place: int, events: Any,
+) -> None:  # fmt: skip
+    """The entry point for a compiled batch."""
+    events[row] = decide(problem, seen, settings, Formulas(judge, next_step, beta), place)
+
+
+def _ask_for_nothing(problem: ProblemState) -> None:
+    move = problem.move
+    move.is_lowest = move.leaves_best = move.renews_scaling = False
+    move.finished = move.step = move.share = ZERO
+    direction = problem.direction
+    direction.restarts = direction.follows_failure = False
+    direction.starting = direction.gradient_factor = direction.pair_weight = ZERO
+    direction.beta = ONE
+
+
+def _start(problem: ProblemState) -> None:
+    problem.best.value = INFINITY
+    problem.progress.least_gradient_norm = INFINITY
+    set_point(problem.search.line.earlier_low, INFINITY, INFINITY, INFINITY)
+
+
+def _is_below_saddle(problem: ProblemState, seen: Evaluation, settings: Settings) -> bool:
+    value = problem.iterate.value
+    floor: float = -INFINITY
+    return problem.search.probe > 0 and floor < seen.value < value - settings.saddle_noise * abs(value)
+
+
+def _restart(problem: ProblemState, seen: Evaluation, settings: Settings, step: float) -> None:
+    """Begin at x0, or just below a saddle."""
+    # A fall of this size is beyond anything that the scales here can explain.
+    scale = abs(seen.value) + problem.iterate.step_scale * root(seen.new_new)
+    floor = seen.value - scale / (settings.line.eps * settings.line.eps)
+    problem.goal.unbounded_below = lesser(problem.goal.unbounded_below, floor) if step > 0 else floor
+    problem.progress.first_gradient_norm = larger(problem.progress.first_gradient_norm, seen.gradient_norm)
+    problem.direction.restarts = True
+    note_if_lowest(problem, step, seen)
+
+
+def _take_step(problem: ProblemState, seen: Evaluation, step: float) -> int:
+    """The trial becomes the iterate."""
+    move = problem.move
+    events = state.FINISHED | (state.LOWEST if move.is_lowest else 0)
+    move.finished = ONE
+    move.step = step
+    move.sy = step * (seen.new_slope - seen.old_slope)
+
+    best = problem.best
+    if best.step == step:
+        best.step = ZERO
+    elif not math.isnan(best.step):
+        move.leaves_best = True
+        move.best_step = best.step
+        best.step = NAN
+        events |= state.LEFT_BEST
+
+    progress = problem.progress
+    problem.iterate.value = seen.value
+    problem.iterate.gradient_norm = seen.gradient_norm
+    if step > 0:
+        problem.iterate.step = step
+        progress.iterations += 1
+        events |= state.MOVED
+    progress.stalled_searches += 1
+    if seen.gradient_norm < progress.least_gradient_norm:
+        progress.stalled_searches = 0
+        progress.least_gradient_norm = seen.gradient_norm
+
+    if problem.direction.follows_failure:
+        progress.failed_searches += 1
+    else:
+        progress.failed_searches = 0
+        problem.search.saw_mismatch = False
+    problem.search.has_failed = False
+    problem.search.line.trials = 0
+    return events
+
+
+def _sample_step(problem: ProblemState, settings: Settings) -> int:
     """For the rescaling, every step counts equally, except the first few, far from any minimiser."""
-    if p.sampled_steps >= s.rescaling_period // 2 and p.sy > 0:
-        p.share = 1 / root(p.sy)
-    p.sampled_steps += 1
-    p.renewed = p.sampled_steps % s.rescaling_period == 0
-    return state.SAMPLED * int(p.share > 0) | state.RENEWED * int(p.renewed)
+    move = problem.move
+    progress = problem.progress
+    if progress.sampled_steps >= settings.rescaling_period // 2 and move.sy > 0:
+        move.share = 1 / root(move.sy)
+    progress.sampled_steps += 1
+    move.renews_scaling = progress.sampled_steps % settings.rescaling_period == 0
+    return (state.SAMPLED if move.share > 0 else 0) | (state.RENEWED if move.renews_scaling else 0)
+
+
+def _plan_newton_direction(problem: ProblemState, seen: Evaluation) -> None:
+    """Such a direction carries its own length. Its fallback is Barzilai and Borwein's step."""
+    direction = problem.direction
+    problem.search.step = ONE
+    direction.gradient_factor = problem.move.sy / seen.yy
+    if not 0 < direction.gradient_factor < INFINITY:
+        direction.gradient_factor = problem.iterate.step_scale / root(seen.new_new)
+    if direction.restarts:
+        direction.pairs = 0
+    elif 0 < 1 / problem.move.sy < INFINITY:
+        direction.pair_weight = 1 / problem.move.sy
+        direction.pairs += 1

@@ -10,7 +10,10 @@ from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.comm.base import Communicator
-from gpucg.kernels.select import kernels_for
+from gpucg.kernels import columns
+from gpucg.kernels.protocol.vectors import Coefficient
+from gpucg.kernels.select import TUNED_FROM, kernels_for
+from gpucg.nonlinear.problems import COMPILED_FROM
 from gpucg.operators.placement import Placement
 
 
@@ -24,10 +27,10 @@ class Space:
         self.backend, self.library = placement.backend, placement.library
         self.comm = comm.on(self.backend)
         self.size = sum(comm.allgather(self.rows))
-        self.kernels = kernels_for(self.backend, "auto", self.rows * self.count // 4)
-        self._is_plain = (
-            self.library is HOST and self.backend is HOST and self.count == 1
-        )  # The quick way serves.
+        # A batch that compiles its rules may as well compile its kernels.
+        numbers = TUNED_FROM if self.count >= COMPILED_FROM else self.rows * self.count // 4
+        self.kernels = kernels_for(self.backend, "auto", numbers)
+        self._is_lone_on_host = self.library is HOST and self.backend is HOST and self.count == 1
 
     def zeros(self) -> Block:
         return self.kernels.zeros(self.rows, self.count, self.dtype)
@@ -38,6 +41,17 @@ class Space:
     def dots(self, x: Block, y: Block) -> Array:
         return self.comm.allreduce(self.kernels.dots(x, y))
 
+    def max_abs(self, x: Block) -> HostArray:
+        return columns.max_abs(self.kernels, self.comm, x)
+
+    def as_factor(self, values: Any) -> Coefficient:
+        """A number for each problem, from the host or the device, in the form that is quickest to use."""
+        if isinstance(values, float):
+            return float(values)  # Strict libraries refuse NumPy's scalars.
+        if self.count == 1 and isinstance(values, np.ndarray):
+            return float(values[0])
+        return self.backend.cast(values, self.backend.sum_dtype)
+
     def copy_where(self, out: Block, mask: HostArray, new: Block) -> None:
         """Copy the columns of `new` that `mask` selects."""
         if mask.all():
@@ -47,7 +61,7 @@ class Space:
 
     def export(self, block: Block, copy: bool = True) -> Array:
         """The user's form of `block`. Without `copy`, the block is given away."""
-        if self._is_plain and not copy:
+        if self._is_lone_on_host and not copy:
             return block.array.reshape(self.shape)
         array = self.backend.cast(block.array.mT, self.dtype, copy=copy)
         return self.library.asarray(self.backend.xp.reshape(array, self.shape))
@@ -72,7 +86,7 @@ class Space:
     def block(self, name: str, value: Any) -> Block:
         """A block that may share memory with `value`, and so is only good until the user's next call."""
         if (
-            self._is_plain
+            self._is_lone_on_host
             and type(value) is np.ndarray
             and (value.shape, value.dtype) == (self.shape, self.dtype)
         ):

@@ -1,104 +1,128 @@
-"""What a minimisation knows about one problem between two evaluations."""
+"""What a minimisation knows about one problem between two evaluations, in the objective's scale."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from gpucg.line_search.base import Bracket, Constants
+from gpucg.line_search.base import Verdict
+from gpucg.line_search.bracket import Bracket, Constants
 
-# What the rules tell the driver about a problem. It acts on the union over all problems.
-GOES_ON, ENDED, FINISHED, MOVED, STARTING, STATIONARY, LOWEST, LEFT_BEST, SAMPLED, RENEWED = (
-    1 << bit for bit in range(10)
-)
-
-
-class Evaluation(NamedTuple):
-    """All that is read from the device about a trial, whose gradient is g₊ = g + y.
-
-    With bounds, gradients are projected, and d is the chord to the trial.
-    """
-
-    value: float
-    new: float  # g₊·g₊
-    mixed: float  # g₊·g
-    new_slope: float  # g₊·d
-    old: float  # g·g
-    old_slope: float  # g·d
-    dd: float
-    yy: float
-    gradient_norm: float
-    zz: float  # With z = M g₊. These three are 0 without M.
-    z_new: float
-    z_old: float
-    line_slope: float  # g·d and d·d before bounds bent the line. Both are 0 without bounds.
-    line_dd: float
+# The rules report these events, and the driver acts on their union over all problems.
+GOES_ON = 1 << 0  # The problem is still running.
+ENDED = 1 << 1  # It has just ended,
+STATIONARY = 1 << 2  # perhaps by converging.
+FINISHED = 1 << 3  # A search has finished,
+MOVED = 1 << 4  # perhaps with a step that is not zero.
+STARTING = 1 << 5  # A new search needs a direction.
+LOWEST = 1 << 6  # The trial is the lowest point so far.
+LEFT_BEST = 1 << 7  # The lowest point is being left behind.
+SAMPLED = 1 << 8  # The step counts towards the rescaling,
+RENEWED = 1 << 9  # whose weights are now due.
 
 
-class Settings(Constants):
-    gtol: float  # Its default, if `is_relative`.
+class Settings:
+    """These are the same for all problems."""
+
+    line: Constants
+    gtol: float  # If `is_relative`, this is the default.
     is_relative: bool
-    resolution: float  # Times |f|: the gradient that differences cannot tell from zero.
-    saddle_noise: float  # Times |f|: a fall that may be only rounding.
+    resolution: float  # Differences cannot tell a gradient from zero if it is below this times |f|.
+    saddle_noise: float  # A fall of this times |f| may be only rounding.
     xtol: float
     maxiter: int
     size: int
-    extends: bool  # The search can lengthen a step.
-    conjugate: bool
-    beta: int
-    restarts: int  # A bit for each test.
-    rescaling_period: int  # 0 if there is no rescaling.
+    is_conjugate: bool  # Otherwise the direction is of Newton's type.
+    restarts: int  # There is a bit for each test.
+    rescaling_period: int  # This is 0 if there is no rescaling.
 
 
-class Problem(Bracket):
-    """f and g are in the objective's scale."""
+class Formulas(NamedTuple):
+    """The parts of the rules that the user chooses by name."""
 
-    status: int
-    unit: float  # The user's 1,
-    gtol: float  # and their gtol.
+    judge: Callable[[Bracket, Constants], Verdict]
+    next_step: Callable[[Bracket, Constants], float]
+    beta: Callable[[Any], float]
 
-    # The iterate.
+
+class Goal:
+    unit: float  # The user's 1.
+    gtol: float  # The user's gtol.
+    tolerance: float  # What ‖g‖∞ was last compared with.
+    unbounded_below: float  # A value of f that shows it to have no minimum.
+
+
+class Iterate:
     value: float
     gradient_norm: float
     step: float  # The α that led here.
     step_scale: float  # A cautious distance for a step when nothing else is known.
-    unbounded_below: float  # The value of f that shows it to have no minimum.
-    first_gradient_norm: float
-    tolerance: float
 
-    # Progress.
+
+class BestPoint:
+    """The lowest point seen. It is nearly always the newest iterate, so it is only noted as a step."""
+
+    value: float
+    gradient_norm: float
+    step: float  # This is along the present line, or NaN once the point itself is stored.
+
+
+class Progress:
+    status: int
     iterations: int
-    failed_searches: int  # In a row.
-    stalled_searches: int  # Since f or ‖g‖ was last lower than ever.
+    failed_searches: int  # How many have failed in a row.
+    stalled_searches: int  # How many have ended since f or ‖g‖ was last lower than ever.
+    first_gradient_norm: float
     least_gradient_norm: float
+    sampled_steps: int  # How many the rescaling has seen.
 
-    # The next trial.
-    trial: float  # Its α; 0 once the problem has ended.
-    ends_search: bool  # The search has failed, and this is its lowest point once more, for the gradient.
-    mismatch: bool  # f rose along a line on which its slope said that it falls.
+
+class Search:
+    line: Bracket
+    step: float  # The α of the next trial, or 0 once the problem has ended.
+    has_failed: bool  # The next trial only returns to the lowest point, for its gradient.
+    saw_mismatch: bool  # f rose along a line on which its slope said that it falls.
     probe: float  # The α to try down from a saddle.
 
-    # The lowest point seen. It is nearly always the newest iterate, so it is only noted as a step.
-    best_value: float
-    best_gradient_norm: float
-    best_step: float  # Along the present line; NaN once the point itself is stored.
 
-    # CG's memory.
-    age: int
+class Conjugacy:
+    """What CG remembers of its last direction."""
+
+    age: int  # The steps since the last restart.
     squared_gradient: float
     squared_length: float
-    is_stale: bool  # M has changed since the sums for the last direction were read.
-    sampled_steps: int
+    is_stale: bool  # M has changed since these sums were read.
 
-    # What the last evaluation asks of the vectors.
-    lowest: bool  # The trial is the lowest point,
-    left_best: bool  # or that point is being left behind,
-    left_step: float  # at this α.
-    finished: float  # 1 if the trial becomes the iterate,
-    taken: float  # by this α.
-    restarted: bool  # The direction starts anew: at x0, at a saddle, or because
-    failed: bool  # the search failed.
+
+class Move:
+    """What the last evaluation asks of x, g and the best point."""
+
+    is_lowest: bool  # The trial is the lowest point so far.
+    leaves_best: bool  # The lowest point must be stored now,
+    best_step: float  # and this α leads to it.
+    finished: float  # This is 1 if the trial becomes the iterate,
+    step: float  # by this α.
     sy: float
-    share: float  # The step's weight in the rescaling,
-    renewed: bool  # whose weights are now due.
-    starting: float  # 1 if it needs a new direction.
-    beta: float  # The factor on the old one.
-    gradient_factor: float  # For a Newton-type direction that proves useless, −d / g.
-    pair_weight: float  # 1 / s·y; 0 for no new pair; −1 to forget them all.
+    share: float  # The step's weight in the rescaling.
+    renews_scaling: bool
+
+
+class NextDirection:
+    """What the last evaluation asks of d."""
+
+    starting: float  # This is 1 if the problem needs a new direction.
+    restarts: bool  # The direction starts anew: at x0, below a saddle, or after a failure.
+    follows_failure: bool
+    beta: float  # The factor on the old direction.
+    gradient_factor: float  # If a direction of Newton's type proves useless, d is minus this times g.
+    pair_weight: float  # 1 / s·y, or 0 if the step gives L-BFGS no pair.
+    pairs: int  # How many pairs there have been since the last restart.
+
+
+class ProblemState:
+    goal: Goal
+    iterate: Iterate
+    best: BestPoint
+    progress: Progress
+    search: Search
+    conjugacy: Conjugacy
+    move: Move
+    direction: NextDirection

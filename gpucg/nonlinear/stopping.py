@@ -2,45 +2,61 @@
 
 import math
 
-from gpucg.line_search.base import larger, lesser
-from gpucg.nonlinear.state import Problem, Settings
+from gpucg.line_search.arithmetic import larger, lesser
+from gpucg.nonlinear.state import ProblemState, Settings
 from gpucg.status import RUNNING, Status
 
-_RESOLVABLE = 1e3  # Times the default gtol: the coarsest gradient that differences may call zero.
-CONVERGED, MAX_ITERATIONS, STAGNATED, NON_FINITE, LINE_SEARCH_FAILED, UNBOUNDED = (
-    int(Status[name])
-    for name in ("CONVERGED", "MAX_ITERATIONS", "STAGNATED", "NON_FINITE", "LINE_SEARCH_FAILED", "UNBOUNDED")
-)
+# Numba needs plain numbers.
+CONVERGED = int(Status.CONVERGED)
+MAX_ITERATIONS = int(Status.MAX_ITERATIONS)
+STAGNATED = int(Status.STAGNATED)
+NON_FINITE = int(Status.NON_FINITE)
+LINE_SEARCH_FAILED = int(Status.LINE_SEARCH_FAILED)
+UNBOUNDED = int(Status.UNBOUNDED)
+
+_COARSEST = 1e3  # Differences may never call a gradient zero that is this many times the default gtol.
+_BRIEF_STALL = 10  # After so many searches without progress, the absolute gtol is enough.
 
 
-def tolerance(p: Problem, value: float, s: Settings) -> float:
-    """For ‖g‖∞ where f is `value`.
+def tolerance(problem: ProblemState, value: float, settings: Settings) -> float:
+    """The tolerance for ‖g‖∞ where f is `value`.
 
     The default also asks the gradient to fall, since a small one may only mean that f is small; but it asks
     for nothing finer than differences can resolve.
     """
-    if not s.is_relative:
-        return p.gtol
-    wanted = s.gtol * lesser(p.unit, p.first_gradient_norm)
-    if s.resolution == 0:
+    if not settings.is_relative:
+        return problem.goal.gtol
+    unit = problem.goal.unit
+    first_norm = problem.progress.first_gradient_norm
+    wanted = settings.gtol * lesser(unit, first_norm)
+    if settings.resolution == 0:
         return wanted
-    coarsest = s.gtol * larger(_RESOLVABLE * p.unit, p.first_gradient_norm)
-    return lesser(larger(wanted, 4 * s.resolution * abs(value)), coarsest)
+    resolvable = 4 * settings.resolution * abs(value)
+    coarsest = settings.gtol * larger(_COARSEST * unit, first_norm)
+    return lesser(larger(wanted, resolvable), coarsest)
 
 
-def ending(p: Problem, length: float, s: Settings) -> int:
+def ending(problem: ProblemState, length: float, settings: Settings) -> int:
     """The status after a search whose step had this `length`."""
-    gtol = p.tolerance = tolerance(p, p.value, s)
-    if p.iterations == 0 and not math.isfinite(p.value + p.gradient_norm + p.step_scale):
+    iterate = problem.iterate
+    progress = problem.progress
+    gtol = tolerance(problem, iterate.value, settings)
+    problem.goal.tolerance = gtol
+    if progress.iterations == 0 and not math.isfinite(
+        iterate.value + iterate.gradient_norm + iterate.step_scale
+    ):
         return NON_FINITE
-    if p.value < p.unbounded_below:
+    if iterate.value < problem.goal.unbounded_below:
         return UNBOUNDED
-    if p.gradient_norm <= gtol:
-        return STAGNATED if s.resolution * abs(p.value) > gtol else CONVERGED
-    if length < s.xtol or ((p.failed_searches > 1 or p.stalled_searches > 10) and p.gradient_norm <= p.gtol):
+    if iterate.gradient_norm <= gtol:
+        return STAGNATED if settings.resolution * abs(iterate.value) > gtol else CONVERGED
+    keeps_failing = progress.failed_searches > 1
+    is_stuck = keeps_failing or progress.stalled_searches > _BRIEF_STALL
+    if length < settings.xtol or (is_stuck and iterate.gradient_norm <= problem.goal.gtol):
         return CONVERGED
-    if p.iterations >= s.maxiter:
+    if progress.iterations >= settings.maxiter:
         return MAX_ITERATIONS
-    if p.failed_searches > 1:
+    if keeps_failing:
         return LINE_SEARCH_FAILED
-    return STAGNATED if p.stalled_searches > 100 + 5 * min(s.size, 1000) else RUNNING
+    patience = 100 + 5 * min(settings.size, 1000)
+    return STAGNATED if progress.stalled_searches > patience else RUNNING

@@ -16,8 +16,8 @@ class Operator:
 
     replayable = False  # It only launches kernels, so that a backend may record and replay it.
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
-    is_dear = False  # As a preconditioner, it costs several products with A and leaves few iterations.
-    deflatable = True  # It accepts blocks from which finished columns were dropped.
+    is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
+    accepts_fewer_columns = True  # It accepts blocks from which finished columns were dropped.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.

@@ -7,7 +7,8 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Block
 from gpucg.comm.partition import Halo, Partition
-from gpucg.kernels.protocol import Kernels, Product
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import Product
 from gpucg.operators.local_rows import Entries, coo
 
 

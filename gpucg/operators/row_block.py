@@ -11,7 +11,8 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block, Csr, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.comm.partition import Partition
-from gpucg.kernels.protocol import Kernels, Product
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import Product
 from gpucg.operators.base import Operator
 from gpucg.operators.coupling import Coupling
 from gpucg.operators.local_rows import Entries, coo, split_columns

@@ -10,7 +10,8 @@ from gpucg.backends.choice import backend_of
 from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon
 from gpucg.comm.base import COMM_SELF, Communicator
 from gpucg.kernels import columns
-from gpucg.kernels.protocol import Kernels, MatrixProperties
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.setup import MatrixProperties
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
 from gpucg.operators.sparse import Sparse

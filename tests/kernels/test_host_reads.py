@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import gpucg
+from gpucg.kernels.protocol.minimization import Evaluation
 from tests.support import places
 from tests.support.problems import noise, rosenbrock, tridiagonal
 
@@ -50,8 +51,8 @@ def test_solve_reads_at_most_once_in_four_iterations(place, reads, method):
 
 @pytest.mark.parametrize("method", ["cg", "lbfgs", "bfgs", "sr1", "newton"])
 def test_minimize_reads_one_small_array_per_evaluation(place, reads, method):
-    M = place.put(np.eye(20)) if method in ("cg", "lbfgs") else None
-    x0, counts = place.put(np.full(20, 0.5)), []
+    M = place.put(np.eye(50)) if method in ("cg", "lbfgs") else None
+    x0, counts = place.put(np.full(50, 0.5)), []
     for maxiter in (1, 6):
         reads.clear()
         result = gpucg.minimize(
@@ -60,4 +61,4 @@ def test_minimize_reads_one_small_array_per_evaluation(place, reads, method):
         counts.append((len(reads), result.evaluations))
     more_reads, more_evaluations = np.subtract(counts[1], counts[0])
     assert 0 < more_reads <= more_evaluations
-    assert max(reads) <= 13
+    assert max(reads) <= len(Evaluation._fields) < 50

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Csr, double_dtype, real_dtype, single_dtype
-from gpucg.kernels.protocol import Product, Secant
+from gpucg.kernels.protocol.iteration import Product
+from gpucg.kernels.protocol.minimization import Secant
 from gpucg.kernels.scalars import Row, initial_table
 from gpucg.kernels.select import kernels_for
 from tests.support import places
@@ -78,7 +79,7 @@ def exercise(kernels, dtype, n, k, pattern, index):
     keep("another precision", other.array)
     if dtype.kind == "f":
         finished, table = np.arange(k) % 3 != 1, np.zeros((14, k))
-        kernels.survey(table, backend.asarray(noise(k)), x, y, z, out, work)
+        kernels.measure_trial(table, backend.asarray(noise(k)), x, y, z, out, work)
         results["one read"] = table
         blocks = [kernels.load(noise((n, k), dtype, seed), dtype) for seed in range(6)]
         secant = Secant(*blocks[2:4], 2.0 * finished, *blocks[4:])
@@ -216,7 +217,9 @@ def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermit
 
 @pytest.mark.parametrize(("dtype", "k"), [("float64", 16), ("float64", 3), ("complex64", 2)])
 def test_cpu_dense_product_of_a_few_columns(monkeypatch, dtype, k):
-    monkeypatch.delattr("gpucg.kernels.protocol.Kernels.multiply_dense")  # So BLAS cannot step in.
+    monkeypatch.delattr(
+        "gpucg.kernels.protocol.iteration.IterationKernels.multiply_dense"
+    )  # So BLAS cannot step in.
     kernels, matrix = kernels_for(HOST, "tuned"), noise((251, 1100), dtype)
     v, out = (kernels.load(noise((rows, k), dtype), np.dtype(dtype)) for rows in (1100, 251))
     expected = out.array + matrix @ v.array

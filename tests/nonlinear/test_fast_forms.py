@@ -35,9 +35,7 @@ def test_compiled_rules_give_pythons_bits(monkeypatch, options):
         assert_array_equal(*(getattr(result, field) for result in results))
 
 
-@pytest.mark.parametrize(
-    ("place", "count"), [("tiny", 1), ("tuned", 1), ("tuned", 3), ("gpu", 1), ("gpu", 3)], indirect=["place"]
-)
+@pytest.mark.parametrize(("place", "count"), [("tuned", 3), ("gpu", 1), ("gpu", 3)], indirect=["place"])
 @pytest.mark.parametrize("memory", [3, 40])
 def test_fused_lbfgs_takes_the_references_steps(place, monkeypatch, count, memory):
     scales, inner = place.put(np.geomspace(1, 300, 60)), rosenbrock(place.xp, 3.0)

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import line_search
-from gpucg.line_search.base import Bracket, Point, decreases, open_bracket
+from gpucg.line_search.bracket import Bracket, decreases, open_bracket, set_point
 from gpucg.nonlinear.directions import beta, dense
 from gpucg.nonlinear.directions.beta import RULES
 from gpucg.nonlinear.directions.choice import METHODS
 from gpucg.nonlinear.directions.modification import MODIFICATIONS
-from gpucg.nonlinear.state import Evaluation
+from gpucg.nonlinear.problems import record
 from tests.support.problems import definite, noise, quadratic, rosenbrock
 
 ROSENBROCK = rosenbrock(np)
@@ -140,12 +140,12 @@ def test_each_step_meets_its_conditions(search, seed, method, power):
 def test_armijo_rejects_the_alternating_steps_in_the_end():
     """On x² from 2, steps of 2 + 3/2^(k+1) always lower f, yet leave |x| above 1."""
     x = 1 + 0.5 ** np.arange(30)
-    line, accepted = Bracket(), np.zeros(30, bool)
+    line, accepted = record(Bracket), np.zeros(30, bool)
     for k, step in enumerate(2 + 3 / 2 ** np.arange(1, 31)):
         open_bracket(line, x[k] ** 2, -2 * x[k])
-        trial = Point(step, (x[k] - step) ** 2, 2 * (step - x[k]))
-        assert trial.value < x[k] ** 2
-        accepted[k] = decreases(line, trial, line_search.Armijo().c1)
+        set_point(line.trial, step, (x[k] - step) ** 2, 2 * (step - x[k]))
+        assert line.trial.value < x[k] ** 2
+        accepted[k] = decreases(line, line_search.Armijo().c1)
     assert accepted[:10].all()
     assert not accepted[15:].any()
 
@@ -276,8 +276,8 @@ def test_exact_preconditioner_needs_a_step_or_two(method, form):
     ("rule", "bound"), [("polak-ribiere+", 0), ("hager-zhang", -0.4), ("dai-kou", -0.25)]
 )
 def test_beta_is_bounded_below(rule, bound):
-    seen = Evaluation(*np.zeros(14))._replace(new_slope=-0.5, old_slope=-1)
-    assert beta.value(RULES.index(rule), seen, new=1, mixed=9, old=1, dd=1, yy=1) == bound
+    sums = beta.Sums(new_new=1, old_old=1, new_y=-8, yy=1, new_slope=-0.5, old_slope=-1, dy=0.5, dd=1)
+    assert RULES[rule](sums) == bound
 
 
 def test_lbfgs_with_one_pair_is_one_bfgs_update_of_a_scaled_identity():

@@ -6,7 +6,7 @@ from gpucg.backends.storage import Csr, HostArray
 from gpucg.kernels.cpu.layout import Fault
 from gpucg.kernels.cpu.runtime.program import run_over_rows
 from gpucg.kernels.portable.sparse import pointers
-from gpucg.kernels.protocol import MatrixProperties
+from gpucg.kernels.protocol.setup import MatrixProperties
 
 
 def inspect_sparse(matrix: Csr, tolerance: float) -> MatrixProperties:

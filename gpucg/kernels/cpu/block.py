@@ -1,17 +1,18 @@
-"""Block CG's steps as compiled loops, so that they can be recorded."""
+"""Block CG's steps on the CPU."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from gpucg.backends.storage import FLOAT64, Array, Block, HostArray
-from gpucg.kernels.protocol import dependence
+from gpucg.backends.storage import FLOAT64, Array, Block, HostArray, double_dtype
+from gpucg.kernels.protocol.iteration import dependence
+from gpucg.kernels.rowwise.block_cg import WORK_MATRICES
 from gpucg.kernels.scalars import Row
+
+_MOST_LOOP_COLUMNS = 128  # For wider blocks, BLAS is faster than our loops.
 
 
 class CpuBlockSteps:
-    replayable = True
-
     def __init__(
         self,
         like: Block,
@@ -21,25 +22,45 @@ class CpuBlockSteps:
         once: Callable[..., None],
     ) -> None:
         """`launch` runs a loop over a block, and `once` one over the table."""
-        k, self.launch, self.once = like.columns, launch, once
-        self.partials, self.results = np.zeros((2, parts, k, k)), np.zeros((2, k, k), like.dtype)
-        work, tolerance = np.zeros((6, k, k)), np.array([dependence(like.dtype, FLOAT64)])
+        k = like.columns
+        wide = double_dtype(like.dtype)
+        self.launch = launch
+        self.once = once
+        # The other blocks are multiplied by BLAS, whose calls cannot be recorded.
+        self.replayable = like.dtype.kind == "f" and 1 < k <= _MOST_LOOP_COLUMNS
+        self.partials = np.zeros((2, parts, k, k), wide)
+        self.results = np.zeros((2, k, k), like.dtype)
+        work = np.zeros((WORK_MATRICES, k, k), wide)
         work[0] = np.eye(k)
-        self.state = self.partials, parts, tolerance, work, self.results, table, int(len(table) > Row.LOG)
+        tolerance = np.array([dependence(like.dtype, FLOAT64)])
+        self.state = k, parts, self.partials, tolerance, work, np.zeros(k), self.results, table
+        self.logging = int(len(table) > Row.LOG)
 
     def step_lengths(self, s: Block, t: Block) -> tuple[Array, Array]:
-        return self._from_grams("block.step_lengths", s, t)
+        self._gram(s, t, self.partials[0])
+        self.once("block.step_lengths", s.columns, *self.state)
+        return self.results[0], self.results[1]
 
     def normalise(self, v: Block, z: Block) -> tuple[Array, Array]:
-        return self._from_grams("block.normalise", v, z, v)
+        self._gram(v, z, self.partials[0])
+        self._gram(v, v, self.partials[1])
+        self.once("block.normalise", v.columns, *self.state, self.logging)
+        return self.results[0], self.results[1]
 
     def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
-        self.launch(
-            "products.dense", x, x, x.columns, coefficients, out, base, work=x.rows * x.columns**2 // 4
-        )
+        if self.replayable:
+            self.launch("products.dense", x, x, x.columns, coefficients, out, base, work=_work(x))
+        elif base:
+            np.add(base.array, x.array @ coefficients, out=out.array)
+        else:
+            np.matmul(x.array, coefficients, out=out.array)
 
-    def _from_grams(self, name: str, x: Block, *others: Block) -> tuple[Array, Array]:
-        for y, partials in zip(others, self.partials, strict=False):
-            self.launch("block.gram", x, x, y, partials, dtype=FLOAT64, work=x.rows * x.columns**2 // 4)
-        self.once(name, x.columns, *self.state)
-        return self.results[0], self.results[1]
+    def _gram(self, x: Block, y: Block, partials: HostArray) -> None:
+        if self.replayable:
+            self.launch("block.gram", x, x, y, partials, dtype=FLOAT64, work=_work(x))
+        else:
+            np.matmul(x.array.T.conj(), y.array, out=partials[0], dtype=partials.dtype)
+
+
+def _work(x: Block) -> int:
+    return x.rows * x.columns**2 // 4

@@ -14,20 +14,14 @@ from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.vectors import PANEL_BYTES, VECTOR_BYTES, arrays, tile_shape
-from gpucg.kernels.portable.block import PortableBlockSteps
-from gpucg.kernels.protocol import (
-    Allreduce,
-    BlockSteps,
-    MatrixProperties,
-    StartAllreduce,
-    Step,
-)
-from gpucg.kernels.scalars import PortableScalars, Row, Scalars, Stage
+from gpucg.kernels.protocol.iteration import BlockSteps, StartAllreduce, Step
+from gpucg.kernels.protocol.setup import MatrixProperties
+from gpucg.kernels.protocol.vectors import Allreduce
+from gpucg.kernels.scalars import Row, Scalars, Stage
 
-_MOST_BLOCK_COLUMNS = 128  # Beyond them, BLAS and LAPACK are faster than the loops of block CG.
 _DENSE_FROM = 1 << 18  # Entries.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
-_ANY_WIDTH = TileShape("float64", 1 << 10, False)  # For loops that go through the columns themselves.
+_ANY_WIDTH = TileShape("float64", 1 << 30, False)  # For loops that go through the columns themselves.
 
 
 class CpuScalars:
@@ -50,7 +44,7 @@ class CpuScalars:
 
 
 class CpuKernels(CpuMinimizeKernels):
-    deflation_cost = 6
+    dropping_cost = 6
     kept_bytes = 1 << 20
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
@@ -141,14 +135,13 @@ class CpuKernels(CpuMinimizeKernels):
         return finish
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        if like.dtype.kind == "c" or not 1 < like.columns <= _MOST_BLOCK_COLUMNS:
-            return PortableBlockSteps(self, like, portable := PortableScalars(self.backend, table)), portable
         scalars = CpuScalars(table, 1)
         return CpuBlockSteps(like, scalars.table, self._parts(like.rows), self._launch, self._once), scalars
 
     def record(self, step: Step) -> Step:
         # Launches that run together may share their rows otherwise than alone, and so round otherwise.
-        return program.run if (program := self._recorded(step)).is_serial else step
+        program = self._recorded(step)
+        return program.run if program.is_serial else step
 
     def repeater(self, step: Step, scalars: Any, replayable: bool) -> Callable[[int], None]:
         if not replayable:

@@ -23,6 +23,13 @@ class Records(NamedTuple):
     stride: int
 
 
+class Callee(NamedTuple):
+    """A plain function as an argument. It is compiled into the loop, so no word is read for it."""
+
+    module: str
+    name: str
+
+
 class Where(IntEnum):
     """The words that tell a kernel which tile of the block to work on."""
 

@@ -7,15 +7,10 @@ import numpy as np
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.cpu.layout import NO_LANES
 from gpucg.kernels.cpu.runtime.program import Program
-from gpucg.kernels.cpu.vectors import CpuVectorKernels
-from gpucg.kernels.portable.compact import CompactPairs
-from gpucg.kernels.protocol import (
-    MOST_FUSED_PAIRS,
-    Allreduce,
-    Coefficient,
-    LimitedMemoryStep,
-    Secant,
-)
+from gpucg.kernels.cpu.vectors import CpuVectorKernels, arrays
+from gpucg.kernels.protocol.minimization import MOST_FUSED_PAIRS, FusedLimitedMemory, Secant
+from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
+from gpucg.kernels.rowwise.limited_memory import figures_per_problem
 
 
 class CpuMinimizeKernels(CpuVectorKernels):
@@ -32,15 +27,11 @@ class CpuMinimizeKernels(CpuVectorKernels):
         if isinstance(step, float):
             super().take_step(x, g, step, d, finished, new, secant)
             return
-        parts = g, step, d, finished, new, *(secant or [None] * 5)
-        arguments = (
-            part.array if isinstance(part, Block) else None if isinstance(part, float) else part
-            for part in parts
-        )
+        s, y, share, moves, changes = secant or (None, None, None, None, None)
+        arguments = arrays((g, step, d, finished, new, s, y, share if moves else None, moves, changes))
         program = Program(self.threads)
-        program.add(
-            "minimize.take_step", NO_LANES, (x.rows, 1), x.columns, *arguments, work=8 * x.array.size
-        ).run()
+        program.add("minimize.take_step", NO_LANES, (x.rows, 1), x.columns, *arguments, work=8 * x.array.size)
+        program.run()
         self.axpby(x, 1.0, x, step, d)
 
     def renew_scaling(
@@ -59,18 +50,21 @@ class CpuMinimizeKernels(CpuVectorKernels):
             if part is not block:
                 block.array[:, chosen] = part.array
 
-    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
+    def limited_memory(self, like: Block, memory: int) -> FusedLimitedMemory | None:
+        """For a lone problem, the reference's four products on BLAS are faster."""
         n, k = like.array.shape
-        if k == 1:
-            return CompactPairs(like, memory)
-        if memory > MOST_FUSED_PAIRS:
+        if k == 1 or memory > MOST_FUSED_PAIRS:
             return None
-        pairs, figures = np.empty((k, memory, 2, n), like.dtype), np.zeros((k, memory + 2))
-        work = np.empty((self.threads, n + memory + 16))
+        stored = np.empty((k, memory, 2, n), like.dtype)
+        figures = np.zeros((k, figures_per_problem(n, memory)))
 
-        def step(d: Block, g: Block, s: Block, y: Block, *numbers: Any) -> None:
-            arguments = n, k, memory, d.array, g.array, s.array, y.array, *numbers, pairs, figures, work
+        def run(
+            d: Block, g: Block, secant: Secant, scaling: Any, pairs: Any, weight: Any, fallback: Any
+        ) -> None:
+            numbers = n, k, memory, pairs, weight, fallback
+            vectors = arrays((d, g, secant.s, secant.y, scaling, stored, figures))
             program = Program(self.threads)
-            program.add("minimize.limited_memory", NO_LANES, (k, 1), *arguments, work=2 * pairs.size).run()
+            program.add("minimize.limited_memory", NO_LANES, (k, 1), *numbers, *vectors, work=2 * stored.size)
+            program.run()
 
-        return step
+        return run

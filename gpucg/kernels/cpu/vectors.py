@@ -11,10 +11,8 @@ from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
-from gpucg.kernels.protocol import (
-    Coefficient,
-    Kernels,
-)
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.vectors import Coefficient
 
 VECTOR_BYTES = 64
 PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
@@ -73,7 +71,7 @@ class CpuVectorKernels(Kernels):
         self._exact_widths = (width, columns % width) if rows >= _EXACT_FROM else ()
         return width
 
-    def deflated_width(self, live: int, dtype: DType) -> int:
+    def width_after_dropping(self, live: int, dtype: DType) -> int:
         if live == 1 or live * dtype.itemsize > PANEL_BYTES:
             return live
         return tile_shape(dtype, max(live, 3), False).width

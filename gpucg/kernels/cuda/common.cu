@@ -1,5 +1,5 @@
 // Arithmetic on real and complex numbers, and the place of a thread in an (n, k) C-order block.
-// source.py puts the constants THREADS, Row::*, Status::* and Stage::* before this file.
+// source.py puts the constants THREADS, MOST_DIAGONALS and Row::* before this file.
 #include <cupy/complex.cuh>
 
 using Offset = long long;  // Blocks may hold more than 2^31 numbers.
@@ -41,11 +41,6 @@ template <class T> __device__ T real_part(T a) { return a; }
 template <class T> __device__ T real_part(complex<T> a) { return a.real(); }
 template <class T> __device__ double modulus(T a) { return fabs(double(a)); }
 template <class T> __device__ double modulus(complex<T> a) { return hypot(double(a.real()), double(a.imag())); }
-
-// For the translated row programs.
-template <class T, class U> __device__ auto lesser(T a, U b) { return b < a ? b : a; }
-template <class T, class U> __device__ auto greater(T a, U b) { return b > a ? b : a; }
-template <class T, class U> __device__ void assign(T& target, U value) { target = T(value); }
 
 __device__ inline bool is_finite(double a) { return a - a == 0; }
 

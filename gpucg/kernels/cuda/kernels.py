@@ -1,10 +1,9 @@
 """The fused CUDA kernels for a linear solve, which complete the protocol."""
 
-import copy
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,15 +15,9 @@ from gpucg.kernels.cuda.launching import CudaScalars, lanes_for
 from gpucg.kernels.cuda.minimize import CudaMinimizeKernels
 from gpucg.kernels.cuda.source import LOAD_BYTES, WARP, instance
 from gpucg.kernels.cuda.vectors import NO_REDUCTION
-from gpucg.kernels.protocol import (
-    Allreduce,
-    BlockSteps,
-    Kernels,
-    MatrixProperties,
-    Product,
-    StartAllreduce,
-    Step,
-)
+from gpucg.kernels.protocol.iteration import BlockSteps, Product, StartAllreduce, Step
+from gpucg.kernels.protocol.setup import MatrixProperties
+from gpucg.kernels.protocol.vectors import Allreduce
 from gpucg.kernels.scalars import Scalars, Stage
 
 _GRAPH_STEPS = 16
@@ -33,7 +26,7 @@ _SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a 
 
 
 class CudaKernels(CudaMinimizeKernels):
-    deflation_cost = 32  # It means a new graph, too.
+    dropping_cost = 32  # It means a new graph, too.
     kept_bytes = 1 << 27
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
@@ -43,10 +36,12 @@ class CudaKernels(CudaMinimizeKernels):
         self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
 
-    def twin(self) -> Kernels:
-        twin = copy.copy(self)
-        twin._scratch, twin._reduction_space, twin._tables, twin._owners = {}, {}, {}, {}
-        return twin
+    def with_own_scratch(self) -> Self:
+        copied = super().with_own_scratch()
+        copied._reduction_space = {}
+        copied._tables = {}
+        copied._owners = {}
+        return copied
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
@@ -175,12 +170,16 @@ class CudaKernels(CudaMinimizeKernels):
         totals, table = self.scratch("prediction", 5, r.columns, FLOAT64).array, scalars.table
         self._totals("pipelined_products", 5, r, r, z, p, s, t, out=totals)
         receive = start(totals) if start else lambda: totals
-        return lambda: self._launcher.over_block(
-            "predict_scalars", sums := Block(receive(), FLOAT64), sums, table, scalars.logging, typed=False
-        )
+
+        def finish() -> None:
+            sums = Block(receive(), FLOAT64)
+            self._launcher.over_block("predict_scalars", sums, sums, table, scalars.logging, typed=False)
+
+        return finish
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        return (steps := CudaBlockSteps(self._launcher, like, table)), steps.scalars
+        steps = CudaBlockSteps(self._launcher, like, table)
+        return steps, steps.scalars
 
     def record(self, step: Step) -> Step:
         """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""

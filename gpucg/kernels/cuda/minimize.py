@@ -1,24 +1,31 @@
 """The fused CUDA kernels for a minimisation."""
 
+from typing import Any
+
 import numpy as np
 
 from gpucg.backends.storage import FLOAT64, Array, Block, HostArray
 from gpucg.kernels.cuda.source import instance
 from gpucg.kernels.cuda.vectors import CudaVectorKernels
-from gpucg.kernels.protocol import (
+from gpucg.kernels.protocol.minimization import (
+    GRADIENT_ROWS,
+    LINE_ROWS,
     MOST_FUSED_PAIRS,
-    Allreduce,
-    Coefficient,
-    LimitedMemoryStep,
+    PRECONDITIONED_ROWS,
+    ROW_OF,
+    FusedLimitedMemory,
     Secant,
 )
+from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
+from gpucg.kernels.rowwise.limited_memory import figures_per_problem
 
-# For so many, one block runs the two loops of L-BFGS in the time that their launches take.
+# For up to so many rows, one block runs the two loops of L-BFGS in the time that their launches take.
 _BLOCK_ROWS = 200_000
+_GRADIENT_SUMS = 7
 
 
 class CudaMinimizeKernels(CudaVectorKernels):
-    def survey(
+    def measure_trial(
         self,
         out: HostArray,
         values: Array,
@@ -28,18 +35,22 @@ class CudaMinimizeKernels(CudaVectorKernels):
         z: Block | None,
         line: Block | None,
     ) -> None:
-        table = self.backend.cupy.empty(
-            (len(out) + 4, new.columns), dtype=FLOAT64
-        )  # z gives 4 sums too many.
-        table[0] = values
-        self._totals("gradient_products", 7, new, new, old, d, out=table[1:8])
-        self._totals("max_abs", 1, new, new, out=table[8:9])
+        # `gradient_products` gives more sums about z than are wanted, so those come last.
+        table = self.backend.cupy.empty((len(out) + _GRADIENT_SUMS, new.columns), dtype=FLOAT64)
+        about_z = table[len(out) :]
+        table[ROW_OF["value"]] = values
+        self._totals("gradient_products", _GRADIENT_SUMS, new, new, old, d, out=table[GRADIENT_ROWS])
+        self._totals("max_abs", 1, new, new, out=table[ROW_OF["gradient_norm"] :])
         if z:
-            self._totals("gradient_products", 7, new, z, new, old, out=table[9:16])
+            self._totals("gradient_products", _GRADIENT_SUMS, new, z, new, old, out=about_z)
         if line:
-            self._totals("dots", 2, new, line, old, line, out=table[16:])
-        read = table[: len(table) if line else 12 if z else 9].get()
-        out[:9], out[9:12], out[12:] = read[:9], read[9:12] if z else 0, read[16:] if line else 0
+            self._totals("dots", 2, new, line, old, line, out=table[LINE_ROWS])
+        read = table.get()
+        out[: GRADIENT_ROWS.stop] = read[: GRADIENT_ROWS.stop]
+        if z:
+            out[PRECONDITIONED_ROWS] = read[len(out) : len(out) + 3]
+        if line:
+            out[LINE_ROWS] = read[LINE_ROWS]
 
     def take_step(
         self,
@@ -72,17 +83,23 @@ class CudaMinimizeKernels(CudaVectorKernels):
             instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments
         )
 
-    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
-        (n, k), cupy = like.array.shape, self.backend.cupy
+    def limited_memory(self, like: Block, memory: int) -> FusedLimitedMemory | None:
+        n, k = like.array.shape
         if memory > MOST_FUSED_PAIRS or n > _BLOCK_ROWS * k:
             return None
-        kept = cupy.empty((k, memory, 2, n), dtype=like.dtype), cupy.zeros((k, memory + 2), dtype=FLOAT64)
-        name, sizes = instance("limited_memory", like.dtype), (np.int64(n), np.int64(k), np.int32(memory))
+        stored = self.backend.cupy.empty((k, memory, 2, n), dtype=like.dtype)
+        figures = self.backend.cupy.zeros((k, figures_per_problem(n, memory)), dtype=FLOAT64)
+        sizes = np.int64(n), np.int64(k), np.int64(memory)
 
-        def step(
-            d: Block, g: Block, s: Block, y: Block, scaling: Array, weight: Coefficient, fallback: Coefficient
+        def run(
+            d: Block, g: Block, secant: Secant, scaling: Any, pairs: Any, weight: Any, fallback: Any
         ) -> None:
-            numbers = *self._coefficient(weight), *self._coefficient(fallback)
-            self._launcher.run(name, (k, 1), *sizes, d, g, s, y, scaling, *numbers, *kept)
+            numbers = (
+                *self._coefficient(1.0 * pairs),
+                *self._coefficient(weight),
+                *self._coefficient(fallback),
+            )
+            vectors = d, g, secant.s, secant.y, scaling, stored, figures
+            self._launcher.run(instance("limited_memory", like.dtype), (k, 1), *sizes, *numbers, *vectors)
 
-        return step
+        return run

@@ -3,9 +3,7 @@
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import Array, Block, DType, double_dtype
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import (
-    Coefficient,
-)
+from gpucg.kernels.protocol.vectors import Coefficient
 
 
 class PortableCudaKernels(PortableKernels):

@@ -101,7 +101,7 @@ __global__ __launch_bounds__(THREADS, 2) void sparse_product(
     FOR_WIDTH(i) {
       const Offset column = tile.column * WIDTH + i;
       if (totals) totals[column] = curvature[i];
-      else update_column_scalars(table + column, k * WIDTH, stage, logging, curvature[i], 0);
+      else update_column_scalars(table, k * WIDTH, column, stage, logging, curvature[i], 0);
     }
   }
 }

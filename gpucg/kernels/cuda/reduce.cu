@@ -1,35 +1,9 @@
 // Column sums over the whole grid within one launch, and the scalar updates of CG that follow them.
 
-// The rules of scalars.py, for one system. `first` and `second` are p.q, or r.r and r.z.
-__device__ inline void update_column_scalars(double* table, Offset k, int stage, int logging, double first, double second) {
-  table[(stage == Stage::CURVATURE ? Row::ALPHA : Row::BETA) * k] = 0;
-  if (table[Row::LIVE * k] == 0) return;
-  const double previous = table[Row::RHO * k];
-  int status = Status::RUNNING;
-  if (stage == Stage::CURVATURE) {
-    if (!is_finite(first)) status = Status::NON_FINITE;
-    else if (first <= 0) status = Status::NOT_POSITIVE_DEFINITE;
-    else table[Row::ALPHA * k] = previous / first;
-  } else {
-    const double steps = table[Row::STEPS * k] += 1;
-    table[Row::SQUARED_NORM * k] = first;
-    table[Row::RHO * k] = second;
-    if (first <= table[Row::TARGET * k]) status = Status::CONVERGED;
-    else if (!is_finite(first + second)) status = Status::NON_FINITE;
-    else if (second <= 0) status = Status::INDEFINITE_PRECONDITIONER;
-    else if (steps >= table[Row::LIMIT * k]) status = Status::MAX_ITERATIONS;
-    else if (previous > 0) table[Row::BETA * k] = table[Row::MOMENTUM * k] * second / previous;
-    if (logging) {
-      double* entry = table + (Row::LOG + Offset(steps) % LOG_SLOTS * 3) * k;
-      entry[0] = first;
-      entry[k] = table[Row::ALPHA * k];
-      entry[2 * k] = second;
-    }
-  }
-  if (status != Status::RUNNING) {
-    table[Row::LIVE * k] = 0;
-    table[Row::STATUS * k] = status;
-  }
+// `first` and `second` are p.q, or r.r and r.z.
+__device__ inline void update_column_scalars(double* table, Offset k, Offset column, int stage, int logging, double first,
+                                             double second) {
+  generated::scalar_rules_update_column_scalars(table, k, column, stage, first, second, logging);
 }
 
 struct Sum { __device__ static double merge(double a, double b) { return a + b; } };
@@ -52,6 +26,15 @@ template <class Operation, int COUNT> __device__ void reduce_block(double (&valu
       for (int other = 1; other < THREADS / WARP; ++other)
         values[i] = Operation::merge(values[i], of_warp[i][other][lane]);
   }
+}
+
+__device__ inline double generated::team_sum(double value) {
+  __shared__ double total;
+  double values[1] = {value};
+  reduce_block<Sum>(values, 1);
+  if (threadIdx.x == 0) total = values[0];
+  __syncthreads();  // The next call writes it only after a barrier that follows this read.
+  return total;
 }
 
 // Each block stores its result and draws a ticket. The last to do so merges them all in index order, so
@@ -98,7 +81,7 @@ __device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k,
 #pragma unroll
     for (int i = 0; i < COUNT; ++i) totals[i * k + tile.column] = values[i];
   } else {
-    update_column_scalars(table + tile.column, k, stage, logging, values[0], values[COUNT - 1]);
+    update_column_scalars(table, k, tile.column, stage, logging, values[0], values[COUNT - 1]);
   }
 }
 
@@ -106,16 +89,14 @@ __device__ void reduce_grid(double (&values)[COUNT], const Tile& tile, Offset k,
 __global__ void update_scalars(Offset rows, Offset k, int lanes, const double* sums, double* table, int stage, int logging) {
   const Tile tile(k, lanes);
   if (tile.inside && tile.first_row == 0)
-    update_column_scalars(table + tile.column, k, stage, logging, sums[tile.column], sums[(rows - 1) * k + tile.column]);
+    update_column_scalars(table, k, tile.column, stage, logging, sums[tile.column], sums[(rows - 1) * k + tile.column]);
 }
 
 // From the sums of pipelined_products.
 __global__ void predict_scalars(Offset, Offset k, int lanes, const double* sums, double* table, int logging) {
   const Tile tile(k, lanes);
   if (!tile.inside || tile.first_row != 0) return;
-  sums += tile.column, table += tile.column;
-  update_column_scalars(table, k, Stage::RESIDUAL, logging, sums[0], sums[k]);
-  update_column_scalars(table, k, Stage::CURVATURE, logging, sums[2 * k], 0);
-  const double alpha = table[Row::ALPHA * k], rho = sums[k];
-  table[Row::BETA * k] = alpha > 0 ? (rho - 2 * alpha * sums[3 * k] + alpha * alpha * sums[4 * k]) / rho : 0;
+  sums += tile.column;
+  generated::scalar_rules_predict_column_scalars(table, k, tile.column, logging, sums[0], sums[k], sums[2 * k], sums[3 * k],
+                                                 sums[4 * k]);
 }

@@ -1,14 +1,15 @@
 """The CUDA source as one translation unit, and the names of its instantiations."""
 
-from collections.abc import Iterable
+import functools
 from importlib import resources
 
 import numpy as np
 
 from gpucg.backends.storage import DType, double_dtype
-from gpucg.kernels.protocol import LEAST_GAIN, LEAST_SPREAD, MOST_FUSED_PAIRS
-from gpucg.kernels.scalars import LOG_SLOTS, Row, Stage
-from gpucg.status import RUNNING, Status
+from gpucg.kernels import minimization_rules, scalar_rules
+from gpucg.kernels.cuda.translate import device_functions
+from gpucg.kernels.rowwise import block_cg, limited_memory
+from gpucg.kernels.scalars import Row
 
 THREADS, WARP = 256, 32
 LOAD_BYTES = 16  # The widest load of one thread.
@@ -17,7 +18,15 @@ OPTIONS = ("--std=c++17",)
 DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
 
-_FILES = ("common.cu", "reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "block.cu", "inspect.cu")
+_TRANSLATED = (
+    scalar_rules.update_column_scalars,
+    scalar_rules.predict_column_scalars,
+    minimization_rules.is_rescaling_worthwhile,
+    block_cg.step_lengths,
+    block_cg.normalise,
+    limited_memory.two_loops,
+)
+_FILES = ("reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "block.cu", "inspect.cu")
 _VECTOR_KERNELS = (
     "axpby",
     "products_in_turn",
@@ -29,40 +38,33 @@ _VECTOR_KERNELS = (
     "update_residual",
     "update_iterate",
 )
-C_TYPES = dict(
-    zip(
-        (*DTYPES, *INDEX_DTYPES, np.dtype("int8"), np.dtype("uint8")),
-        (
-            "float",
-            "double",
-            "complex<float>",
-            "complex<double>",
-            "int",
-            "long long",
-            "signed char",
-            "unsigned char",
-        ),
-        strict=True,
-    )
-)
+C_TYPES = {
+    np.dtype("float32"): "float",
+    np.dtype("float64"): "double",
+    np.dtype("complex64"): "complex<float>",
+    np.dtype("complex128"): "complex<double>",
+    np.dtype("int32"): "int",
+    np.dtype("int64"): "long long",
+    np.dtype("int8"): "signed char",
+    np.dtype("uint8"): "unsigned char",
+}
 
 
-def _constants(space: str, members: Iterable[tuple[str, int]]) -> str:
-    values = ", ".join(f"{name} = {int(value)}" for name, value in members)
-    return f"namespace {space} {{ constexpr int {values}; }}\n"
+def preamble() -> str:
+    """What translated code and hand-written kernels both need."""
+    rows = ", ".join(f"{row.name} = {row.value}" for row in Row)
+    constants = f"constexpr int THREADS = {THREADS}, MOST_DIAGONALS = {MOST_DIAGONALS};\n"
+    constants += f"namespace Row {{ constexpr int {rows}; }}\n"
+    return constants + _text("common.cu") + _text("generated.cu")
 
 
-def code(files: Iterable[str] = _FILES) -> str:
-    preamble = (
-        f"constexpr int THREADS = {THREADS}, LOG_SLOTS = {LOG_SLOTS}, MOST_DIAGONALS = {MOST_DIAGONALS};\n"
-        + f"constexpr int MOST_FUSED_PAIRS = {MOST_FUSED_PAIRS};\n"
-        + f"constexpr double LEAST_SPREAD = {LEAST_SPREAD}, LEAST_GAIN = {LEAST_GAIN};\n"
-        + _constants("Row", Row.__members__.items())
-        + _constants("Stage", Stage.__members__.items())
-        + _constants("Status", [*Status.__members__.items(), ("RUNNING", RUNNING)])
-    )
-    folder = resources.files(__package__)
-    return preamble + "".join(f'#line 1 "{name}"\n' + (folder / name).read_text("ascii") for name in files)
+@functools.cache
+def code() -> str:
+    return preamble() + device_functions(_TRANSLATED) + "".join(map(_text, _FILES))
+
+
+def _text(name: str) -> str:
+    return f'#line 1 "{name}"\n' + (resources.files(__package__) / name).read_text("ascii")
 
 
 def instance(kernel: str, *parameters: DType | int) -> str:

@@ -18,7 +18,7 @@ _THREADS, _WORKERS_PER_PROCESSOR, _WORK_SPACE = 64, 1024, 1 << 28
 
 
 def program_source(program: str, types: tuple[str, ...]) -> str:
-    return source.code(("common.cu",)) + kernel_source(getattr(programs, program), list(types))
+    return source.preamble() + kernel_source(getattr(programs, program), list(types))
 
 
 @functools.cache

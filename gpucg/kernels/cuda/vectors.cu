@@ -1,4 +1,4 @@
-// Kernels over blocks; protocol.py says what each computes. A null pointer is an absent argument.
+// Kernels over blocks; protocol/ says what each computes. A null pointer is an absent argument.
 #define KERNEL template <class T> __global__ __launch_bounds__(THREADS) void
 
 // Each coefficient is one number per column, or failing that the number after it.

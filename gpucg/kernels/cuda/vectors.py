@@ -9,9 +9,7 @@ from gpucg.backends.storage import FLOAT64, Array, Block, real_dtype
 from gpucg.kernels.cuda.launching import Launcher, lanes_for
 from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.cuda.source import instance
-from gpucg.kernels.protocol import (
-    Coefficient,
-)
+from gpucg.kernels.protocol.vectors import Coefficient
 
 NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Csr, DType
-from gpucg.kernels.protocol import MatrixProperties
+from gpucg.kernels.protocol.setup import MatrixProperties
 
 _ENTRIES_AT_ONCE = 1 << 22  # Bounds the temporaries.
 

@@ -8,16 +8,12 @@ import numpy as np
 from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
 from gpucg.kernels.portable import inspection
 from gpucg.kernels.portable.block import PortableBlockSteps
-from gpucg.kernels.protocol import (
-    Allreduce,
-    BlockSteps,
-    Coefficient,
-    Kernels,
-    MatrixProperties,
-    StartAllreduce,
-    Step,
-)
-from gpucg.kernels.scalars import PortableScalars, Row, Scalars
+from gpucg.kernels.portable.scalars import PortableScalars
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import BlockSteps, StartAllreduce, Step
+from gpucg.kernels.protocol.setup import MatrixProperties
+from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
+from gpucg.kernels.scalars import Row, Scalars
 
 # CuPy gives each output of a reduction one thread block, so a sum needs this many outputs to fill a GPU.
 _PARALLEL_OUTPUTS = 4096
@@ -146,7 +142,8 @@ class PortableKernels(Kernels):
         return lambda: scalars.predict(finish())
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        return PortableBlockSteps(self, like, scalars := self.scalars(table, like.rows)), scalars
+        scalars = self.scalars(table, like.rows)
+        return PortableBlockSteps(self, like, scalars), scalars
 
     def _row_sums(self, stack: Csr) -> Csr:
         """The matrix that adds up the terms of each row."""

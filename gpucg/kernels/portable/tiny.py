@@ -6,25 +6,48 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray
-from gpucg.kernels.portable.compact import CompactPairs
 from gpucg.kernels.portable.kernels import PortableKernels
-from gpucg.kernels.protocol import Allreduce, Coefficient, LimitedMemoryStep, Secant, Step
+from gpucg.kernels.protocol.iteration import Step
+from gpucg.kernels.protocol.minimization import ROW_OF, Evaluation, Secant
+from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
 from gpucg.kernels.scalar_rules import (
     ALPHA,
     BETA,
-    CURVATURE,
     LIVE,
     LOG,
     RESIDUAL,
     predict_column_scalars,
+    update_alpha,
     update_column_scalars,
 )
 from gpucg.kernels.scalars import Scalars
 
 _MOST_COLUMNS = 8  # Up to here, a Python loop over the columns beats array operations.
 _DENSE_ROWS = 128  # Up to here, a dense product takes less time than calling SciPy's sparse one.
-# For each row of a survey, its place among the inner products of new, old, d, y, z and line.
-_SURVEYED = np.array([0, 0, 1, 2, 7, 8, 14, 21, 0, 28, 24, 25, 31, 35])
+_TRIAL_VECTORS = ("new", "old", "d", "y", "z", "line")
+_FACTORS_OF = {
+    "new_new": ("new", "new"),
+    "new_old": ("new", "old"),
+    "new_slope": ("new", "d"),
+    "old_old": ("old", "old"),
+    "old_slope": ("old", "d"),
+    "dd": ("d", "d"),
+    "yy": ("y", "y"),
+    "zz": ("z", "z"),
+    "z_new": ("z", "new"),
+    "z_old": ("z", "old"),
+    "line_slope": ("line", "old"),
+    "line_line": ("line", "line"),
+}
+
+
+def _place_in_gram(field: str) -> int:
+    """A field of `Evaluation` that is not an inner product gets any place, and is then overwritten."""
+    left, right = _FACTORS_OF.get(field, _FACTORS_OF["new_new"])
+    return _TRIAL_VECTORS.index(left) * len(_TRIAL_VECTORS) + _TRIAL_VECTORS.index(right)
+
+
+_PLACES_IN_GRAM = np.array([_place_in_gram(field) for field in Evaluation._fields])
 
 
 class TinyScalars:
@@ -45,7 +68,7 @@ class TinyScalars:
 
     def update_alpha(self, curvature: HostArray) -> None:
         for column, value in enumerate(curvature.tolist()):
-            update_column_scalars(self.table, self.columns, column, CURVATURE, value, 0.0, False)
+            update_alpha(self.table, self.columns, column, value)
 
     def update_beta(self, squared_norm: HostArray, rho: HostArray) -> None:
         for column, (first, second) in enumerate(zip(squared_norm.tolist(), rho.tolist(), strict=True)):
@@ -71,6 +94,9 @@ class TinyKernels(PortableKernels):
     def empty_like(self, block: Block) -> Block:
         return Block(np.empty(block.array.shape, block.dtype), block.dtype)
 
+    def dots(self, x: Block, y: Block) -> Array:
+        return _dots(x.array, y.array) if x.dtype.char in "dD" else super().dots(x, y)
+
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
     ) -> None:
@@ -80,7 +106,7 @@ class TinyKernels(PortableKernels):
         else:
             super().axpby(out, a, x, b, y)
 
-    def survey(
+    def measure_trial(
         self,
         out: HostArray,
         values: Array,
@@ -91,16 +117,15 @@ class TinyKernels(PortableKernels):
         line: Block | None,
     ) -> None:
         if out.shape[1] > 1 or new.dtype != FLOAT64 or not len(new.array):
-            super().survey(out, values, new, old, d, z, line)
+            super().measure_trial(out, values, new, old, d, z, line)
             return
-        parts = new.array, old.array, d.array, new.array - old.array, (z or new).array, (line or d).array
-        vectors = np.concatenate(parts).reshape(len(parts), -1)
-        vectors.dot(vectors.T).take(_SURVEYED, out=out[:, 0])
-        out[0], out[8] = values, np.maximum.reduce(np.abs(vectors[0]))
-        if not z:
-            out[9:12] = 0
-        if not line:
-            out[12:] = 0
+        absent = np.zeros(new.array.shape)
+        y = new.array - old.array
+        parts = new.array, old.array, d.array, y, z.array if z else absent, line.array if line else absent
+        vectors = np.concatenate(parts).reshape(len(_TRIAL_VECTORS), -1)
+        vectors.dot(vectors.T).take(_PLACES_IN_GRAM, out=out[:, 0])
+        out[ROW_OF["value"]] = values
+        out[ROW_OF["gradient_norm"]] = np.maximum.reduce(np.abs(new.array))
 
     def take_step(
         self,
@@ -122,9 +147,6 @@ class TinyKernels(PortableKernels):
                 secant.moves.array += np.square(secant.share * s)
                 secant.changes.array += np.square(secant.share * secant.y.array)
         x.array, g.array = x.array + s, new.array.copy()
-
-    def limited_memory(self, like: Block, memory: int) -> LimitedMemoryStep | None:
-        return CompactPairs(like, memory) if like.columns == 1 else None
 
     def scalars(self, table: HostArray, rows: int) -> Scalars:
         return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table, rows)

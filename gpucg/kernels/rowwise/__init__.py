@@ -1,1 +1,1 @@
-"""The sparse kernels of a set-up, written once for one row, and compiled for both the CPU and CUDA."""
+"""Kernels that are written once, for one row or one small problem, and compiled for both the CPU and CUDA."""

@@ -1,8 +1,7 @@
 """What the sparse kernels do in one row. `portable.sparse` says what they compute.
 
 Numba compiles these for the CPU, and `cuda.translate` turns them into C++. Neither fuses or reorders
-arithmetic, so both give the same bits. They keep to what that translator knows: flat arrays and whole numbers
-as arguments, no calls of each other, and each variable first set in a block that encloses all its uses.
+arithmetic, so both give the same bits. They keep to the part of Python that the translator knows.
 
 A worker takes its rows in ascending order, and has `capacity` slots of each table. So a slot can be
 stamped with a row or a position, and needs no clearing. With fewer slots than columns, they are hashed.
@@ -17,13 +16,17 @@ from gpucg.kernels.portable.sparse import ANCHORED, DEPENDS, INFLUENCES
 def row_statistics(
     row: int, worker: int, indptr: Any, indices: Any, data: Any, diagonal: Any, sums: Any, least: Any
 ) -> None:
-    own, total, lowest = 0.0, 0.0, 0.0
+    own = 0.0
+    total = 0.0
+    lowest = 0.0
     for entry in range(indptr[row], indptr[row + 1]):
         value = data[entry].real
         own += value if indices[entry] == row else 0.0
         lowest = min(lowest, 0.0 if indices[entry] == row else value)
         total += value
-    diagonal[row], sums[row], least[row] = own, total, lowest
+    diagonal[row] = own
+    sums[row] = total
+    least[row] = lowest
 
 
 def absolute_product(row: int, worker: int, indptr: Any, indices: Any, data: Any, v: Any, out: Any) -> None:
@@ -59,15 +62,19 @@ def copy_kept(
     columns: Any,
     values: Any,
 ) -> None:
-    entry, place, end = int(indptr[row]), int(starts[row]), int(starts[row + 1])
+    entry = int(indptr[row])
+    place = int(starts[row])
+    end = int(starts[row + 1])
     while place < end:  # Writing every entry and then moving on, or not, is faster than a branch.
-        columns[place], values[place] = indices[entry], data[entry]
+        columns[place] = indices[entry]
+        values[place] = data[entry]
         place += keep[entry] != 0
         entry += 1
 
 
 def mark_largest(row: int, worker: int, indptr: Any, indices: Any, data: Any, most: int, keep: Any) -> None:
-    first, end = int(indptr[row]), int(indptr[row + 1])
+    first = int(indptr[row])
+    end = int(indptr[row + 1])
     for entry in range(first, end):
         keep[entry] = end - first <= most
     for _ in range(most if end - first > most else 0):
@@ -93,7 +100,9 @@ def count_product(
     row: int, worker: int, indptr: Any, indices: Any, inner_indptr: Any, inner_indices: Any,
     table: Any, capacity: int, width: int, counts: Any,
 ) -> None:  # fmt: skip
-    base, stamp, count = worker * capacity, (row + 1) * width, 0
+    base = worker * capacity
+    stamp = (row + 1) * width
+    count = 0
     for entry in range(indptr[row], indptr[row + 1]):
         for inner in range(inner_indptr[indices[entry]], inner_indptr[indices[entry] + 1]):
             slot = int(inner_indices[inner])
@@ -113,7 +122,9 @@ def fill_product(
     table: Any, capacity: int, width: int, starts: Any, columns: Any, values: Any,
 ) -> None:  # fmt: skip
     """A slot holds one more than the position of its column in the result."""
-    base, first, end = worker * capacity, int(starts[row]), int(starts[row])
+    base = worker * capacity
+    first = int(starts[row])
+    end = int(starts[row])
     for position in range(first, starts[row + 1]):
         values[position] = 0.0
     for entry in range(indptr[row], indptr[row + 1]):
@@ -129,16 +140,20 @@ def fill_product(
             is_new = int(place <= first)
             end += is_new
             place += (end - place) & -is_new
-            table[base + slot], columns[place - 1] = place, column
+            table[base + slot] = place
+            columns[place - 1] = column
             values[place - 1] += factor * inner_data[inner]
 
 
 def strength(
     row: int, worker: int, indptr: Any, indices: Any, data: Any, bounds: Any, flags: Any, counts: Any
 ) -> None:
-    own, count = bounds[row], 0
+    own = bounds[row]
+    count = 0
     for entry in range(indptr[row], indptr[row + 1]):
-        other, value, beside = bounds[indices[entry]], data[entry], int(indices[entry] != row)
+        other = bounds[indices[entry]]
+        value = data[entry]
+        beside = int(indices[entry] != row)
         free = beside & int(other > -math.inf)
         influences = free & int(value <= other) & int(own > -math.inf)
         flags[entry] = (
@@ -169,7 +184,8 @@ def mark_direct(
     row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any, keep: Any, sums: Any
 ) -> None:
     """The strong couplings of a fine row to coarse ones, and their sum."""
-    total, is_fine = 0.0, int(coarse[row] < 0)
+    total = 0.0
+    is_fine = int(coarse[row] < 0)
     for entry in range(indptr[row], indptr[row + 1]):
         direct = is_fine & int(flags[entry] & DEPENDS != 0) & int(coarse[indices[entry]] >= 0)
         keep[entry] = direct
@@ -186,12 +202,20 @@ def interpolation(
 ) -> None:  # fmt: skip
     """Candidates gather in `found` and `weights`. The result has `most` places for each row."""
     if coarse[row] >= 0:
-        counts[row], columns[row * most], values[row * most] = 1, coarse[row], 1.0
+        counts[row] = 1
+        columns[row * most] = coarse[row]
+        values[row * most] = 1.0
         return
-    base, first, stamp = worker * capacity, worker * room, (row + 1) * room
-    count, lumped, total = 0, 0.0, 0.0
+    base = worker * capacity
+    first = worker * room
+    stamp = (row + 1) * room
+    count = 0
+    lumped = 0.0
+    total = 0.0
     for entry in range(indptr[row], indptr[row + 1]):
-        through, value, share = int(indices[entry]), data[entry], 1.0
+        through = int(indices[entry])
+        value = data[entry]
+        share = 1.0
         if through != row:
             if flags[entry] & DEPENDS == 0 or coarse[through] >= 0:
                 lumped += value * int(flags[entry] & (DEPENDS | ANCHORED) == 0)
@@ -209,18 +233,21 @@ def interpolation(
             is_new = int(place < 0)
             place += (count - place) & -is_new
             count += is_new
-            table[base + slot], found[first + place] = stamp + place, column
+            table[base + slot] = stamp + place
+            found[first + place] = column
             weights[first + place] += share * direct_data[inner]
             total += share * direct_data[inner]
     kept = 0.0
     for rank in range(min(count, most)):
-        best, top = rank, 0.0
+        best = rank
+        top = 0.0
         for place in range(count if count > most else 0):
             tie = (keys[row] ^ coarse_keys[found[first + place]]) & 1023
             score = -weights[first + place] * (1 + 1e-9 * tie)
             best = place if score > top else best
             top = max(top, score)
-        columns[row * most + rank], values[row * most + rank] = found[first + best], weights[first + best]
+        columns[row * most + rank] = found[first + best]
+        values[row * most + rank] = weights[first + best]
         kept += weights[first + best]
         weights[first + best] = 0.0
     for rank in range(min(count, most)):
@@ -234,16 +261,17 @@ def pack_rows(
     row: int, worker: int, stride: int, indices: Any, data: Any, starts: Any, columns: Any, values: Any
 ) -> None:
     for rank in range(starts[row + 1] - starts[row]):
-        columns[starts[row] + rank], values[starts[row] + rank] = (
-            indices[row * stride + rank],
-            data[row * stride + rank],
-        )
+        columns[starts[row] + rank] = indices[row * stride + rank]
+        values[starts[row] + rank] = data[row * stride + rank]
 
 
 def orthonormalise(group: int, worker: int, indptr: Any, members: Any, m: int, Q: Any, R: Any) -> None:
-    first, end, corner = int(indptr[group]), int(indptr[group + 1]), group * m * m
+    first = int(indptr[group])
+    end = int(indptr[group + 1])
+    corner = group * m * m
     for column in range(m):
-        before, after = 0.0, 0.0
+        before = 0.0
+        after = 0.0
         for member in range(first, end):
             before += (Q[members[member] * m + column] * Q[members[member] * m + column].conjugate()).real
         for earlier in range(column):
@@ -274,14 +302,13 @@ def inverse_factor(
     most: int,
 ) -> None:
     """The row g solves Lᴴ gᴴ = e_last, where L Lᴴ is A on the row's pattern."""
-    lower, first, size, definite = (
-        worker * most * most,
-        int(starts[row]),
-        int(starts[row + 1] - starts[row]),
-        1,
-    )
+    lower = worker * most * most
+    first = int(starts[row])
+    size = int(starts[row + 1] - starts[row])
+    definite = 1
     for i in range(size):
-        entry, end = int(indptr[pattern[first + i]]), int(indptr[pattern[first + i] + 1])
+        entry = int(indptr[pattern[first + i]])
+        end = int(indptr[pattern[first + i] + 1])
         for j in range(i + 1):
             span = end - entry  # Bisect, since one row of A may be very long.
             while span > 1:
@@ -338,10 +365,13 @@ def fill_slices(
     longest: int, starts: Any, height: int, columns: Any, values: Any,
 ) -> None:  # fmt: skip
     """A row of more than `longest` entries is left empty."""
-    slot, end = starts[row // height] + row % height, starts[row // height + 1]
+    slot = starts[row // height] + row % height
+    end = starts[row // height + 1]
     for entry in range(indptr[row], indptr[row + 1] if indptr[row + 1] - indptr[row] <= longest else 0):
-        columns[slot], values[slot] = indices[entry], data[entry]
+        columns[slot] = indices[entry]
+        values[slot] = data[entry]
         slot += height
     while slot < end:
-        columns[slot], values[slot] = 0, 0.0
+        columns[slot] = 0
+        values[slot] = 0.0
         slot += height

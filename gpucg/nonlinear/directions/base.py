@@ -1,12 +1,15 @@
 """What the driver and a search direction tell each other."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, HostArray
-from gpucg.kernels.protocol import Secant
+from gpucg.kernels.minimization_rules import is_downhill
+from gpucg.kernels.protocol.minimization import Secant
 from gpucg.nonlinear import state
+from gpucg.nonlinear.directions.beta import Sums, steepest_descent
 from gpucg.nonlinear.directions.rescaling import Rescaling
 from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
@@ -22,8 +25,14 @@ class Direction:
     def __init__(
         self, space: Space, x: Block, g: Block, M: Operator | None, rescaling_period: int = 0
     ) -> None:
-        self.space, self.kernels, self.xp = space, space.kernels, space.backend.xp
-        self.x, self.g, self.M, self.d = x, g, M, space.zeros()
+        self.space = space
+        self.kernels = space.kernels
+        self.xp = space.backend.xp
+        self.x = x
+        self.g = g
+        self.d = space.zeros()
+        self.M = M
+        self.beta: Callable[[Sums], float] = steepest_descent  # Only CG uses this.
         self.rescaling = Rescaling(space) if rescaling_period and M is None else None
         self.settings: dict[str, Any] = {"rescaling_period": rescaling_period if self.rescaling else 0}
         self._secant: Secant | None = None
@@ -39,16 +48,16 @@ class Direction:
         return None
 
     def take_step(self, problems: Problems, events: int, gradient: Block, chord: Block) -> None:
+        move = problems.coefficients.move
         secant = self.secant if self.uses_secant else None
         if self.rescaling and events & state.SAMPLED:
-            secant = Secant(*self.secant[:2], problems.coefficient("share"), *self.rescaling.sums())
-        step, finished = problems.coefficient("taken"), problems.coefficient("finished")
-        self.kernels.take_step(self.x, self.g, step, chord, finished, gradient, secant)
+            secant = Secant(self.secant.s, self.secant.y, move.share, *self.rescaling.sums())
+        self.kernels.take_step(self.x, self.g, move.step, chord, move.finished, gradient, secant)
         if self.rescaling and events & state.RENEWED:
-            self.rescaling.renew(problems["renewed"])
+            self.rescaling.renew(problems.each.move.renews_scaling)
             self.M = self.rescaling
 
-    def turn(self, problems: Problems, squared_gradient: HostArray) -> None:
+    def update(self, problems: Problems, squared_gradient: HostArray) -> None:
         """Set d for the problems that are starting a search."""
         raise NotImplementedError
 
@@ -59,7 +68,8 @@ class Direction:
     def precondition(self, v: Block) -> Block:
         if self.M is None:
             return v
-        self.M.multiply(self.kernels, v, out := self.kernels.scratch(self, v.rows, v.columns, v.dtype))
+        out = self.kernels.scratch(self, v.rows, v.columns, v.dtype)
+        self.M.multiply(self.kernels, v, out)
         return out
 
 
@@ -70,16 +80,15 @@ class NewtonType(Direction):
         """B⁻¹ g. Where that is of no use, anything that is zero, uphill or not finite."""
         raise NotImplementedError
 
-    def turn(self, problems: Problems, squared_gradient: HostArray) -> None:
-        xp, proposal = self.xp, self.solve(problems, squared_gradient)
-        # Whether it is downhill is decided on the device, which saves a read.
-        slope = self.space.dots(proposal, self.g)
-        usable = self.space.backend.cast(xp.isfinite(slope) & (slope > 0), self.space.backend.sum_dtype)
-        fallback = (usable - 1) * self.on_device(problems["gradient_factor"])
-        self.kernels.axpby(proposal, -usable, proposal, fallback, self.g)
-        self.space.copy_where(self.d, problems["starting"] > 0, proposal)
+    def update(self, problems: Problems, squared_gradient: HostArray) -> None:
+        proposal = self.solve(problems, squared_gradient)
+        wanted = problems.coefficients.direction
+        # Whether it is downhill is decided where the slope is, which saves a read from a GPU.
+        is_usable = self.space.as_factor(is_downhill(self.space.dots(proposal, self.g)))
+        fallback = (is_usable - 1) * self.space.as_factor(wanted.gradient_factor)
+        self.kernels.axpby(proposal, -is_usable, proposal, fallback, self.g)
+        self.kernels.axpby(self.d, wanted.starting, proposal, 1 - wanted.starting, self.d)
 
     def on_device(self, values: HostArray) -> Array:
-        return self.space.backend.cast(
-            np.where(np.isfinite(values), values, 0.0), self.space.backend.sum_dtype
-        )
+        finite = np.where(np.isfinite(values), values, 0.0)
+        return self.space.backend.cast(finite, self.space.backend.sum_dtype)

@@ -11,6 +11,7 @@ from gpucg.line_search.base import LineSearch
 from gpucg.nonlinear.directions import beta, dense
 from gpucg.nonlinear.directions.base import Direction
 from gpucg.nonlinear.directions.cg import Conjugate
+from gpucg.nonlinear.directions.conjugacy import RESTARTS
 from gpucg.nonlinear.directions.hessian import Hessian
 from gpucg.nonlinear.directions.lbfgs import LimitedMemory
 from gpucg.nonlinear.directions.modification import MODIFICATIONS
@@ -63,9 +64,10 @@ class Method:
             raise ValueError("method is 'newton-cg', which does not work with comm; use 'lbfgs' or 'cg'.")
 
     def _restarts(self) -> int:
-        given = self.restart
-        names = [] if given is None else given if isinstance(given, list | tuple) else [given]
-        return sum({1 << beta.RESTARTS.index(check_choice("restart", name, beta.RESTARTS)) for name in names})
+        if self.restart is None:
+            return 0
+        names = self.restart if isinstance(self.restart, list | tuple) else [self.restart]
+        return sum({RESTARTS[check_choice("restart", name, RESTARTS)] for name in names})
 
     def search(self) -> LineSearch:
         if isinstance(self.line_search, LineSearch):
@@ -87,9 +89,9 @@ class Method:
         hessian = Hessian(objective, self.hess, self.hessp)
         match self.name:
             case "cg":
-                return Conjugate(space, x, g, M, beta.RULES.index(self.beta), self._restarts())
+                return Conjugate(space, x, g, M, beta.RULES[self.beta], self._restarts())
             case "steepest-descent":
-                return Conjugate(space, x, g, M, beta.STEEPEST_DESCENT, 0)
+                return Conjugate(space, x, g, M, beta.steepest_descent, 0)
             case "newton":
                 return dense.Newton(space, x, g, hessian, MODIFICATIONS[self.modification])
             case "newton-cg":
@@ -137,9 +139,12 @@ def _gradient_map(space: Space, M: Callable[[Any], Any]) -> Callable[[Block], Bl
             return error
         return None
 
-    if (fault := fault_of(like_x)) and fault_of(on_blocks):
+    fault = fault_of(like_x)
+    if fault is None:
+        return like_x
+    if fault_of(on_blocks):
         raise fault
-    return on_blocks if fault else like_x
+    return on_blocks
 
 
 def _default_memory(size: int) -> int:

@@ -28,9 +28,12 @@ class _Dense(NewtonType):
         return self.kernels.load(vectors[:, :, 0].mT, self.space.dtype)
 
     def modified_solve(self, matrices: Array, modification: Modification) -> Block:
-        xp = self.xp
-        finite = xp.all(xp.isfinite(matrices), axis=(1, 2), keepdims=True)  # LAPACK would raise for all.
-        return self.block(modification(xp, xp.where(finite, matrices, 0.0), self.vectors(self.g)))
+        return self.block(modification(self.xp, self.finite_or_zero(matrices), self.vectors(self.g)))
+
+    def finite_or_zero(self, matrices: Array) -> Array:
+        """One matrix that is not finite would make LAPACK raise for the whole batch."""
+        is_finite = self.xp.all(self.xp.isfinite(matrices), axis=(1, 2), keepdims=True)
+        return self.xp.where(is_finite, matrices, 0.0)
 
 
 class Newton(_Dense):
@@ -42,14 +45,14 @@ class Newton(_Dense):
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         proposal = self.modified_solve(self.hessian.matrices(self.x), self.modification)
-        self.kernels.axpby(proposal, 1.0 * ~problems["failed"], proposal)
+        self.kernels.axpby(proposal, 1.0 * ~problems.each.direction.follows_failure, proposal)
         return proposal
 
     def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
-        xp, H = self.xp, self.hessian.matrices(self.x) if self.space.rows else None
-        if H is None:
+        if not self.space.rows:
             return None
-        values, vectors = xp.linalg.eigh(xp.where(xp.all(xp.isfinite(H), axis=(1, 2), keepdims=True), H, 0.0))
+        xp = self.xp
+        values, vectors = xp.linalg.eigh(self.finite_or_zero(self.hessian.matrices(self.x)))
         negative = values[:, 0] < -(epsilon(self.space.dtype) ** 0.5) * xp.abs(values[:, -1])
         found = stationary & self.space.backend.to_numpy(negative)
         return (self.block(vectors[:, :, :1]), found) if found.any() else None
@@ -67,20 +70,23 @@ class _Updated(_Dense):
         self.matrix = self.numbers(np.zeros(space.count)) * self.identity
         self.blank = np.ones(space.count, bool)
 
-    def turn(self, problems: Problems, squared_gradient: HostArray) -> None:
-        xp, sy, restarted = self.xp, problems["sy"], problems["restarted"]
-        if restarted.any():
-            self.matrix = xp.where(self.numbers(restarted) > 0, 0.0, self.matrix)
-            self.blank = self.blank | restarted
-        moved = (problems["finished"] > 0) & ~restarted
-        s, y = map(self.vectors, self.secant[:2])
-        if (starting := self.blank & moved & (sy > 0)).any():
-            first = self.first_matrix(self.numbers(problems["gradient_factor"]))
-            self.matrix = xp.where(self.numbers(starting) > 0, first, self.matrix)
-            self.blank = self.blank & ~starting
-        safe, change = self.secant_update(s, y)
-        self.matrix = self.matrix + xp.where(safe & (self.numbers(moved & ~self.blank) > 0), change, 0.0)
-        super().turn(problems, squared_gradient)
+    def update(self, problems: Problems, squared_gradient: HostArray) -> None:
+        xp = self.xp
+        each = problems.each
+        restarts = each.direction.restarts
+        if restarts.any():
+            self.matrix = xp.where(self.numbers(restarts) > 0, 0.0, self.matrix)
+            self.blank = self.blank | restarts
+        moved = (each.move.finished > 0) & ~restarts
+        gets_scale = self.blank & moved & (each.move.sy > 0)
+        if gets_scale.any():
+            first = self.first_matrix(self.numbers(each.direction.gradient_factor))
+            self.matrix = xp.where(self.numbers(gets_scale) > 0, first, self.matrix)
+            self.blank = self.blank & ~gets_scale
+        is_safe, change = self.secant_update(self.vectors(self.secant.s), self.vectors(self.secant.y))
+        is_due = self.numbers(moved & ~self.blank) > 0
+        self.matrix = self.matrix + xp.where(is_safe & is_due, change, 0.0)
+        super().update(problems, squared_gradient)
 
     def first_matrix(self, inverse_curvature: Array) -> Array:
         raise NotImplementedError

@@ -1,72 +1,129 @@
-"""Limited-memory BFGS."""
+"""Limited-memory BFGS, in the compact form of Byrd, Nocedal and Schnabel.
 
-from dataclasses import dataclass
+With the pairs as the rows of S and Y, R the upper triangle of S Yᵀ in the order of their age, and D its
+diagonal, each of the two loops is a product with R⁻¹:
+
+    α = R⁻¹ S g;   q = γ M (g − Yᵀ α);   H g = q + Sᵀ R⁻ᵀ (D α − Y q)
+
+A new pair takes the slot of the oldest, and changes one row and one column of R⁻¹.
+"""
 
 import numpy as np
 
-from gpucg.backends.storage import Block, HostArray
+from gpucg.backends.storage import Array, Block, DType, HostArray
 from gpucg.nonlinear.directions.base import NewtonType
 from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 
 _RESCALING_PERIOD = 10
-
-
-@dataclass
-class _Pair:
-    s: Block
-    y: Block
-    weight: HostArray  # 1 / s·y, or 0 for a problem that has no pair this old.
+_FIRST_SLOTS = 8  # `memory` may be far more than a run will need, so more are added as they fill.
 
 
 class LimitedMemory(NewtonType):
-    """The reference, for any M and any device. Where the kernels have a faster form, that keeps the pairs."""
-
     uses_secant = True
 
     def __init__(self, space: Space, x: Block, g: Block, M: Operator | None, memory: int) -> None:
         super().__init__(space, x, g, M, _RESCALING_PERIOD)
-        self.memory, self.pairs = memory, list[_Pair]()  # Newest first.
-        self.scale = self.on_device(np.zeros(space.count))  # γ in H₀ = γ M.
+        self.memory = memory
         self.fused = None if M or space.comm.distributed else self.kernels.limited_memory(x, memory)
+        self.pairs = _Pairs(space, 0 if self.fused else min(memory, _FIRST_SLOTS))
+        self.gamma = space.as_factor(np.zeros(space.count))
 
-    def turn(self, problems: Problems, squared_gradient: HostArray) -> None:
-        if self.fused:
-            weight, fallback = problems.coefficient("pair_weight"), problems.coefficient("gradient_factor")
-            scaling = self.rescaling.weights.array if self.rescaling and self.rescaling.weights else None
-            self.fused(self.d, self.g, *self.secant[:2], scaling, weight, fallback)
-        else:
-            self._remember(problems["pair_weight"])
-            super().turn(problems, squared_gradient)
-
-    def _remember(self, weight: HostArray) -> None:
-        for pair in self.pairs if (weight < 0).any() else ():
-            pair.weight = np.where(weight < 0, 0.0, pair.weight)
-        if not (useful := weight > 0).any():
+    def update(self, problems: Problems, squared_gradient: HostArray) -> None:
+        if not self.fused:
+            super().update(problems, squared_gradient)
             return
-        newest = _Pair(self.space.copy(self.secant.s), self.space.copy(self.secant.y), weight * useful)
-        scale = self.on_device(1 / weight) / self.space.dots(newest.y, self.precondition(newest.y))
-        self.scale = self.xp.where(self.on_device(1.0 * useful) > 0, scale, self.scale)
-        self.pairs.insert(0, newest)
-        if not useful.all():  # The other problems move their pairs back, so that each has its own last few.
-            for newer, older in zip(self.pairs, self.pairs[1:], strict=False):
-                self.space.copy_where(newer.s, ~useful, older.s)
-                self.space.copy_where(newer.y, ~useful, older.y)
-                newer.weight = np.where(useful, newer.weight, older.weight)
-            self.pairs[-1].weight = np.where(useful, self.pairs[-1].weight, 0.0)
-        self.pairs = [pair for pair in self.pairs[: self.memory] if pair.weight.any()]
+        wanted = problems.coefficients.direction
+        scaling = self.rescaling.weights.array if self.rescaling and self.rescaling.weights else None
+        self.fused(
+            self.d, self.g, self.secant, scaling, wanted.pairs, wanted.pair_weight, wanted.gradient_factor
+        )
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
-        """The two-loop recursion."""
-        axpby, dots = self.kernels.axpby, self.space.dots
-        q = self.space.copy(self.g)
-        weights = self.on_device(np.reshape([pair.weight for pair in self.pairs], (-1, self.space.count)))
-        alphas = []
-        for age, pair in enumerate(self.pairs):
-            alphas.append(weights[age, :] * dots(pair.s, q))
-            axpby(q, 1.0, q, -alphas[age], pair.y)
-        axpby(q, self.scale, self.precondition(q))
-        for age, pair in reversed(list(enumerate(self.pairs))):
-            axpby(q, 1.0, q, alphas[age] - weights[age, :] * dots(pair.y, q), pair.s)
-        return q
+        self._remember(problems)
+        pairs = self.pairs
+        alpha = pairs.inverse @ pairs.project(pairs.S, self.g)
+        q = pairs.combine(pairs.Y, alpha)
+        self.kernels.axpby(q, self.gamma, self.g, -self.gamma, q)
+        q = self.precondition(q)
+        factors = pairs.inverse.mT @ (pairs.sy * alpha - pairs.project(pairs.Y, q))
+        product = pairs.combine(pairs.S, factors)
+        self.kernels.axpby(product, 1.0, product, 1.0, q)
+        return product
+
+    def _remember(self, problems: Problems) -> None:
+        wanted = problems.each.direction
+        weight = wanted.pair_weight
+        counts = wanted.pairs
+        if np.count_nonzero(counts) < len(counts):  # Those problems have restarted.
+            self.pairs.forget(counts == 0)
+            self.gamma = self.gamma * self.space.as_factor(counts > 0)
+        is_new = weight > 0
+        new_pairs = np.count_nonzero(is_new)
+        if not new_pairs:
+            return
+        s = self.secant.s
+        y = self.secant.y
+        self.pairs.add(is_new, (counts - 1) % self.memory, s, y, weight, self.memory)
+        gamma = 1 / (self.space.as_factor(weight) * self.space.dots(y, self.precondition(y)))
+        if new_pairs < len(is_new):
+            gamma = self.xp.where(self.space.as_factor(is_new) > 0, gamma, self.gamma)
+        self.gamma = self.space.as_factor(gamma)
+
+
+class _Pairs:
+    """Axis 0 counts the problems, and axis 1 the slots. An empty slot has zeros in R⁻¹."""
+
+    def __init__(self, space: Space, slots: int) -> None:
+        self.space = space
+        self.backend = space.backend
+        self.slots = slots
+        self.S = self._zeros(slots, space.rows, space.dtype)
+        self.Y = self._zeros(slots, space.rows, space.dtype)
+        self.inverse = self._zeros(slots, slots, self.backend.sum_dtype)
+        self.sy = self._zeros(slots, 1, self.backend.sum_dtype)
+
+    def project(self, rows: Array, v: Block) -> Array:
+        """The inner products of each problem's `rows` with its column of `v`."""
+        products = rows @ v.array.mT[:, :, None]
+        return self.space.comm.allreduce(self.backend.cast(products, self.backend.sum_dtype))
+
+    def combine(self, rows: Array, factors: Array) -> Block:
+        combination = self.backend.cast(factors, self.space.dtype).mT @ rows
+        return self.space.kernels.view(combination[:, 0, :].mT, self.space.dtype)
+
+    def forget(self, which: HostArray) -> None:
+        self.inverse = self.backend.xp.where(self.backend.asarray(which[:, None, None]), 0.0, self.inverse)
+
+    def add(
+        self, which: HostArray, slots: HostArray, s: Block, y: Block, weight: HostArray, most: int
+    ) -> None:
+        """Put a pair, whose 1 / s·y is `weight`, into one slot of each problem that `which` selects."""
+        if self.slots < most and self.slots in slots[which].tolist():
+            self._add_slots(min(self.slots, most - self.slots))
+        backend = self.backend
+        self.S = backend.with_rows(self.S, which, slots, s.array.mT)
+        self.Y = backend.with_rows(self.Y, which, slots, y.array.mT)
+        # The pair that leaves is the oldest, so its column of R⁻¹ holds nothing outside its row.
+        weights = backend.cast(weight[:, None], backend.sum_dtype)
+        inverse = backend.with_rows(self.inverse, which, slots, 0 * self.sy[:, :, 0])
+        column = (inverse @ self.project(self.S, y)) * -weights[:, :, None]
+        column = backend.with_rows(column, which, slots, weights)
+        self.inverse = backend.with_rows(inverse.mT, which, slots, column[:, :, 0]).mT
+        self.sy = backend.with_rows(self.sy, which, slots, 1 / weights)
+
+    def _add_slots(self, more: int) -> None:
+        xp = self.backend.xp
+        wide = self.backend.sum_dtype
+        vectors = self._zeros(more, self.space.rows, self.space.dtype)
+        self.S = xp.concat([self.S, vectors], axis=1)
+        self.Y = xp.concat([self.Y, vectors], axis=1)
+        self.sy = xp.concat([self.sy, self._zeros(more, 1, wide)], axis=1)
+        wider = xp.concat([self.inverse, self._zeros(self.slots, more, wide)], axis=2)
+        self.slots += more
+        self.inverse = xp.concat([wider, self._zeros(more, self.slots, wide)], axis=1)
+
+    def _zeros(self, rows: int, columns: int, dtype: DType) -> Array:
+        shape = self.space.count, rows, columns
+        return self.backend.xp.zeros(shape, dtype=self.backend.native(dtype), device=self.backend.device)

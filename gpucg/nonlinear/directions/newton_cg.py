@@ -22,7 +22,7 @@ from gpucg.status import Status
 class ColumnMap(Operator):
     """A function of whole batches as an operator."""
 
-    deflatable = False
+    accepts_fewer_columns = False
 
     def __init__(self, space: Space, function: Callable[[Block], Block]) -> None:
         super().__init__(space.backend, space.rows, space.dtype)
@@ -46,7 +46,7 @@ class TruncatedNewton(NewtonType):
         self.first_norm = np.where(self.first_norm > 0, self.first_norm, norm)
         # The forcing rule min(η, ‖g‖^ω), with ‖g‖ relative to its start so that the scale of f drops out.
         forcing = np.minimum(0.5, np.sqrt(norm / self.first_norm))
-        wanted = (problems["starting"] > 0) & ~problems["failed"]
+        wanted = (problems.each.direction.starting > 0) & ~problems.each.direction.follows_failure
         r = space.zeros()
         self.kernels.axpby(r, np.where(wanted, 1 / norm, 0.0), self.g)
         system = System(
@@ -60,10 +60,15 @@ class TruncatedNewton(NewtonType):
         return self._on_free_variables(self.precondition) if self.M and self.hessian.objective.box else self.M
 
     def _on_free_variables(self, function: Callable[[Block], Block]) -> ColumnMap:
-        if not (box := self.hessian.objective.box):
+        box = self.hessian.objective.box
+        if not box:
             return ColumnMap(self.space, function)
-        free, view = box.free(self.x, self.g), self.kernels.view
-        return ColumnMap(self.space, lambda v: view(self.xp.where(free, function(v).array, 0.0), v.dtype))
+        free = box.free(self.x, self.g)
+
+        def restricted(v: Block) -> Block:
+            return self.kernels.view(self.xp.where(free, function(v).array, 0.0), v.dtype)
+
+        return ColumnMap(self.space, restricted)
 
     def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
         """CG from a random vector, until a direction has p·Hp < 0."""
@@ -83,9 +88,11 @@ class TruncatedNewton(NewtonType):
             System(kernels, H), r, initial_table(target**2, stationary * limit, True, False)
         )
         last = space.zeros()
-        while (live := cg.scalars.read()[Row.LIVE] > 0).any():
+        live = cg.scalars.read()[Row.LIVE] > 0
+        while live.any():
             space.copy_where(last, live, cg.p)
             cg.step()
+            live = cg.scalars.read()[Row.LIVE] > 0
         found = stationary & (cg.scalars.read()[Row.STATUS] == Status.NOT_POSITIVE_DEFINITE)
         kernels.axpby(last, np.where(found, 1 / columns.norms(kernels, space.comm, last), 0.0), last)
         return (last, found) if found.any() else None

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, Csr, DType, single_dtype
-from gpucg.kernels.protocol import Kernels, Product
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import Product
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.coupling import Coupling
 
@@ -23,7 +24,7 @@ class Level(NamedTuple):
 
 
 class Cycle(Operator):
-    cache_bound = is_dear = True
+    cache_bound = is_expensive = True
 
     def __init__(
         self,

@@ -156,7 +156,7 @@ def test_finished_columns_leave_the_product():
     assert widths.count(8) < 15
 
 
-def test_a_stored_matrix_is_deflated_to_whole_vectors(monkeypatch):
+def test_a_stored_matrix_is_narrowed_to_whole_vectors(monkeypatch):
     from gpucg.kernels.cpu.kernels import CpuKernels
 
     widths, start = [], CpuKernels.scalars

@@ -1,4 +1,4 @@
-"""Loops over blocks. `protocol.Kernels` documents what each computes.
+"""Loops over blocks. `protocol` documents what each computes.
 
 An array that is None at the call is compiled out, along with the branch that tests for it.
 """

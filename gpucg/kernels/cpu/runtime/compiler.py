@@ -16,7 +16,7 @@ from numba.core import cgutils, codegen, compiler, compiler_machinery, registry,
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from gpucg.kernels.cpu.layout import Records, TileShape, Where
+from gpucg.kernels.cpu.layout import Callee, Records, TileShape, Where
 from gpucg.kernels.cpu.loops.simd import WhereType
 from gpucg.kernels.rowwise import programs
 
@@ -25,11 +25,16 @@ _LOOPS = "gpucg.kernels.cpu.loops"
 
 
 def _numba_type(token: Any) -> Any:
-    """A token is a tile shape, None for an absent array, `int`, `Records`, or an array's dtype name."""
+    """A token is a tile shape, None for an absent array, `int`, `Records`, `Callee`, or a dtype's name."""
     if isinstance(token, TileShape):
         return WhereType(token)
     if token is None:
         return types.none
+    if isinstance(token, Callee):
+        function = getattr(importlib.import_module(token.module), token.name)
+        _make_callable(function)
+        registry.cpu_target.typing_context.refresh()
+        return registry.cpu_target.typing_context.resolve_value_type(function)
     if isinstance(token, Records):
         return types.CPointer(from_dtype(token.dtype))
     return types.int64 if token is int else types.CPointer(getattr(types, token))
@@ -96,8 +101,14 @@ def _whole(typing_context: Any, number: Any) -> Any:
     )
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _where(typing_context: Any, condition: Any, chosen: Any, other: Any) -> Any:
+    kind = typing_context.unify_pairs(types.unliteral(chosen), types.unliteral(other))
+    return kind(types.boolean, kind, kind), lambda context, builder, _, values: builder.select(*values)
+
+
 # Numba compiles its own as separate functions, again for each type.
-_BUILTINS = {"min": _extreme("<"), "max": _extreme(">"), "int": _whole}
+_BUILTINS = {"min": _extreme("<"), "max": _extreme(">"), "int": _whole, "where": _where}
 
 
 @functools.cache
@@ -130,9 +141,8 @@ def _translate(function: Any, arguments: tuple[Any, ...]) -> Any:
     target, flags = registry.cpu_target, compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
     flags.error_model = "numpy"
-    if function.__module__.startswith(
-        _LOOPS
-    ):  # No flag that assumes finite numbers: NaN must reach the statuses.
+    if function.__module__.startswith(_LOOPS):
+        # No flag may assume finite numbers, because NaN must reach the statuses.
         flags.fastmath = {"contract"}
     contexts, library = (target.typing_context, target.target_context), _Translation(function.__name__)
     function = FunctionType(function.__code__, function.__globals__ | _BUILTINS)

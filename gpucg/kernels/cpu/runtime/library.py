@@ -13,7 +13,9 @@ import os
 import re
 import threading
 import uuid
+from collections.abc import Iterator
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -24,15 +26,7 @@ from gpucg.kernels.cpu.runtime.target import processor, target_machine
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
-_SOURCES = (
-    "kernels",
-    "kernels/cpu/loops",
-    "kernels/cpu/runtime",
-    "kernels/rowwise",
-    "line_search",
-    "nonlinear",
-    "nonlinear/directions",
-)
+_SOURCE_FOLDERS = ("kernels", "line_search", "nonlinear")
 _lock = threading.Lock()
 _addresses: dict[tuple[str, tuple[Any, ...]], int] = {}
 
@@ -77,7 +71,7 @@ def _engine() -> Any:
 def _fingerprint() -> str:
     """Changes with anything that could change the machine code."""
     package = resources.files("gpucg")
-    sources = [file for folder in _SOURCES for file in package.joinpath(folder).iterdir() if file.is_file()]
+    sources = [file for folder in _SOURCE_FOLDERS for file in _python_files(package / folder)]
     settings = sorted(
         item for item in os.environ.items() if re.fullmatch("NUMBA_(?!.*(THREAD|CACHE)).*", item[0])
     )
@@ -87,9 +81,17 @@ def _fingerprint() -> str:
     digest = hashlib.sha256(
         repr((processor(), llvm.get_process_triple(), llvmlite.__version__, settings)).encode()
     )
-    for source in [*sorted(sources, key=str), package / "status.py", package / "kernels/cpu/layout.py"]:
+    for source in [*sorted(sources, key=str), package / "status.py"]:
         digest.update(source.read_bytes())
     return digest.hexdigest()
+
+
+def _python_files(folder: Traversable) -> Iterator[Traversable]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _python_files(entry)
+        elif entry.name.endswith(".py"):
+            yield entry
 
 
 def _load(name: str, signature: tuple[Any, ...]) -> int:

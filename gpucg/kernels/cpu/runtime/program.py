@@ -4,8 +4,8 @@ import ctypes
 import functools
 import struct
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gpucg.kernels.cpu.layout import (
     MOST_ARGUMENTS,
     NO_LANES,
     SIGNAL_WORDS,
+    Callee,
     Records,
     Signal,
     TileShape,
@@ -29,6 +30,8 @@ _WORK_PER_THREAD = 200_000  # Repays waking a thread.
 _WORK_PER_BARRIER = 4000  # Repays a thread's wait at one barrier.
 _WORK_PER_CALL = 3.5e8  # A fraction of a second, after which Python can see Ctrl-C.
 _TILE_ENTRIES = 4096  # Several tiles across one stretch of rows then share it in cache.
+
+Argument: TypeAlias = HostArray | int | Callable[..., Any] | None
 
 _LAUNCH = struct.Struct(f"{LAUNCH_WORDS}q")
 _RUN_SIGNATURE = ("int64", int, int, "float64", int, int, int, int, "int64", int, "int64")
@@ -61,7 +64,7 @@ class Program:
         name: str,
         shape: TileShape,
         extent: tuple[int, int],
-        *arguments: HostArray | int | None,
+        *arguments: Argument,
         work: int = 0,
         cuts: Sequence[int] = EVEN_CUTS,
     ) -> "Program":
@@ -78,6 +81,9 @@ class Program:
                 )
                 values.append(address(argument))
                 self._arrays.append(argument)
+            elif callable(argument):
+                signature.append(Callee(argument.__module__, argument.__name__))
+                values.append(0)
             else:
                 signature.append(None if argument is None else int)
                 values.append(argument or 0)
@@ -129,7 +135,7 @@ class Program:
         owners.clear()  # A helper that starts late only reads that all is done.
 
 
-def run_over_rows(name: str, rows: int, work: int, *arguments: HostArray | int) -> None:
+def run_over_rows(name: str, rows: int, work: int, *arguments: Argument) -> None:
     """Run a loop that has no lanes. A name without a dot is that of one in `loops.setup`."""
     Program(thread_count()).add(
         name if "." in name else f"setup.{name}", NO_LANES, (rows, 1), *arguments, work=work
