@@ -23,6 +23,9 @@ class HostBackend(MutableBackend):
     def _adopt(self, value: Any) -> Any:
         return to_host(value)
 
+    def native(self, dtype: DType) -> Any:
+        return dtype
+
     def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
         return np.array(value, dtype=dtype, order="C", copy=copy or None)
 

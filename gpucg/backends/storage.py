@@ -19,6 +19,7 @@ def real_dtype(dtype: DType) -> DType:
     return np.dtype(np.finfo(dtype).dtype)
 
 
+@functools.cache
 def double_dtype(dtype: DType) -> DType:
     return np.promote_types(dtype, FLOAT64)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import gpucg
 from gpucg.linear.options import METHODS
-from gpucg.preconditioners.choice import NAMED
+from gpucg.preconditioners.candidates import NAMED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

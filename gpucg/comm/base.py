@@ -24,7 +24,7 @@ class Communicator:
         return self.allreduce if self.distributed else None
 
     def allreduce(self, array: Array) -> Array:
-        return self.start_allreduce(array)()
+        return self.start_allreduce(array)() if self.distributed else array
 
     def start_allreduce(self, array: Array) -> Callable[[], Array]:
         """Begin adding `array` over the processes; the function returned waits for the result."""

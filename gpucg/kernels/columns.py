@@ -1,5 +1,7 @@
 """Work on the columns of a block that is safe at any magnitude."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -21,13 +23,38 @@ def exponent_of(magnitude: HostArray) -> HostArray:
 
 def if_extreme(exponent: HostArray, dtype: DType) -> HostArray:
     """Keep the exponents so far from 0 that products of a few such numbers could leave `dtype`'s range."""
-    return np.where(np.abs(exponent) > np.finfo(dtype).maxexp // 8, exponent, 0)
+    return np.where(np.abs(exponent) > _largest_plain_exponent(dtype), exponent, 0)
+
+
+def all_between(low: float, values: HostArray, high: float) -> bool:
+    """NaN is not. Python's numbers are used because NumPy takes microseconds even for one."""
+    return all(low < value < high for value in values.tolist())
+
+
+def extreme_exponent(magnitude: HostArray, dtype: DType) -> HostArray:
+    """The exponent of each magnitude that is extreme for `dtype`, and 0 for the others."""
+    bound = 2.0 ** (_largest_plain_exponent(dtype) - 1)
+    if all_between(1 / bound, magnitude, bound):
+        return np.zeros(len(magnitude), np.int64)
+    return if_extreme(exponent_of(magnitude), dtype)
+
+
+@functools.cache
+def _largest_plain_exponent(dtype: DType) -> int:
+    return int(np.finfo(dtype).maxexp // 8)
+
+
+@functools.cache
+def _least_safe_square(dtype: DType) -> float:
+    """A smaller sum of squares may have lost terms to underflow."""
+    return math.sqrt(np.finfo(dtype).tiny)
 
 
 def power_of_two_factors(exponent: HostArray, dtype: DType) -> list[HostArray]:
     """Powers of two, each representable in `dtype`, whose product is 2**exponent."""
-    most, factors = np.finfo(dtype).maxexp // 2, []
+    factors = []
     while np.count_nonzero(exponent):
+        most = np.finfo(dtype).maxexp // 2
         part = np.maximum(np.minimum(exponent, most), -most)
         factors.append(np.ldexp(1.0, part))
         exponent = exponent - part
@@ -42,7 +69,7 @@ def ldexp(
     With `out`, the last pass writes there instead, and zeroes the columns in which `keep` is false.
     """
     factors = power_of_two_factors(exponent, block.dtype)
-    last = factors.pop() if out and factors else np.ones(1)
+    last = factors.pop() if out and factors else 1.0
     for factor in factors:
         kernels.axpby(block, factor, block)
     if out:
@@ -57,9 +84,10 @@ def max_abs(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
 def norms(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
     """The 2-norm of each column, on the host; infinite if the column is not finite."""
     squares = read(kernels, comm.allreduce(kernels.dots(block, block)))
-    doubtful = ~((squares > np.sqrt(np.finfo(block.dtype).tiny)) & np.isfinite(squares))
-    if not doubtful.any():
+    least = _least_safe_square(block.dtype)
+    if all_between(least, squares, math.inf):
         return np.sqrt(squares)
+    doubtful = ~((squares > least) & np.isfinite(squares))
     peak = max_abs(kernels, comm, block)
     exponent = np.where(doubtful, exponent_of(peak), 0)
     if exponent.any():

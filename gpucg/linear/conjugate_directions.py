@@ -11,6 +11,7 @@ from gpucg.backends.storage import Array, Block, HostArray, epsilon
 from gpucg.comm.base import COMM_SELF
 from gpucg.kernels import columns
 from gpucg.kernels.select import kernels_for
+from gpucg.linear.equations import Equations, Solution
 from gpucg.linear.layout import Layout
 from gpucg.linear.options import default_rtol
 from gpucg.linear.result import SolveResult, describe
@@ -147,30 +148,27 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     with backend.activate():
         rhs = subspace.load(layout.fold("b", subspace.arrays["b"]))
         x = kernels.zeros_like(rhs) if x0 is None else subspace.load(layout.fold("x0", subspace.arrays["x0"]))
-        tolerance = default_rtol(rhs.dtype) * columns.norms(kernels, COMM_SELF, rhs)
         columns.ldexp(kernels, rhs, -operator.exponent)
+        equations = Equations(
+            kernels, operator, rhs, columns.norms(kernels, COMM_SELF, rhs), default_rtol(rhs.dtype)
+        )
         P, r = subspace.conjugated()[0], kernels.zeros_like(rhs)
         curvatures = xp.real(xp.sum(xp.conj(P) * subspace.times_A(P), axis=0))[:, None] if P.shape[1] else 1.0
         for _ in range(2):  # Conjugacy makes the steps independent. The second pass corrects rounding.
             operator.residual(kernels, x, rhs, r, precise=True)
             x.array = x.array + P @ (xp.conj(P).mT @ r.array / curvatures)
-        finite = np.isfinite(columns.max_abs(kernels, COMM_SELF, x))
-        kernels.axpby(x, 1.0 * finite, x)
-        operator.residual(kernels, x, rhs, r, precise=True)
-        norm = np.ldexp(columns.norms(kernels, COMM_SELF, r), operator.exponent)
+        solution = Solution(equations, x)
     count = P.shape[1]
-    unsolved = Status.MAX_ITERATIONS if count < operator.rows else Status.STAGNATED
-    status = np.where(
-        finite & np.isfinite(norm), np.where(norm <= tolerance, Status.CONVERGED, unsolved), Status.NON_FINITE
-    )
-    status, iterations, norm, tolerance = map(
-        layout.per_system, (status, np.full(len(norm), count), norm, tolerance)
-    )
+    solution.end(True, Status.MAX_ITERATIONS if count < operator.rows else Status.STAGNATED)
+    status = layout.per_system(solution.status)
+    iterations = layout.per_system(np.full(rhs.columns, count))
+    norm = layout.per_system(np.ldexp(solution.norm, operator.exponent))
+    tolerance = layout.per_system(np.ldexp(equations.tolerance, operator.exponent))
     message = describe(status, iterations, norm, tolerance, rhs.dtype, default_rtol(rhs.dtype))
     if status.max(initial=0) == Status.MAX_ITERATIONS:
         message = (
             f"x is the minimiser over {count} of {operator.rows} directions; "
             f"the residual norm is at most {norm.max():.2e}."
         )
-    solution = layout.unfold([layout.home.asarray(x.array)])
-    return SolveResult(solution, not status.any(), status, iterations, norm, message, kernels.label)
+    answer = layout.unfold([layout.home.asarray(solution.x.array)])
+    return SolveResult(answer, not status.any(), status, iterations, norm, message, kernels.label)

@@ -4,39 +4,45 @@ import numpy as np
 
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels import columns
+from gpucg.linear.equations import Solution
 from gpucg.linear.methods.base import System
-from gpucg.linear.nullspace import Projected
+from gpucg.linear.setup import Setup
 from gpucg.status import Status
 
 _PROBES = 4
 
 
 def diagnose(
-    system: System, b: Block, status: HostArray, tolerance: HostArray, exponent: HostArray
+    solution: Solution, setup: Setup, b_exponent: HostArray, is_partial: HostArray | None
 ) -> HostArray:
-    """Advice for each column, or "". It corrects `status`. The user's b is this one times 2**exponent."""
-    advice, failed = (
-        np.full(len(status), "", object),
-        (status != Status.CONVERGED) & (status != Status.STOPPED),
-    )
-    if not (failed := failed & np.isfinite(tolerance)).any():
-        return advice
-    if isinstance(system.M, Projected):
-        outside = system.M.inconsistency(system.kernels, b)
-        for column in np.flatnonzero(failed & (outside > tolerance)):
+    """Advice for each column, or "". It may correct the statuses. "{advice}" stands for the usual text."""
+    equations = solution.equations
+    status = solution.status
+    advice = np.full(len(status), "", object)
+    failed = (status != Status.CONVERGED) & (status != Status.STOPPED) & np.isfinite(equations.tolerance)
+    if failed.any() and setup.nullspace:
+        outside = setup.nullspace.inconsistency(equations.b)
+        for column in np.flatnonzero(failed & (outside > equations.tolerance)).tolist():
+            norm = np.ldexp(outside[column], b_exponent[column])
             advice[column] = (
-                f"b is inconsistent: its part in the nullspace has norm "
-                f"{np.ldexp(outside, exponent)[column]:.2e}, and no x can match it. Remove that part from b."
+                f"b is inconsistent: its part in the nullspace has norm {norm:.2e}, and no x can match it. "
+                "Remove that part from b."
             )
-        return advice
-    for index, row in _rows_without_diagonal(system, b, failed):
-        status[index] = Status.NOT_POSITIVE_DEFINITE
-        advice[index] = (
-            f"Row {row} of A is empty, or at least has a zero on the diagonal, so A is not definite. "
-            "Remove that unknown, or put a 1 on its diagonal to fix it at its entry of b."
-        )
-    if (indefinite := (status == Status.NOT_POSITIVE_DEFINITE) & (advice == "")).any():
-        advice[indefinite & _looks_negative(system, b)] = "A looks negative definite: negate both A and b."
+    elif failed.any():
+        system = System(equations.kernels, equations.A)
+        for column, row in _rows_without_diagonal(system, equations.b, failed):
+            users_row = setup.renumbering.order[row] if setup.renumbering else row
+            status[column] = Status.NOT_POSITIVE_DEFINITE
+            advice[column] = (
+                f"Row {users_row} of A is empty, or at least has a zero on the diagonal, so A is not "
+                "definite. Remove that unknown, or put a 1 on its diagonal to fix it at its entry of b."
+            )
+        is_indefinite = (status == Status.NOT_POSITIVE_DEFINITE) & (advice == "")
+        if is_indefinite.any():
+            is_negative = is_indefinite & _looks_negative(system, equations.b)
+            advice[is_negative] = "A looks negative definite: negate both A and b."
+    if is_partial is not None:
+        advice[is_partial & (advice == "")] = "These figures leave out rows of a far larger scale. {advice}"
     return advice
 
 

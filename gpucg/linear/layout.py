@@ -21,11 +21,12 @@ class Layout:
     ) -> None:
         self.home, self.rows, self.is_vector = home, rows, len(b_shape) == 1
         if not b_shape or b_shape[0 if self.is_vector else -2] != rows:
-            hint = " Each right-hand side is a column: try b.T, or b[..., None] for a stack of vectors."
-            raise ValueError(
-                f"b has shape {b_shape}, but A has {rows} rows; "
-                f"pass ({rows},), ({rows}, k) or (..., {rows}, k)." + hint * (b_shape[-1:] == (rows,))
-            )
+            advice = f"pass ({rows},), ({rows}, k) or (..., {rows}, k)."
+            if b_shape[-1:] == (rows,):
+                advice += (
+                    " Each right-hand side is a column: try b.T, or b[..., None] for a stack of vectors."
+                )
+            raise ValueError(f"b has shape {b_shape}, but A has {rows} rows; {advice}")
         try:
             self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2]) if b_shape[:-2] else batch_shape
         except ValueError:
@@ -67,13 +68,23 @@ class Layout:
 
     def spread(self, name: str, operator: Operator, chunk: HostArray) -> Operator:
         """The operator for the columns `chunk`."""
-        shape = operator.batch_shape
-        if not shape:
+        if not operator.batch_shape:
             return operator
+        return operator.for_columns(self._owners(name, operator, chunk))
+
+    def exponents(self, name: str, operator: Operator) -> HostArray:
+        """The power of two that the operator has been divided by, for each column or for all."""
+        if not operator.exponent.ndim:
+            return operator.exponent
+        return np.asarray(operator.exponent[self._owners(name, operator, np.arange(self.columns))])
+
+    def _owners(self, name: str, stack: Operator, chunk: HostArray) -> HostArray:
+        """Which matrix of the stack each of these columns belongs to."""
+        shape = stack.batch_shape
         if not _broadcasts(shape, self.batch_shape):
             raise ValueError(f"{name} is a stack of shape {shape}, but the systems form {self.batch_shape}.")
         owners = np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.batch_shape)
-        return operator.for_columns(owners.ravel()[chunk // self.width])
+        return np.asarray(owners.ravel()[chunk // self.width])
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[Any, ...]) -> bool:

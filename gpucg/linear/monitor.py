@@ -42,20 +42,29 @@ class Monitor:
         self.layout, self.comm, self.callback, self.bar = layout, comm, options.callback, bar
         self.every_step, self.logging = options.callback is not None, options.history
         self.rounds: list[Round] = []
-        self.chunk = np.arange(layout.columns)  # The columns being solved.
         self.stopped, self._iteration = False, 0
+
+    def begin_chunk(
+        self, chunk: HostArray, b_exponent: HostArray, for_the_user: Callable[[Block], Array]
+    ) -> None:
+        """`for_the_user` undoes the changes of variables in an x."""
+        self.chunk = chunk
+        self._b_exponent = b_exponent
+        self._for_the_user = for_the_user
 
     def begin_round(
         self,
         iterations: HostArray,
         norm: HostArray,
         exponent: HostArray,
-        b_exponent: HostArray,
         preconditioner: str,
-        solution: Callable[[Block], Block],
+        corrected: Callable[[Block], Block],
     ) -> None:
-        self._round = Round(self.chunk, iterations, exponent + b_exponent, preconditioner, [])
-        self._norm, self._solution, self._steps = np.ldexp(norm, b_exponent), solution, -1
+        """`corrected` makes a new x from the recurrence's correction."""
+        self._round = Round(self.chunk, iterations, exponent + self._b_exponent, preconditioner, [])
+        self._norm = np.ldexp(norm, self._b_exponent)
+        self._corrected = corrected
+        self._steps = -1
         self.rounds.append(self._round)
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
@@ -76,7 +85,7 @@ class Monitor:
             self.bar.set_postfix_str(f"{running} running, residual {self._norm.max():.1e}", refresh=False)
             self.bar.update(taken)
         if self.callback:
-            solution = self.layout.unfold([self.layout.home.asarray(self._solution(x).array)])
+            solution = self.layout.unfold([self._for_the_user(self._corrected(x))])
             state = SolveState(self._iteration, solution, self.layout.per_system(self._norm.copy()))
             with self.comm.collective_errors(), self.layout.home.activate():
                 try:
@@ -89,6 +98,8 @@ class Monitor:
 
 @contextlib.contextmanager
 def monitoring(layout: Layout, comm: Communicator, options: SolveOptions) -> Iterator[Monitor | None]:
-    watched = comm.any(bool(options.callback or options.history or options.progress))
+    if not comm.any(bool(options.callback or options.history or options.progress)):
+        yield None
+        return
     with progress_bar("solve", options.progress) as bar:
-        yield Monitor(layout, comm, options, bar) if watched else None
+        yield Monitor(layout, comm, options, bar)

@@ -13,40 +13,53 @@ from gpucg.operators.base import Casts, Operator
 from gpucg.operators.placement import Placement, as_array
 
 
-class Projected(Operator):
+class Nullspace:
+    def __init__(self, A: Operator, basis: Array) -> None:
+        """The columns of `basis` are orthonormal."""
+        self.A = A
+        self.dtype = dtype_of(basis, "nullspace")
+        self.basis = Casts(A.backend, basis)
+        self.adjoint = Casts(A.backend, A.backend.xp.conj(basis).mT)
+
+    def projecting(self, M: Operator | None) -> Operator:
+        return _Projected(self, M)
+
+    def remove_from(self, kernels: Kernels, v: Block) -> None:
+        kernels.assign(v, v.array - self.basis(v.dtype) @ self._coordinates(v))
+
+    def inconsistency(self, b: Block) -> HostArray:
+        """The norm of each column's part in the nullspace, which no x can match."""
+        sizes = np.abs(self.A.backend.to_numpy(self._coordinates(b)))
+        return np.asarray(np.hypot.reduce(sizes, axis=0, initial=0.0))
+
+    def _coordinates(self, v: Block) -> Array:
+        return self.A.comm.allreduce(self.adjoint(v.dtype) @ v.array)
+
+
+class _Projected(Operator):
     """Π M Π, where Π removes the nullspace. It also projects its input, the residual, in place.
 
     Rounding would otherwise leave in the residual a part that no step can reduce.
     """
 
-    def __init__(self, A: Operator, M: Operator | None, basis: Array) -> None:
-        super().__init__(A.backend, A.rows, dtype_of(basis, "nullspace"))
-        self.M, self.comm = M, A.comm
-        self.basis, self.adjoint = Casts(A.backend, basis), Casts(A.backend, A.backend.xp.conj(basis).mT)
+    def __init__(self, nullspace: Nullspace, M: Operator | None) -> None:
+        super().__init__(nullspace.A.backend, nullspace.A.rows, nullspace.dtype)
+        self.nullspace = nullspace
+        self.M = M
         if M is not None:
-            self.exponent, self.is_expensive = M.exponent, M.is_expensive
+            self.is_expensive = M.is_expensive
+            self.entries = M.entries
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        self._project(kernels, v, v)
+        self.nullspace.remove_from(kernels, v)
         if self.M is None:
             kernels.axpby(out, 1.0, v)
         else:
             self.M.multiply(kernels, v, out)
-            self._project(kernels, out, out)
-
-    def inconsistency(self, kernels: Kernels, b: Block) -> HostArray:
-        """The norm of each column's part in the nullspace, which no x can match."""
-        sizes = np.abs(self.backend.to_numpy(self._coordinates(b)))
-        return np.asarray(np.hypot.reduce(sizes, axis=0, initial=0.0))
-
-    def _coordinates(self, v: Block) -> Array:
-        return self.comm.allreduce(self.adjoint(v.dtype) @ v.array)
-
-    def _project(self, kernels: Kernels, v: Block, out: Block) -> None:
-        kernels.assign(out, v.array - self.basis(v.dtype) @ self._coordinates(v))
+            self.nullspace.remove_from(kernels, out)
 
 
-def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels: Kernels) -> Array:
+def checked_nullspace(value: Any, A: Operator, placement: Placement, kernels: Kernels) -> Nullspace:
     backend, xp, comm = A.backend, A.backend.xp, A.comm
     with comm.collective_errors():
         placement.admit("nullspace", backend_of(value))
@@ -76,7 +89,7 @@ def orthonormal_nullspace(value: Any, A: Operator, placement: Placement, kernels
             raise ValueError("nullspace has linearly dependent columns; pass a basis.")
         basis = basis @ backend.cast(rotation / np.sqrt(values), dtype)
     _check_annihilated(A, kernels, kernels.load(block.array, np.promote_types(dtype, A.dtype)), vectors)
-    return basis
+    return Nullspace(A, basis)
 
 
 def _check_annihilated(A: Operator, kernels: Kernels, unit: Block, given: Array) -> None:

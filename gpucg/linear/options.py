@@ -10,7 +10,7 @@ from gpucg.backends.storage import FLOAT32, DType, real_dtype
 from gpucg.linear.methods.block import BlockConjugateGradients
 from gpucg.linear.methods.cg import ConjugateGradients, SteepestDescent
 from gpucg.linear.methods.pipelined import Pipelined
-from gpucg.preconditioners.choice import NAMED
+from gpucg.preconditioners.candidates import NAMED
 from gpucg.status import FAILURE_POLICIES
 
 METHODS = {
@@ -57,12 +57,6 @@ class SolveOptions:
     history: bool
     progress: bool
     on_failure: str
-
-    @property
-    def is_plain(self) -> bool:
-        """Plain CG, with nobody watching."""
-        is_cg = isinstance(self.method, str) and self.method == "cg"
-        return is_cg and self.callback is None and self.history is False and self.progress is False
 
     def validated(self, distributed: bool) -> "SolveOptions":
         if check_choice("method", self.method, METHODS) == "block" and distributed:

@@ -1,6 +1,6 @@
 """Assembling the chunks' outcomes into a result."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,60 +10,93 @@ from gpucg.linear import history
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
-from gpucg.linear.refinement import Outcome
 from gpucg.linear.result import SolveResult, describe
+from gpucg.linear.run import Outcome
+from gpucg.linear.strategy import Strategy
 
 
 def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -> SolveResult:
-    setup, layout = problem.setup, problem.layout
+    layout = problem.layout
+    whole = outcomes[0] if len(outcomes) == 1 else _joined(problem, outcomes)
+    strategies = whole.strategies
+    method = _in_turn(strategy.method.name for strategy in strategies)
+    precision = _in_turn("mixed" if strategy.is_mixed else "full" for strategy in strategies)
+    status = layout.per_system(whole.status)
+    iterations = layout.per_system(whole.iterations)
+    tested_norm = layout.per_system(whole.tested_norm)
+    tolerance = layout.per_system(whole.tolerance)
+    advice = None if whole.advice is None else layout.per_system(whole.advice)
 
-    def joined(field: str) -> HostArray:
-        return np.concatenate([np.zeros(0, np.int64), *(getattr(outcome, field) for outcome in outcomes)])
-
-    status, iterations, norm, tolerance, advice, tested = (
-        layout.per_system(joined(field))
-        for field in ("status", "iterations", "residual_norm", "tolerance", "advice", "tested_norm")
-    )
-    pieces = [outcome.x for outcome in outcomes] or [
-        layout.home.cast(np.zeros((layout.rows, 0)), problem.dtype)
-    ]
-    method = _in_turn(outcome.methods for outcome in outcomes) or problem.method
-    precision = _in_turn(outcome.precisions for outcome in outcomes) or "full"
-    notes = [
-        describe(status, iterations, tested, tolerance, problem.dtype, problem.rtol, advice),
-        setup.built.note,
-    ]
-    notes += dict.fromkeys(note for outcome in outcomes for note in outcome.notes)
-    if method != problem.method:
+    notes = [describe(status, iterations, tested_norm, tolerance, problem.dtype, problem.rtol, advice)]
+    notes += dict.fromkeys(note for strategy in strategies for note in (strategy.note, strategy.M.note))
+    if outcomes and method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")
     if precision.startswith("mixed,"):
         notes.append("Full precision took over from mixed.")
     return SolveResult(
-        layout.unfold(pieces),
-        not status.any(),
-        status,
-        iterations,
-        norm.astype(np.float64),
-        " ".join(filter(None, notes)),
-        problem.kernels.label,
-        _in_turn(outcome.preconditioners for outcome in outcomes) or setup.built.name,
-        **(_records(problem, monitor, joined) if monitor and monitor.logging else {}),
-        method=method,
+        x=layout.unfold([outcome.x for outcome in outcomes] or [whole.x]),
+        converged=not np.count_nonzero(whole.status),
+        status=status,
+        iterations=iterations,
+        residual_norm=layout.per_system(whole.residual_norm),
+        message=" ".join(filter(None, notes)),
+        backend=problem.kernels.label,
+        preconditioner=_in_turn(_preconditioners(strategies)),
+        method=method if outcomes else problem.method,
         precision=precision,
+        **(_records(problem, monitor, whole) if monitor and monitor.logging else {}),
     )
 
 
-def _in_turn(sequences: Iterable[list[str]]) -> str:
-    return ", then ".join(dict.fromkeys(name for sequence in sequences for name in sequence))
+def _joined(problem: Problem, outcomes: list[Outcome]) -> Outcome:
+    """The figures of all chunks. Its x has no columns, because `Layout.unfold` joins those."""
+
+    def joined(parts: Iterable[HostArray], dtype: type) -> HostArray:
+        return np.concatenate([np.zeros(0, dtype), *parts])
+
+    advice = [
+        np.full(len(each.status), "", object) if each.advice is None else each.advice for each in outcomes
+    ]
+    return Outcome(
+        x=problem.layout.home.cast(np.zeros((problem.layout.rows, 0)), problem.dtype),
+        status=joined((outcome.status for outcome in outcomes), np.int64),
+        iterations=joined((outcome.iterations for outcome in outcomes), np.int64),
+        residual_norm=joined((outcome.residual_norm for outcome in outcomes), np.float64),
+        tested_norm=joined((outcome.tested_norm for outcome in outcomes), np.float64),
+        tolerance=joined((outcome.tolerance for outcome in outcomes), np.float64),
+        advice=joined(advice, object),
+        strategies=[each for outcome in outcomes for each in outcome.strategies] or [problem.setup.strategy],
+    )
 
 
-def _records(problem: Problem, monitor: Monitor, joined: Callable[[str], HostArray]) -> dict[str, Any]:
-    method, norm, A_exponent = METHODS[problem.method], joined("residual_norm"), joined("A_exponent")
-    records = {"history": history.residual_history(monitor.rounds, joined("iterations"), norm)}
+def _preconditioners(strategies: list[Strategy]) -> list[str]:
+    names: list[str] = []
+    for strategy in strategies:
+        if strategy.follows_pilot:
+            pilot = names[-1]
+            while names and names[-1] == pilot:
+                names.pop()
+        names.append(strategy.M.name)
+    return names
+
+
+def _in_turn(names: Iterable[str]) -> str:
+    return ", then ".join(dict.fromkeys(names))
+
+
+def _records(problem: Problem, monitor: Monitor, whole: Outcome) -> dict[str, Any]:
+    layout = problem.layout
+    method = METHODS[problem.method]
+    records = {"history": history.residual_history(monitor.rounds, whole.iterations, whole.residual_norm)}
     if method.momentum and method.separable:
-        smallest, largest, error = history.estimates(monitor.rounds, problem.layout.columns)
-        exponent = 0 if problem.setup.scaled_together else A_exponent + joined("M_exponent")
+        smallest, largest, error = history.estimates(monitor.rounds, layout.columns)
+        # The recurrence saw A and M scaled by powers of two, which cancel only if M was made from A.
+        M = problem.setup.strategy.M
+        A_exponent = layout.exponents("A", problem.setup.A)
+        exponent = A_exponent + (layout.exponents("M", M.operator) if M.operator else 0)
+        if M.source and M.source.follows_scale:
+            exponent = np.zeros_like(exponent)
         records["eigenvalue_estimates"] = np.ldexp([smallest, largest], exponent)
         records["condition_estimate"] = largest / smallest
-        records["error_estimate"] = np.where(norm == 0, 0.0, error / np.exp2(A_exponent / 2))
-    return {name: problem.layout.per_system(values) for name, values in records.items()}
+        records["error_estimate"] = np.where(whole.residual_norm == 0, 0.0, error / np.exp2(A_exponent / 2))
+    return {name: layout.per_system(values) for name, values in records.items()}

@@ -92,11 +92,6 @@ class SolveResult(display.Presentable):
         return self.history, "residual norm ‖b − Ax‖"
 
 
-def describe_success(systems: int, iterations: int, norm: float) -> str:
-    subject = "Converged in" if systems == 1 else f"All {systems} systems converged within"
-    return f"{subject} {display.counted(iterations, 'iteration')}; the residual norm is at most {norm:.2e}."
-
-
 def describe(
     status: HostArray,
     iterations: HostArray,
@@ -112,7 +107,8 @@ def describe(
         # Another run takes another path, so leave it room.
         reached = 10 * (rtol / tolerance[index] if rtol and tolerance[index] else 1) * norm[index]
         looser = f"{'rtol' if rtol and tolerance[index] else 'atol'}={reached:.0e}"
-        looser += ", or solve in double precision" * (real_dtype(dtype) == FLOAT32)
+        if real_dtype(dtype) == FLOAT32:
+            looser += ", or solve in double precision"
         advice = _ADVICE[Status(status[index])].format(looser=looser)
         if diagnoses is not None and diagnoses[index]:
             advice = diagnoses[index].format(advice=advice)
@@ -121,6 +117,8 @@ def describe(
             f"against a tolerance of {tolerance[index]:.2e}. {advice}"
         )
 
-    if (status == Status.CONVERGED).all():
-        return describe_success(status.size, iterations.max(initial=0), np.max(norm, initial=0))
-    return display.describe_failures(status, "system", explain)
+    if np.count_nonzero(status):
+        return display.describe_failures(status, "system", explain)
+    subject = "Converged in" if status.size == 1 else f"All {status.size} systems converged within"
+    steps = display.counted(max(iterations.flat, default=0), "iteration")
+    return f"{subject} {steps}; the residual norm is at most {max(norm.flat, default=0):.2e}."

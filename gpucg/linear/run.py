@@ -1,52 +1,145 @@
 """Solving all the systems of one call, a chunk of columns at a time."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import single_dtype
-from gpucg.linear.methods.base import Recurrence, System
+from gpucg.backends.storage import Array, Block, HostArray, single_dtype
+from gpucg.kernels import columns
+from gpucg.linear.auto import Auto
+from gpucg.linear.diagnosis import diagnose
+from gpucg.linear.equations import Equations, Solution
+from gpucg.linear.methods.base import Recurrence
 from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
+from gpucg.linear.pinned_rows import refine_rows_left
 from gpucg.linear.prepare import Problem
-from gpucg.linear.refinement import FirstRound, Outcome, Refinement
+from gpucg.linear.refinement import refine
+from gpucg.linear.rounds import Rounds
+from gpucg.linear.scaling import PowerOfTwoScaling
+from gpucg.linear.strategy import Strategy
 
 _LEAST_BLOCK = 32
+_REFINEMENT_VECTORS = 4  # These are b, x, a candidate and its residual.
 
 
-def run(problem: Problem, monitor: Monitor | None, first: FirstRound | None) -> Iterator[Outcome]:
-    setup, kernels, layout, dtype = problem.setup, problem.kernels, problem.layout, problem.dtype
+class Outcome(NamedTuple):
+    """Each array has an entry for each column of a chunk, in the user's units."""
+
+    x: Array
+    status: HostArray
+    iterations: HostArray
+    residual_norm: HostArray
+    tested_norm: HostArray  # It is the residual norm, or that of the rows that failed the test.
+    tolerance: HostArray
+    advice: HostArray | None  # It holds text where there is more to say than the status does.
+    strategies: list[Strategy]
+
+
+def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
+    setup = problem.setup
     setup.wait_until_ready()
     width, method = _plan(problem, bool(monitor and monitor.every_step))
-    for start in range(0, layout.columns, width):
-        span = slice(start, min(start + width, layout.columns))
-        chunk = np.arange(span.start, span.stop)
-        A, M = layout.spread("A", setup.A, chunk), setup.M and layout.spread("M", setup.M, chunk)
-        b = kernels.view(setup.backend.asarray(problem.b[:, span]), dtype)
-        x0 = None if problem.x0 is None else kernels.load(setup.backend.asarray(problem.x0[:, span]), dtype)
-        if monitor:
-            monitor.chunk = chunk
-        yield Refinement(problem, method, System(kernels, A, M), b, x0).run(monitor, first)
-        del b, x0
+    strategy = setup.strategy
+    is_mixed = setup.mixed and single_dtype(problem.dtype) != problem.dtype
+    if is_mixed or method is not strategy.method:
+        strategy = replace(strategy, method=method, is_mixed=is_mixed)
+    for start in range(0, problem.layout.columns, width):
+        span = slice(start, min(start + width, problem.layout.columns))
+        yield _solve_chunk(problem, span, strategy, monitor)
+
+
+def _solve_chunk(problem: Problem, span: slice, strategy: Strategy, monitor: Monitor | None) -> Outcome:
+    setup = problem.setup
+    kernels = problem.kernels
+    renumbering = setup.renumbering
+    chunk = np.arange(span.start, span.stop)
+    A = problem.layout.spread("A", setup.A, chunk)
+
+    # Change the variables, so that nothing below knows of the user's order or units.
+    b = kernels.view(setup.backend.asarray(problem.b[:, span]), problem.dtype)
+    if renumbering:
+        b = renumbering.map_in(kernels, b)
+    b_norm = columns.norms(kernels, A.comm, b)
+    scaling = PowerOfTwoScaling(kernels, A, b, b_norm)
+    if scaling.scales_b:
+        b = scaling.map_b_in(b)
+        b_norm = columns.norms(kernels, A.comm, b)
+    x0 = None
+    if problem.x0 is not None:
+        x0 = kernels.load(setup.backend.asarray(problem.x0[:, span]), problem.dtype)
+        if renumbering:
+            x0 = renumbering.map_in(kernels, x0)
+        scaling.map_x_in(x0)
+
+    def for_the_user(x: Block) -> Array:
+        scaling.map_x_out(x)
+        if renumbering:
+            x = renumbering.map_out(kernels, x)
+        return problem.layout.home.asarray(x.array)
+
+    if monitor:
+        monitor.begin_chunk(chunk, scaling.b_exponent, for_the_user)
+
+    atol = np.ldexp(problem.atol, -scaling.b_exponent)
+    equations = Equations(kernels, A, b, b_norm, problem.rtol, atol, scaling.round_to_users_range)
+    solution = Solution(equations, x0)
+    del x0
+    auto = Auto(strategy, setup.candidates, setup.size, problem.maxiter)
+    rounds = Rounds(problem, chunk, monitor)
+    first_norm = solution.norm
+    refine(solution, auto, rounds)
+    if strategy.M.operator and strategy.M.operator.can_go_stale:
+        digits = np.log10(first_norm / np.maximum(solution.norm, equations.tolerance))
+        setup.rates.record(solution.iterations, digits)
+    tested = refine_rows_left(solution, auto, rounds)
+
+    advice = None
+    if np.count_nonzero(solution.status):
+        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_partial)
+    norms = [solution.norm, tested.norm, tested.tolerance]
+    if scaling.scales_b:
+        norms = [np.ldexp(norm, scaling.b_exponent) for norm in norms]
+    residual_norm, tested_norm, tolerance = norms
+    x = for_the_user(solution.x)
+    return Outcome(
+        x,
+        solution.status,
+        solution.iterations,
+        residual_norm,
+        tested_norm,
+        tolerance,
+        advice,
+        auto.strategies,
+    )
 
 
 def _plan(problem: Problem, every_step: bool) -> tuple[int, type[Recurrence]]:
     """How many columns to solve together, and by which method. A callback must see them all at once."""
-    setup, layout = problem.setup, problem.layout
-    width, method = max(layout.columns, 1), METHODS[problem.method]
-    if is_stack := not method.separable and bool(setup.A.batch_shape or (setup.M and setup.M.batch_shape)):
-        # Only columns with the same matrix can share directions.
+    setup = problem.setup
+    layout = problem.layout
+    M = setup.strategy.M.operator
+    width = max(layout.columns, 1)
+    method = METHODS[problem.method]
+    # In a stack, only the columns of one matrix can share directions.
+    is_block_stack = not method.separable and bool(setup.A.batch_shape or (M and M.batch_shape))
+    if is_block_stack:
         if every_step or layout.width < 2:
             return width, ConjugateGradients
         width = layout.width
-    if every_step:
+    if every_step or layout.columns == 1:
         return width, method
     if not method.separable:  # More columns than rows have no more directions to share.
         width = min(width, max(layout.rows, _LEAST_BLOCK))
     # Across processes, all columns share each reduction instead.
     cache_bound = setup.A.cache_bound and method.separable and not setup.comm.distributed
     working = single_dtype(problem.dtype) if setup.mixed and cache_bound else problem.dtype
-    most = problem.kernels.chunk_width(layout.rows, width, working, method.vectors + 4, cache_bound)
-    most = min(setup.comm.allgather(most))
-    return most, ConjugateGradients if is_stack and most < layout.width else method
+    vectors = method.vectors + _REFINEMENT_VECTORS
+    width = problem.kernels.chunk_width(layout.rows, width, working, vectors, cache_bound)
+    width = min(setup.comm.allgather(width))
+    if is_block_stack and width < layout.width:
+        return width, ConjugateGradients
+    return width, method

@@ -13,17 +13,23 @@ from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
-from gpucg.linear.engine import Shelf
+from gpucg.linear import auto
 from gpucg.linear.lanczos import estimate_spectrum
 from gpucg.linear.methods.base import System
-from gpucg.linear.nullspace import Projected, orthonormal_nullspace
+from gpucg.linear.nullspace import Nullspace, checked_nullspace
 from gpucg.linear.options import SetupOptions
+from gpucg.linear.recurrence_cache import RecurrenceCache
+from gpucg.linear.renumbering import Renumbering, by_breadth, can_gain, is_mesh
+from gpucg.linear.strategy import Strategy
 from gpucg.operators.base import Operator
 from gpucg.operators.placement import Placement, as_operator, is_action
-from gpucg.preconditioners import choice
+from gpucg.preconditioners import AMG, Jacobi, forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext, Spectrum
+from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
 
-_WORN = 1.3
+_STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
+_TELLING_DIGITS = 3  # A solve that gains fewer says little about the rate of convergence.
+_RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
 
 
 class Expected(NamedTuple):
@@ -32,15 +38,37 @@ class Expected(NamedTuple):
     rows: int  # This and `dtype` are what to assume of a function.
     dtype: DType
     columns: int
-    can_switch: bool
-    is_kept: bool  # By a Solver.
+    can_watch: bool  # They use plain CG, whose steps show whether another preconditioner would be faster.
+    is_kept: bool  # A Solver keeps the set-up.
+
+
+class ConvergenceRates:
+    """The iterations for each digit, in the first solve with a preconditioner and in the latest."""
+
+    def __init__(self, first: float | None = None) -> None:
+        self.first = first
+        self.latest: float | None = None
+
+    def record(self, iterations: HostArray, digits: HostArray) -> None:
+        is_telling = digits > _TELLING_DIGITS
+        if is_telling.any():
+            self.latest = float(np.mean(iterations[is_telling] / digits[is_telling]))
+            self.first = self.first or self.latest
+
+    @property
+    def have_worsened(self) -> bool:
+        return bool(self.first and self.latest and self.latest > _STALE_FROM * self.first)
 
 
 class Setup:
-    """A and M as operators on the chosen device. It reuses what it can of an `earlier` one."""
+    """A as an operator on the chosen device, and the first strategy. It reuses parts of an `earlier` one."""
 
-    built: choice.BuiltPreconditioner
-    _pace: list[float]  # Iterations for each digit, in the first solve with this hierarchy and in the latest.
+    given_A: Operator  # It has the user's numbering.
+    A: Operator
+    renumbering: Renumbering | None
+    nullspace: Nullspace | None
+    strategy: Strategy
+    rates: ConvergenceRates
 
     def __init__(
         self,
@@ -51,74 +79,92 @@ class Setup:
         expected: Expected,
         earlier: "Setup | None",
     ) -> None:
-        self.origin, self.mixed = origin, options.precision == "mixed"
-        self.shelf = Shelf(expected.is_kept)
-        pinned = any(is_action(value) and backend_of_operator(value, origin) for value in (A, options.M))
+        self.origin = origin
+        self.mixed = options.precision == "mixed"
+        self.recurrences = RecurrenceCache(expected.is_kept)
+        functions = [value for value in (A, options.M) if is_action(value)]
+        must_stay = any(backend_of_operator(function, origin) for function in functions)
         with comm.collective_errors():
-            self.placement = placement = Placement.choose(origin, options.device, options.kernels, pinned)
-            kernels = kernels_for(
-                placement.backend, options.kernels, _stored_entries(A) + expected.rows * expected.columns
-            )
-        self.backend, self.comm = placement.backend, comm.on(placement.backend)
+            self.placement = Placement.choose(origin, options.device, options.kernels, must_stay)
+            self.backend = self.placement.backend
+            numbers = _stored_entries(A) + expected.rows * expected.columns
+            kernels = kernels_for(self.backend, options.kernels, numbers)
+        self.comm = comm.on(self.backend)
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
-        calls_user = is_action(A) or is_action(options.M)
-        with self.backend.activate(), contextlib.nullcontext() if calls_user else comm.collective_errors():
-            self.A = as_operator(
-                "A", A, placement, kernels, self.comm, expected[:2], options.check, self.mixed
-            )
-            self.size = sum(self.comm.allgather(self.A.rows))
-            self.dtype, self.scaled_together = self.A.dtype, False
-            is_definite = options.nullspace is None
-            context = SetupContext(
-                kernels,
-                expected.columns,
-                _lanczos,
-                expected.can_switch and is_definite,
-                is_definite,
-                may_round=is_definite,
-            )
-            if earlier and not comm.any(not _have_one_pattern(earlier.A, self.A)):
-                context = replace(
-                    context, earlier=earlier.built.operator, earlier_A=earlier.A, is_worn=earlier.is_worn
-                )
-            self.built = self._preconditioner(options, context)
-            self._pace = (
-                earlier._pace[:1] if earlier and getattr(self.built.operator, "built_for", None) else []
-            )
-            self.M = self.built.operator
-            if not is_definite:
-                self.built = self.built._replace(trial=None, fallback=None)
-                self.M = Projected(
-                    self.A, self.M, orthonormal_nullspace(options.nullspace, self.A, placement, kernels)
-                )
-                if self.M.dtype.kind == "c":
-                    self.dtype = np.promote_types(self.dtype, np.complex64)
+        with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
+            self.given_A = self._operator("A", A, options, kernels, (expected.rows, expected.dtype))
+            self.size = sum(self.comm.allgather(self.given_A.rows))
+            self.dtype = self.given_A.dtype
+            if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
+                earlier = None
+            self._set_up(options, kernels, expected, earlier)
             self.wait_until_ready = self.backend.record()  # A solve may use another stream.
 
-    @property
-    def is_worn(self) -> bool:
-        return len(self._pace) == 2 and self._pace[1] > _WORN * self._pace[0]
+    def _set_up(
+        self, options: SetupOptions, kernels: Kernels, expected: Expected, earlier: "Setup | None"
+    ) -> None:
+        M = NAMED.get(options.M, options.M) if isinstance(options.M, str) else options.M
+        is_definite = options.nullspace is None
+        context = SetupContext(kernels, expected.columns, _lanczos, may_round=is_definite)
 
-    def note_pace(self, iterations: HostArray, digits: HostArray) -> None:
-        if (telling := digits > 3).any():
-            self._pace = [*self._pace[:1], float(np.mean(iterations[telling] / digits[telling]))]
+        self.renumbering = earlier.renumbering if earlier else None
+        if self.renumbering is None and is_definite:
+            self.renumbering = _renumbering_for(M, self.given_A, context)
+        self.A = self.given_A
+        if self.renumbering:
+            self.A = self.renumbering.applied_to(self.given_A)
+            context = replace(context, user_rows=self.renumbering.order)
 
-    def _preconditioner(self, options: SetupOptions, context: SetupContext) -> choice.BuiltPreconditioner:
-        M, A, comm = options.M, self.A, self.comm
+        if earlier and earlier.renumbering is self.renumbering:
+            earlier_M = earlier.strategy.M.operator
+            is_stale = earlier.rates.have_worsened
+            context = replace(context, earlier_A=earlier.A, earlier=earlier_M, is_stale=is_stale)
+        self.candidates = Candidates(self.A, context)
+        self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
+        self.candidates.forget_earlier_matrix()
+        was_reused = getattr(self.strategy.M.operator, "built_for", None) is not None
+        self.rates = ConvergenceRates(earlier.rates.first if earlier and was_reused else None)
+
+        self.nullspace = None
+        if not is_definite:
+            self.strategy = replace(self.strategy, rivals=(), last_resort=None)
+            self.nullspace = checked_nullspace(options.nullspace, self.A, self.placement, kernels)
+            if self.nullspace.dtype.kind == "c":
+                self.dtype = np.promote_types(self.dtype, np.complex64)
+
+    def _first_strategy(self, M: Any, options: SetupOptions, kernels: Kernels, can_watch: bool) -> Strategy:
         if M is None or self.size == 0:
-            return choice.BuiltPreconditioner(None, "none")
-        if isinstance(M, str | Preconditioner):
-            built = choice.build_named(M, A, context)
-            self.scaled_together = built.name not in ("none", "nystrom")
-            return built
-        operator = as_operator(
-            "M", M, self.placement, context.kernels, comm, (A.rows, A.dtype), options.check, self.mixed
-        )
-        with comm.collective_errors():
-            if operator.rows != A.rows:
-                raise ValueError(f"M has {operator.rows} rows, but A has {A.rows}.")
+            return Strategy(NO_PRECONDITIONER)
+        if isinstance(M, str):
+            return auto.first_strategy(self.candidates, can_watch)
+        if isinstance(M, Preconditioner):
+            return Strategy(self.candidates.get(M))
+        operator = self._operator("M", M, options, kernels, (self.A.rows, self.A.dtype))
+        with self.comm.collective_errors():
+            if operator.rows != self.A.rows:
+                raise ValueError(f"M has {operator.rows} rows, but A has {self.A.rows}.")
         self.dtype = np.promote_types(self.dtype, operator.dtype)
-        return choice.BuiltPreconditioner(operator, "custom")
+        return Strategy(Built(operator, "custom"))
+
+    def _operator(
+        self, name: str, value: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
+    ) -> Operator:
+        return as_operator(name, value, self.placement, kernels, self.comm, like, options.check, self.mixed)
+
+
+def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering | None:
+    """The other preconditioners depend on the order of the rows, so they keep the user's."""
+    is_auto = isinstance(M, str)
+    if not (is_auto or isinstance(M, AMG | Jacobi)) or not can_gain(A, context.kernels):
+        return None
+    assert A.matrix
+    if not isinstance(M, AMG):
+        is_long = forecast.from_structure(A)[0] > _RENUMBER_FROM
+        if not (is_long and is_mesh(A.matrix)) or forecast.has_hubs(A):
+            return None
+    multigrid = AMG() if is_auto else M
+    node_size = multigrid.node_size(A, context) if isinstance(multigrid, AMG) else 1
+    return by_breadth(A.matrix, node_size)
 
 
 def _lanczos(kernels: Kernels, A: Operator, M: Operator | None, b: Block, steps: int) -> Spectrum:
@@ -126,16 +172,15 @@ def _lanczos(kernels: Kernels, A: Operator, M: Operator | None, b: Block, steps:
 
 
 def _have_one_pattern(first: Operator, second: Operator) -> bool:
-    one, other = first.own_rows, second.own_rows
-    if not (
-        one
-        and other
-        and (first.backend, backend_of(one.indptr)) == (second.backend, backend_of(other.indptr))
-        and (one.shape, one.entries) == (other.shape, other.entries)
-    ):
+    one = first.own_rows
+    other = second.own_rows
+    if one is None or other is None or one.shape != other.shape or one.entries != other.entries:
         return False
-    xp = (backend_of(one.indptr) or first.backend).xp
-    return all(bool(xp.all(a == b)) for a, b in zip(one.arrays[:2], other.arrays[:2], strict=True))
+    home = backend_of(one.indptr)
+    if first.backend != second.backend or home != backend_of(other.indptr):
+        return False
+    xp = (home or first.backend).xp
+    return bool(xp.all(one.indptr == other.indptr)) and bool(xp.all(one.indices == other.indices))
 
 
 def _stored_entries(A: Any) -> int:

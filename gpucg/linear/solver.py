@@ -11,12 +11,12 @@ from gpucg.backends.choice import callers_stream
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
 from gpucg.linear.options import SetupOptions, SolveOptions
-from gpucg.linear.prepare import Setups, prepare
+from gpucg.linear.prepare import prepare
 from gpucg.linear.report import report
 from gpucg.linear.result import SolveResult
 from gpucg.linear.run import run
 from gpucg.linear.setup import Setup
-from gpucg.linear.shortcut import solve_quickly
+from gpucg.linear.setup_cache import SetupCache
 from gpucg.operators.placement import is_action
 from gpucg.status import report_failure
 
@@ -24,15 +24,12 @@ _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend
 
 
 def _solve(
-    setups: Setups, b: Any, x0: Any, options: SolveOptions, is_derivative: bool = False
+    setups: SetupCache, b: Any, x0: Any, options: SolveOptions, is_derivative: bool = False
 ) -> SolveResult:
     def attempt() -> SolveResult:
-        first = solve_quickly(setups, b, options) if x0 is None else None
-        if isinstance(first, SolveResult):
-            return first
         problem = prepare(setups, b, x0, options)
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
-            outcomes = list(run(problem, monitor, first))
+            outcomes = list(run(problem, monitor))
             return report(problem, outcomes, monitor)
 
     with callers_stream(b):
@@ -44,7 +41,7 @@ def _solve(
 
 
 def _differentiably(
-    A: Any, b: Any, x0: Any, M: Any, options: SolveOptions, set_up: Callable[[Any, Any], Setups]
+    A: Any, b: Any, x0: Any, M: Any, options: SolveOptions, set_up: Callable[[Any, Any], SetupCache]
 ) -> SolveResult:
     if not (rule := rule_for(A, b, x0)):
         return _solve(set_up(A, M), b, x0, options)
@@ -91,13 +88,13 @@ class Solver:
         nullspace: Any = None,
         comm: Any = None,
     ) -> None:
-        self._setups = Setups(
+        self._setups = SetupCache(
             A, SetupOptions(M, device, check, kernels, precision, nullspace), comm, keep=True
         )
         self._comm = comm
         self._set_up_now(A, self._setups, None)
 
-    def _set_up_now(self, A: Any, setups: Setups, earlier: Setup | None) -> None:
+    def _set_up_now(self, A: Any, setups: SetupCache, earlier: Setup | None) -> None:
         """A function must wait for b, which tells its size."""
         if not is_action(A):
             with callers_stream(A):
@@ -120,7 +117,10 @@ class Solver:
         >>> bool(np.allclose(solver.solve(A @ np.ones(900)).x, 0.5))
         True
         """
-        setups, earlier = Setups(A, self._setups.options, self._comm, keep=True), self._setups.made.get(None)
+        setups, earlier = (
+            SetupCache(A, self._setups.options, self._comm, keep=True),
+            self._setups.made.get(None),
+        )
         new, old = (getattr(each.A, "shape", None) for each in (setups, self._setups))
         with setups.comm.collective_errors():
             if new and old and tuple(new) != tuple(old):
@@ -131,10 +131,14 @@ class Solver:
     def __repr__(self) -> str:
         if (setup := self._setups.made.get(None)) is None:
             return "<gpucg.Solver for an operator>"
-        A, M = setup.A, setup.built.operator
+        A = setup.A
+        M = setup.strategy.M
         head = f"<gpucg.Solver: {setup.size:,} unknowns, {A.total_entries:,} entries, {A.dtype}"
-        head += f" on {setup.backend.place}, M={setup.built.name!r}"
-        return "\n  ".join([head, *(M.summary() if M else ())]) + ">"
+        head += f" on {setup.backend.place}, M={M.name!r}"
+        if setup.renumbering:
+            head += ", renumbered"
+        details = M.operator.summary() if M.operator else []
+        return "\n  ".join([head, *details]) + ">"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(type(self), **vars(self._setups.options), comm=self._comm), (self._setups.A,)
@@ -157,9 +161,9 @@ class Solver:
         options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
         setups = self._setups
 
-        def set_up(A: Any, _: Any) -> Setups:
+        def set_up(A: Any, _: Any) -> SetupCache:
             """Under a trace, JAX hands back a function as another one."""
-            return Setups(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups
+            return SetupCache(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups
 
         return _differentiably(setups.A, b, x0, None, options, set_up)
 
@@ -240,7 +244,7 @@ def solve(
     # Set-up waits for b, whose width tells "auto" what it may spend.
     options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
 
-    def set_up(A: Any, M: Any) -> Setups:
-        return Setups(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+    def set_up(A: Any, M: Any) -> SetupCache:
+        return SetupCache(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
 
     return _differentiably(A, b, x0, M, options, set_up)

@@ -1,6 +1,6 @@
 """The operator interface. Operators hold no work space, so threads can share them."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +17,16 @@ class Operator:
     replayable = False  # It only launches kernels, so that a backend may record and replay it.
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
     is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
+    is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
+    can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
     accepts_fewer_columns = True  # It accepts blocks from which finished columns were dropped.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.
     own_rows: Csr | None = None  # This rank's, with global columns, if it is sparse. They may be on the host.
-    renumbering: "Renumbering | None" = None  # Of a preconditioner that works in another order of the rows.
     comm: Communicator = COMM_SELF
     scale_range = 1.0  # The largest of `row_scales` over the smallest that is not zero.
+    may_have_empty_columns = True  # It cannot if its whole diagonal is known not to be zero.
     entries = 0  # Numbers read by one product, on the busiest rank.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
@@ -83,12 +85,6 @@ class Operator:
     def local_matrix(self) -> Csr | None:
         """This process's diagonal block, or None if the entries are not at hand."""
         return self.matrix
-
-
-class Renumbering(NamedTuple):
-    A: Operator  # In the new order.
-    order: HostArray  # The old number of each row.
-    numbers: HostArray  # The new number of each row.
 
 
 class Casts:

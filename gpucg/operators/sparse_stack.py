@@ -73,7 +73,7 @@ def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool,
     diagonal, pattern = backend.cast(diagonal, backend.sum_dtype), _pattern(keys, (n, n))
     if check and (guilty := _first_asymmetric(backend, values, diagonal, keys)) is not None:
         raise asymmetry_error(f"{name}[{guilty}]", (backend.to_numpy(values[:, guilty]), *pattern[::-1]))
-    exponent, scale_range = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
+    exponent, scale_range, _ = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
     indptr, indices = map(backend.asarray, pattern)
     matrix = Csr(indptr, indices, scaled(backend, values, -exponent), (n, n))
     operator = StackedSparse(backend, matrix, scaled(backend, diagonal, -exponent))

@@ -75,28 +75,31 @@ def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, scale: "Scale")
     if exponent := scale.exponent[0]:
         csr = Csr(csr.indptr, csr.indices, scaled(backend, csr.data, -exponent), csr.shape, csr.hermitian)
     operator = Sparse(backend, csr, scaled(backend, diagonal[:, None], -exponent))
-    operator.exponent, operator.scale_range = exponent, scale.range
+    operator.exponent = exponent
+    operator.scale_range = scale.range
+    operator.may_have_empty_columns = scale.has_zero
     return operator
 
 
 class Scale(NamedTuple):
     exponent: HostArray  # For each matrix, the power of two midway in its diagonal, if that is extreme.
     range: float  # The widest of any diagonal.
+    has_zero: bool  # Some diagonal entry is zero or NaN.
 
 
 def scale_of(kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType, mixed: bool) -> Scale:
     xp = kernels.xp
-    extremes = np.array([np.zeros(diagonal.shape[1]), np.full(diagonal.shape[1], -np.inf)])
+    largest = np.zeros(diagonal.shape[1])
+    smallest = smallest_nonzero = np.full(diagonal.shape[1], np.inf)
     if diagonal.shape[0]:
         size = xp.abs(diagonal)
-        extremes = columns.read(
-            kernels, xp.stack([xp.max(size, axis=0), -xp.min(xp.where(size > 0, size, xp.inf), axis=0)])
-        )
-    top, bottom = np.abs(comm.allreduce_max(extremes))
+        nonzero = xp.where(size > 0, size, xp.inf)
+        extremes = xp.stack([xp.max(size, axis=0), xp.min(size, axis=0), xp.min(nonzero, axis=0)])
+        largest, smallest, smallest_nonzero = columns.read(kernels, extremes)
+    top, bottom, least = np.abs(comm.allreduce_max(np.array([largest, -smallest_nonzero, -smallest])))
     centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
-    return Scale(
-        columns.if_extreme(centre, FLOAT32 if mixed else dtype), np.fmax.reduce(top / bottom, initial=1.0)
-    )
+    exponent = columns.if_extreme(centre, FLOAT32 if mixed else dtype)
+    return Scale(exponent, np.fmax.reduce(top / bottom, initial=1.0), not (least == bottom).all())
 
 
 def scaled(backend: Backend, array: Array, exponent: HostArray) -> Array:
@@ -119,14 +122,16 @@ def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixe
         index = ", ".join(map(str, np.unravel_index(worst, batch_shape))) if batch_shape else ""
         raise asymmetry_error(f"{name}[{index}]" if index else name, host[worst])
     diagonal = backend.cast(xp.real(xp.linalg.diagonal(stack)).mT, backend.sum_dtype, copy=True)
-    exponent, scale_range = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
+    exponent, scale_range, has_zero = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
     stack, diagonal = scaled(backend, stack, -exponent[:, None, None]), scaled(backend, diagonal, -exponent)
     operator: Operator
     if batch_shape:
         operator = Stack(backend, stack, dtype, diagonal, tuple(batch_shape))
     else:
         operator, exponent = Dense(backend, stack[0, :, :], dtype, diagonal), exponent[0]
-    operator.exponent, operator.scale_range = exponent, scale_range
+    operator.exponent = exponent
+    operator.scale_range = scale_range
+    operator.may_have_empty_columns = has_zero
     return operator
 
 

@@ -10,7 +10,7 @@ from gpucg.arguments import check_choice, check_count
 from gpucg.backends.storage import Array, Csr, double_dtype
 from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import SparseKernels
-from gpucg.operators.base import Operator, Renumbering
+from gpucg.operators.base import Operator
 from gpucg.operators.local_rows import LocalRows
 from gpucg.operators.placement import as_array
 from gpucg.preconditioners.base import Preconditioner, SetupContext
@@ -19,7 +19,8 @@ from gpucg.preconditioners.multigrid.coarsening import hashed
 from gpucg.preconditioners.multigrid.hierarchy import Prolongations
 from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
-from gpucg.preconditioners.renumbering import renumbered
+
+_AGGREGATION_DEGREE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,66 +61,76 @@ class AMG(Preconditioner):
             raise ValueError("near_nullspace needs coarsening='aggregation', but coarsening is 'classical'.")
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        matrix, sparse, partition = self._entries(A, context, A.own_rows), context.sparse, A.partition
-        if isinstance(context.earlier, Multigrid) and (reused := self._reused(A, context, context.earlier)):
-            return reused
-        modes = self._modes(matrix, partition, sparse)
-        size = 1 if modes is None else near_nullspace.node_size(sparse, modes, partition)
-        if modes is None and self.coarsening != "classical":
-            size, modes = near_nullspace.translations(sparse, matrix, partition)
+        if isinstance(context.earlier, Multigrid):
+            reused = self._reused(A, context, context.earlier)
+            if reused:
+                return reused
+        grid = self._finest_grid(A, context)
+        degree = self.degree
+        if degree is None and grid.modes is not None:
+            degree = _AGGREGATION_DEGREE
+        return self._assembled(A, coarsening_from(context.sparse, grid), degree, context)
+
+    def node_size(self, A: Operator, context: SetupContext) -> int:
+        """How many consecutive unknowns are coarsened together."""
+        return self._nodes_and_modes(A, context)[0]
+
+    def _finest_grid(self, A: Operator, context: SetupContext) -> Grid:
+        size, modes = self._nodes_and_modes(A, context)
+        # Ties are broken by the user's numbers, so that renumbering does not change the hierarchy.
+        if context.user_rows is None:
+            nodes = A.partition.in_groups(size)
+            numbers = context.sparse.xp.arange(nodes.first, nodes.first + nodes.owned)
+        else:
+            numbers = context.user_rows[::size].astype(np.int64) // size
+        return Grid(hashed(numbers), modes, size)
+
+    def _nodes_and_modes(self, A: Operator, context: SetupContext) -> tuple[int, Array]:
+        sparse = context.sparse
+        matrix = self._entries(A, context, A.own_rows)
+        if self.near_nullspace is not None:
+            modes = self._given_modes(matrix, A.partition, sparse)
+            if context.user_rows is not None:
+                modes = modes[context.user_rows]
+            return near_nullspace.node_size(sparse, modes, A.partition), modes
+        size = 1
+        modes = None
+        if self.coarsening != "classical":
+            size, modes = near_nullspace.translations(sparse, matrix, A.partition)
         if modes is None and (self.coarsening == "aggregation" or matrix.data.dtype.kind == "c"):
             modes = sparse.xp.ones((A.rows, 1), matrix.data.dtype)
-        nodes = sparse.xp.arange(*partition.in_groups(size).starts[A.comm.rank :][:2])
-        if renumbering := renumbered(A, context, size):
-            nodes = renumbering.order[::size].astype(np.int64) // size
-            modes = None if modes is None else modes[renumbering.order]
-        prolongations = coarsening_from(sparse, Grid(hashed(nodes), modes, size))
-        del matrix, nodes
-        return self._assembled(
-            A, renumbering, prolongations, self.degree or (None if modes is None else 2), context
-        )
+        return size, modes
 
     def _assembled(
-        self,
-        A: Operator,
-        renumbering: Renumbering | None,
-        prolongations: Prolongations,
-        degree: int | None,
-        context: SetupContext,
+        self, A: Operator, prolongations: Prolongations, degree: int | None, context: SetupContext
     ) -> Multigrid:
-        matrix = self._entries(A, context, (renumbering.A if renumbering else A).own_rows)
+        matrix = self._entries(A, context, A.own_rows)
         finest = LocalRows.of(matrix, A.partition, A.partition, context.sparse.backend)
         multigrid = assemble(A, finest, prolongations, degree, context, single=context.may_round)
         multigrid = multigrid or assemble(A, finest, prolongations, degree, context, single=False)
         assert multigrid
-        multigrid.renumbering = renumbering
         return multigrid
 
     def _reused(self, A: Operator, context: SetupContext, earlier: Multigrid) -> Multigrid | None:
-        """The earlier hierarchy as it is, or with new values on its levels; None if it is worn out."""
-        kernels, before = context.kernels, earlier.renumbering.A if earlier.renumbering else context.earlier_A
-        if context.is_worn or before is None or before.dtype != A.dtype:
+        """The earlier hierarchy as it is, or with new values on its levels. None if it no longer fits A."""
+        kernels = context.kernels
+        if context.is_stale or context.earlier_A is None or context.earlier_A.dtype != A.dtype:
             return None
-        refreshed_for = earlier.refreshed_for or reuse.first_response(kernels, before, earlier)
-        built_for, renumbering = (
-            earlier.built_for or refreshed_for,
-            earlier.renumbering and renumbered(A, context, 1),
-        )
-        now = reuse.response(kernels, renumbering.A if renumbering else A, *refreshed_for[:2])
+        refreshed_for = earlier.refreshed_for or reuse.first_response(kernels, context.earlier_A, earlier)
+        built_for = earlier.built_for or refreshed_for
+        now = reuse.response(kernels, A, refreshed_for.rough, refreshed_for.smooth)
         if reuse.serves_as_it_is(A, refreshed_for, now):
             multigrid = copy.copy(earlier)
-            multigrid.renumbering, multigrid.refreshed_for = renumbering, refreshed_for
+            multigrid.refreshed_for = refreshed_for
         elif reuse.keeps_its_couplings(A, built_for, now):
             kept = earlier.prolongations(context.sparse, double_dtype(A.dtype))
-            multigrid = self._assembled(A, renumbering, kept, earlier.degree, context)
+            multigrid = self._assembled(A, kept, earlier.degree, context)
         else:
             return None
         multigrid.built_for = built_for
         return multigrid
 
-    def _modes(self, matrix: Csr, partition: Partition, sparse: SparseKernels) -> Array:
-        if self.near_nullspace is None:
-            return None
+    def _given_modes(self, matrix: Csr, partition: Partition, sparse: SparseKernels) -> Array:
         backend, n = sparse.backend, matrix.shape[0]
         modes = backend.asarray(as_array("near_nullspace", self.near_nullspace))
         if (

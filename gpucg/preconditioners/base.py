@@ -12,7 +12,7 @@ from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_d
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
-from gpucg.operators.base import Operator, Renumbering
+from gpucg.operators.base import Operator
 
 
 class SetupError(ArithmeticError):
@@ -36,13 +36,13 @@ class SetupContext:
     kernels: Kernels
     columns: int  # How many right-hand sides to expect.
     lanczos: Callable[[Kernels, Operator, Operator | None, Block, int], Spectrum]
-    can_switch: bool = False  # The solve can watch its first steps, and change to another preconditioner.
-    may_renumber: bool = False
-    earlier: Operator | None = None  # The preconditioner of a matrix with the same pattern,
-    earlier_A: Operator | None = None  # that matrix,
-    is_worn: bool = False  # and whether solves have slowed since it was built.
-    may_round: bool = True  # To single precision.
-    renumbering: Renumbering | None = None  # Of A, if one has been made.
+    # After `Solver.update` with the same pattern: the last matrix, its preconditioner, and whether solves
+    # have slowed since that was built.
+    earlier_A: Operator | None = None
+    earlier: Operator | None = None
+    is_stale: bool = False
+    may_round: bool = True  # The preconditioner may be stored in single precision.
+    user_rows: HostArray | None = None  # If A has been renumbered, the user's number for each row.
 
     @functools.cached_property
     def sparse(self) -> SparseKernels:
@@ -58,6 +58,7 @@ class SetupContext:
 
 class Preconditioner:
     name: ClassVar[str]
+    follows_scale: ClassVar[bool] = True  # Doubling A halves it.
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""

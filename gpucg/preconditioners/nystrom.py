@@ -13,7 +13,7 @@ from gpucg.operators.base import Casts, Operator
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 
 
-class _Deflation(Operator):
+class _Flattening(Operator):
     """I − U Uᴴ, where U's columns are orthogonal and shorter than 1."""
 
     def __init__(self, A: Operator, vectors: Array) -> None:
@@ -48,6 +48,7 @@ class Nystrom(Preconditioner):
     """
 
     name = "nystrom"
+    follows_scale = False
     rank: int | None = None
 
     def __post_init__(self) -> None:
@@ -76,7 +77,7 @@ class Nystrom(Preconditioner):
         factor = image.array @ (rotation / xp.sqrt(xp.clip(xp.abs(core), floor, None)))
         squares, rotation = xp.linalg.eigh(_adjoint(xp, factor) @ factor)  # A ≈ factor factorᴴ.
         values = xp.clip(squares, max(floor, float(squares[-1]) * epsilon(A.dtype) ** 0.75), None)
-        return _Deflation(A, factor @ (rotation * (xp.sqrt(1 - values[0] / values) / xp.sqrt(values))))
+        return _Flattening(A, factor @ (rotation * (xp.sqrt(1 - values[0] / values) / xp.sqrt(values))))
 
 
 def _orthonormal(xp: Any, block: Array, dtype: DType) -> Array:

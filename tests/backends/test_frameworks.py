@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import gpucg
 from gpucg.linear.options import SetupOptions
-from gpucg.linear.prepare import Setups
+from gpucg.linear.setup_cache import SetupCache
 from tests.support import places
 from tests.support.problems import definite, noise, relative_residual, tridiagonal
 
@@ -84,7 +84,7 @@ def test_sparse_tensors(kernels, layout):
 
 def test_cpu_tensors_reach_the_tuned_kernels_without_a_copy():
     def set_up(A):
-        return Setups(A, SetupOptions("auto", None, True, "auto", "full", None), None).get(None, 1)
+        return SetupCache(A, SetupOptions("auto", None, True, "auto", "full", None), None).get(None, 1)
 
     dense = torch.from_numpy(definite(60))
     sparse = dense.to_sparse_csr()

@@ -25,7 +25,7 @@ from tests.support.problems import (
 
 
 def hierarchy(solver):
-    return solver._setups.made[None].M
+    return solver._setups.made[None].strategy.M.operator
 
 
 def whole(part):

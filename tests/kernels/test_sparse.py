@@ -146,7 +146,8 @@ def test_inverse_factor(agrees, dtype, index):
 def test_gpu_builds_the_cpus_bits(cuda):
     A = gpucg.gallery.diffusion((30, 31))
     on_cpu, on_gpu = (
-        gpucg.Solver(matrix, M="amg", kernels="tuned")._setups.made[None].M for matrix in (A, cuda.put(A))
+        gpucg.Solver(matrix, M="amg", kernels="tuned")._setups.made[None].strategy.M.operator
+        for matrix in (A, cuda.put(A))
     )
     assert on_cpu.sizes == on_gpu.sizes
     assert len(on_cpu.sizes) > 2

@@ -23,7 +23,7 @@ from tests.support.problems import (
 
 
 def preconditioner(solver):
-    return solver._setups.made[None].M
+    return solver._setups.made[None].strategy.M.operator
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_jacobi_is_renumbered_on_a_mesh_but_not_on_a_random_graph(M):
     for A, expected in (mesh - scipy.sparse.diags_array(mesh.sum(axis=1) - 0.1), True), (random, False):
         solver = gpucg.Solver(A, M=M)
         result = solver.solve(b := noise(40_000), rtol=1e-3)
-        assert bool(preconditioner(solver).renumbering) == expected
+        assert ("renumbered" in repr(solver)) == expected
         assert relative_residual(A, b, result.x) <= 1e-3
 
 

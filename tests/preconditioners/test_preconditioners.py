@@ -48,8 +48,8 @@ def test_is_hermitian_and_definite(M, dtype):
     setup = gpucg.Solver(grid_matrix(dtype), M=M)._setups.made[None]
     kernels = kernels_for(setup.backend, "portable", 0)
     identity, out = kernels.load(np.eye(272), np.dtype(dtype)), kernels.zeros(272, 272, np.dtype(dtype))
-    setup.M.multiply(kernels, identity, out)
-    assert setup.built.name == getattr(M, "name", M)
+    setup.strategy.M.operator.multiply(kernels, identity, out)
+    assert setup.strategy.M.name == getattr(M, "name", M)
     assert_allclose(out.array, out.array.conj().T, atol=1e-11)
     assert np.linalg.eigvalsh(out.array)[0] > 0
 

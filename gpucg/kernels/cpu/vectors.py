@@ -17,6 +17,7 @@ from gpucg.kernels.protocol.vectors import Coefficient
 VECTOR_BYTES = 64
 PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
 _LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
+_LAUNCH_FROM = 4096  # NumPy has summed fewer numbers before a compiled loop could be launched.
 _EXACT_FROM = 50_000  # Rows, for which loops of just the block's width repay compiling them.
 
 
@@ -38,8 +39,11 @@ class CpuVectorKernels(Kernels):
         super().__init__(backend)
         self.threads = thread_count()
         self._recording: Program | None = None
-        self._recycler = Recycler()
         self._exact_widths: tuple[int, ...] = ()
+
+    @functools.cached_property
+    def _recycler(self) -> Recycler:
+        return Recycler()
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
         return Block(aligned_zeros((rows, columns), dtype), dtype)
@@ -91,6 +95,8 @@ class CpuVectorKernels(Kernels):
         self._launch(name, v, out, weights, v, dtype=np.promote_types(v.dtype, out.dtype))
 
     def dots(self, x: Block, y: Block) -> Array:
+        if x.array.size < _LAUNCH_FROM and x.dtype == y.dtype == double_dtype(x.dtype):
+            return np.vecdot(x.array.T, y.array.T).real
         return self._reduce("vectors.dots", x, x, y, y)[:, 0].sum(axis=0)
 
     def max_abs(self, x: Block) -> Array:

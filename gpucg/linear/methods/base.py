@@ -1,5 +1,6 @@
 """What the recurrences have in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -38,6 +39,8 @@ class Recurrence:
     trusts_breakdown = True  # A breakdown proves that A or M is at fault, rather than rounding.
     vectors = 4  # Blocks that it holds.
     scalars: Any
+    cache_key: object = None  # If a Solver will keep it, what it can serve again.
+    _repeat: Callable[[int], None] | None = None
 
     def __init__(self, system: System, r: Block, table: HostArray) -> None:
         self.r, self.x = r, system.kernels.zeros_like(r)
@@ -46,7 +49,20 @@ class Recurrence:
     def attach(self, system: System, table: HostArray) -> None:
         """Take up `system` and `table`, at the start and after columns were dropped."""
         self.system, self.kernels = system, system.kernels
-        self.scalars, self.replayable = system.kernels.scalars(table, self.r.rows), system.replayable
+        self.scalars = system.kernels.scalars(table, self.r.rows)
+        self.replayable = system.replayable
+        self.cache_key = None
+        self._repeat = None
+
+    def advance(self, most: int) -> None:
+        """Take between 1 and `most` steps."""
+        if self._repeat is None:
+            self._repeat = self.kernels.repeater(self.step, self.scalars, self.replayable)
+        self._repeat(most)
+
+    def release(self) -> None:
+        """The recorded steps refer back to this object, and would keep its vectors alive."""
+        self._repeat = None
 
     def detach(self) -> list[Block]:
         """Free the work space, and give the blocks other than x whose columns must be carried over."""

@@ -1,19 +1,29 @@
 """The conjugate-gradient recurrence: independent systems that share each product."""
 
 from gpucg.backends.storage import Block, HostArray
+from gpucg.kernels.protocol.iteration import Step
 from gpucg.linear.methods.base import Recurrence, System
 
 
 class ConjugateGradients(Recurrence):
     name = "cg"
+    _begin: Step | None = None
 
     def __init__(self, system: System, r: Block, table: HostArray) -> None:
         super().__init__(system, r, table)
         self.p = self.kernels.zeros_like(r)
         self._new_direction()  # With α = β = 0, this only measures r and sets p = M r.
 
-    def restart(self) -> None:
-        """Begin again, once r and the scalars have been given new values."""
+    def restart(self, r: Block, table: HostArray) -> None:
+        """Begin another solve in the same memory, so that the recorded steps still apply."""
+        self.kernels.steps_taken = 0
+        self.r.array[...] = r.array
+        self.scalars.write(table)
+        if self._begin is None:
+            self._begin = self.kernels.record(self._begin_from_zero)
+        self._begin()
+
+    def _begin_from_zero(self) -> None:
         for block in self.x, self.p:
             self.kernels.axpby(block, 0.0, block)
         self._new_direction()

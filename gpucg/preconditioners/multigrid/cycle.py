@@ -5,7 +5,7 @@ costs nothing, and every entry is near 1 whatever the scale of A.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 from gpucg.backends.base import Backend
@@ -37,45 +37,68 @@ class Cycle(Operator):
     ) -> None:
         """A matrix of a level is this rank's own block, and has one of the `couplings` if ranks share it."""
         super().__init__(backend, levels[0].matrix.shape[0], dtype)
-        self.couplings, self.replayable = couplings, not couplings
-        self.levels, self.scale, self.single = levels, Casts(backend, scale[:, None], real=True), single
+        self.levels = levels
+        self.couplings = couplings
+        self.scale = Casts(backend, scale[:, None], real=True)
+        self.single = single
+        self.is_rounded = single and single_dtype(dtype) != dtype
+        self.replayable = not couplings
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         dtype = single_dtype(v.dtype) if self.single else v.dtype
-        b, x = (kernels.scratch((self, name), self.rows, v.columns, dtype) for name in "bx")
+        b = kernels.scratch((self, "b"), self.rows, v.columns, dtype)
+        x = kernels.scratch((self, "x"), self.rows, v.columns, dtype)
         kernels.scale_rows(b, self.scale(v.dtype), v)
-        products = self._products(kernels, 0, b, x)
+        self._run(kernels, self._cycle(kernels, 0, b, x))
+        kernels.scale_rows(out, self.scale(dtype), x)
+
+    def _cycle(self, kernels: Kernels, depth: int, b: Block, out: Block) -> Iterator[Product]:
+        """The products that leave an approximate solution of A x = b in `out`."""
+        A, steps, restriction, negated_prolongation = self.levels[depth]
+        if not steps:  # The coarsest level stores its inverse.
+            yield Product(A, b, out)
+            return
+        weights = [step(b.dtype) for step in steps]
+        # A product cannot overwrite its input, so each sweep writes to the other of two blocks.
+        spare = kernels.scratch((self, depth), b.rows, b.columns, b.dtype)
+        blocks = _alternating(out, spare, writes=2 * len(steps) - (0 if restriction else 1))
+
+        # Smooth. The first sweep from zero gives b itself.
+        x = b
+        for weight in weights[1:]:
+            x = yield from _sweep(A, x, b, weight, next(blocks))
+
+        if restriction and negated_prolongation:
+            coarse_b = kernels.scratch((self, depth, "b"), restriction.shape[0], b.columns, b.dtype)
+            coarse_x = kernels.scratch((self, depth, "x"), restriction.shape[0], b.columns, b.dtype)
+            residual = next(blocks)
+            yield Product(A, x, residual, rhs=b)  # r = b − A x
+            yield Product(restriction, residual, coarse_b)  # Restrict.
+            yield from self._cycle(kernels, depth + 1, coarse_b, coarse_x)  # Recurse.
+            corrected = residual  # The residual is no longer needed.
+            yield Product(negated_prolongation, coarse_x, corrected, rhs=x)  # Prolong: x + P e.
+            x = corrected
+
+        # Smooth again.
+        for weight in weights:
+            x = yield from _sweep(A, x, b, weight, next(blocks))
+
+    def _run(self, kernels: Kernels, products: Iterator[Product]) -> None:
+        """Consecutive products that need no messages are handed over together, so that they can be joined."""
         for coupling, run in itertools.groupby(products, lambda product: self.couplings.get(product.matrix)):
             if coupling:
                 for product in run:
                     coupling.multiply(kernels, product)
             else:
                 kernels.multiply_in_turn([product for product in run if product.out.rows])
-        kernels.scale_rows(out, self.scale(dtype), x)
 
-    def _products(self, kernels: Kernels, depth: int, b: Block, out: Block) -> Iterator[Product]:
-        A, steps, restriction, prolongation = self.levels[depth]
-        if not steps:
-            yield Product(A, b, out)
-            return
-        # The iterate alternates between two blocks, so that the last sweep ends in `out`.
-        x, free, other = b, kernels.scratch((self, depth), b.rows, b.columns, b.dtype), out
-        if len(steps) > 1 or restriction is None:
-            free, other = other, free
-        for step in steps[1:]:
-            yield Product(A, x, free, b, step(b.dtype))
-            x, free, other = free, other, free
-        if restriction is not None and prolongation is not None:
-            coarse = [
-                kernels.scratch((self, depth, name), restriction.shape[0], b.columns, b.dtype)
-                for name in "bx"
-            ]
-            yield Product(A, x, free, b)
-            yield Product(restriction, free, coarse[0])
-            yield from self._products(kernels, depth + 1, *coarse)
-            yield Product(prolongation, coarse[1], free if x is b else x, x)
-            if x is b:
-                x, free, other = free, other, free
-        for step in steps:
-            yield Product(A, x, free, b, step(b.dtype))
-            x, free, other = free, other, free
+
+def _sweep(A: Csr, x: Block, b: Block, weights: Array, out: Block) -> Generator[Product, None, Block]:
+    """out = x + weights ∘ (b − A x)"""
+    yield Product(A, x, out, b, weights)
+    return out
+
+
+def _alternating(last: Block, other: Block, writes: int) -> Iterator[Block]:
+    """The two blocks in turn, starting so that the last of so many writes goes to `last`."""
+    return itertools.cycle((last, other) if writes % 2 else (other, last))

@@ -27,6 +27,7 @@ _CHEAP_LEVEL = 0.3  # Of A's entries: a second sweep there costs little.
 class Multigrid(Cycle):
     """It has no work space, and `Solver.update` makes a new one rather than changing it."""
 
+    can_go_stale = True
     sizes: list[tuple[int, int]]  # The rows and entries of each level.
     partitions: list[Partition]
     scales: list[Array]
@@ -44,11 +45,13 @@ class Multigrid(Cycle):
         )
         fill = sum(entries for _, entries in self.sizes) / max(self.sizes[0][1], 1)
         head = f"{counted(len(self.sizes), 'level')}, fill {fill:.2f}, memory {size / 2**20:,.1f} MiB"
-        head += " on this rank" * self.partitions[0].comm.distributed
-        head += ", single precision" * self.single + ", renumbered" * bool(self.renumbering)
+        if self.partitions[0].comm.distributed:
+            head += " on this rank"
+        if self.single:
+            head += ", single precision"
         lines = [head]
         for depth, ((rows, entries), shares) in enumerate(zip(self.sizes, self.partitions, strict=True)):
-            ranks = f", on {counted(shares.owners, 'rank')}" * shares.comm.distributed
+            ranks = f", on {counted(shares.owners, 'rank')}" if shares.comm.distributed else ""
             lines.append(f"level {depth}: {rows:,} rows, {entries:,} entries{ranks}")
         return lines
 
@@ -119,12 +122,10 @@ def assemble(
         if dtype != A.dtype and A.comm.any(not condition < _SINGLE_CONDITION):
             return None
     multigrid = Multigrid(backend, A.dtype, levels, couplings, backend.asarray(scales[0]), single)
-    multigrid.sizes, multigrid.partitions, multigrid.scales, multigrid.degree = (
-        sizes,
-        partitions,
-        scales,
-        degree,
-    )
+    multigrid.sizes = sizes
+    multigrid.partitions = partitions
+    multigrid.scales = scales
+    multigrid.degree = degree
     multigrid.entries = sum(2 * len(level.steps) * size[1] for level, size in zip(levels, sizes, strict=True))
     return multigrid
 

@@ -9,6 +9,15 @@ from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
+# The benchmark section `update` shows what these limits give on diffusion whose coefficients drift.
+_COMMON_FACTOR = 1e3  # Beyond it, the scales that the levels were stored with no longer suit A.
+_DIAGONAL_SPREAD = 1.4  # The most by which one diagonal entry may have outgrown another.
+_ENERGY_DRIFT = 1.2  # The most by which a smooth vector's energy may have outgrown the diagonal.
+# A row's change is that of its product with a vector of signs, as a share of its diagonal.
+_ROW_CHANGE_FOR_VALUES = 0.2
+_ROW_CHANGE_FOR_INTERPOLATION = 0.7
+_MEAN_CHANGE_FOR_INTERPOLATION = 0.1
+
 
 class Response(NamedTuple):
     rough: Block
@@ -28,7 +37,8 @@ def first_response(kernels: Kernels, A: Operator, M: Operator) -> Response:
 
 
 def response(kernels: Kernels, A: Operator, rough: Block, smooth: Block) -> Response:
-    A.multiply(kernels, smooth, image := kernels.zeros_like(smooth))
+    image = kernels.zeros_like(smooth)
+    A.multiply(kernels, smooth, image)
     energy = float(columns.read(kernels, A.comm.allreduce(kernels.dots(smooth, image)))[0])
     A.multiply(kernels, rough, image)
     return Response(rough, smooth, image.array / A.diagonal, A.diagonal, energy)
@@ -37,18 +47,21 @@ def response(kernels: Kernels, A: Operator, rough: Block, smooth: Block) -> Resp
 def serves_as_it_is(A: Operator, old: Response, new: Response) -> bool:
     """Up to a common factor, no row has changed by much, nor has the energy of a smooth vector."""
     ratios = new.diagonal / old.diagonal
-    low, high, change = -_highest(A, -ratios), _highest(A, ratios), _highest(A, abs(new.rows - old.rows))
-    energy = np.float64(new.energy) / old.energy
-    return bool(
-        low > 1e-3 and high < min(1.4 * low, 1e3) and change < 0.2 and low / 1.2 < energy < 1.2 * high
-    )
+    least_ratio = -_highest(A, -ratios)
+    most_ratio = _highest(A, ratios)
+    energy_ratio = np.float64(new.energy) / old.energy
+    is_in_range = least_ratio > 1 / _COMMON_FACTOR and most_ratio < _COMMON_FACTOR
+    is_common = most_ratio < _DIAGONAL_SPREAD * least_ratio
+    keeps_rows = _highest(A, abs(new.rows - old.rows)) < _ROW_CHANGE_FOR_VALUES
+    keeps_energy = least_ratio / _ENERGY_DRIFT < energy_ratio < _ENERGY_DRIFT * most_ratio
+    return bool(is_in_range and is_common and keeps_rows and keeps_energy)
 
 
 def keeps_its_couplings(A: Operator, old: Response, new: Response) -> bool:
     """Each row still weighs its neighbours much as it did, and that is what interpolation depends on."""
     change = abs(new.rows - old.rows)
     mean = A.comm.sum(float(A.backend.xp.sum(change))) / A.partition.total
-    return _highest(A, change) < 0.7 and mean < 0.1
+    return _highest(A, change) < _ROW_CHANGE_FOR_INTERPOLATION and mean < _MEAN_CHANGE_FOR_INTERPOLATION
 
 
 def _highest(A: Operator, values: Array) -> float:

@@ -241,10 +241,10 @@ def test_memory_does_not_grow_with_threads_times_columns(monkeypatch):
 
 
 def test_short_columns_are_not_solved_a_few_at_a_time(monkeypatch):
-    from gpucg.linear.refinement import Refinement
+    from gpucg.linear import run
 
-    chunks, run = [], Refinement.run
-    monkeypatch.setattr(Refinement, "run", lambda *given: chunks.append(1) or run(*given))
+    chunks, refine = [], run.refine
+    monkeypatch.setattr(run, "refine", lambda *given: chunks.append(1) or refine(*given))
     assert gpucg.solve(gpucg.gallery.poisson(4), noise((4, 20_000))).backend == "cpu/tuned"
     assert len(chunks) <= 2
 

@@ -1,0 +1,108 @@
+"""A x = b for one chunk of columns, and the test that an answer must pass."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Block, HostArray
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
+from gpucg.operators.base import Operator
+from gpucg.status import RUNNING, Status
+
+
+@dataclass
+class Equations:
+    kernels: Kernels
+    A: Operator
+    b: Block
+    b_norm: HostArray
+    rtol: float
+    atol: HostArray | float = 0.0
+    round_x: Callable[[Block], None] = lambda x: None  # It rounds x to what the caller can hold.
+    rows: Array = None  # If only some rows are tested, it is 1 in those and 0 in the others.
+    tolerance: HostArray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.tolerance = np.maximum(self.rtol * self.b_norm, self.atol)
+
+    def residual(self, x: Block) -> tuple[Block, HostArray]:
+        """b − A x, and the norm of each column. That is infinite wherever x is not finite."""
+        kernels = self.kernels
+        r = kernels.zeros_like(x)
+        self.A.residual(kernels, x, self.b, r, precise=True)
+        if self.rows is not None:
+            kernels.scale_rows(r, self.rows, r)
+        norm = columns.norms(kernels, self.A.comm, r)
+        if self.rows is not None or self.A.may_have_empty_columns:  # They would hide an infinite entry of x.
+            norm = np.where(np.isfinite(columns.max_abs(kernels, self.A.comm, x)), norm, np.inf)
+        return r, norm
+
+
+class Solution:
+    """The best x so far and its true residual, with a count and a status for each column."""
+
+    def __init__(self, equations: Equations, x0: Block | None) -> None:
+        """It takes `x0` over."""
+        kernels = equations.kernels
+        b = equations.b
+        self.equations = equations
+        self.status = np.full(b.columns, RUNNING)
+        self.running = self.status == RUNNING
+        self.iterations = np.zeros(b.columns, np.int64)
+        self.near_misses = np.zeros(b.columns, np.int64)  # Rounds that ended just above the tolerance.
+        self.x = x0 or kernels.zeros_like(b)
+        self.is_zero = x0 is None or not columns.max_abs(kernels, equations.A.comm, x0).any()
+        self._r: Block | None = b
+        self.norm = equations.b_norm
+        if not self.is_zero:
+            kernels.axpby(self.x, 1.0 * (self.norm > 0), self.x)  # If b is 0, so is x, whatever the guess.
+            self.measure()
+            kernels.axpby(self.x, 1.0 * np.isfinite(self.norm), self.x)
+        if not columns.all_between(0, self.norm, math.inf):
+            self.end(~np.isfinite(self.norm), Status.NON_FINITE)
+            self.end((equations.b_norm == 0) & kernels.backend.flushed_columns(b.array), Status.NON_FINITE)
+        self.confirm()
+
+    @property
+    def is_running(self) -> bool:
+        return np.count_nonzero(self.running) > 0
+
+    def confirm(self) -> None:
+        """This is the only place that grants CONVERGED, and `norm` always comes from b − A x."""
+        self.end(self.norm <= self.equations.tolerance, Status.CONVERGED)
+
+    def end(self, which: HostArray | bool, status: Status | HostArray) -> None:
+        """A column that has already ended keeps its status."""
+        if np.count_nonzero(which):
+            np.copyto(self.status, status, casting="unsafe", where=which & self.running)
+            self.running = self.status == RUNNING
+
+    def resume(self, which: HostArray) -> None:
+        self.status[which] = RUNNING
+        self.running = self.status == RUNNING
+        self.near_misses[:] = 0
+
+    def measure(self) -> None:
+        self._r, self.norm = self.equations.residual(self.x)
+
+    def take_residual(self) -> Block:
+        """The caller may overwrite the block, unless it is b itself."""
+        r = self._r or self.equations.residual(self.x)[0]
+        self._r = None
+        return r
+
+    def accept(self, which: HostArray, x: Block, r: Block, norm: HostArray) -> None:
+        """Take these columns of a candidate, whose residual is r."""
+        self.is_zero = False
+        if np.count_nonzero(which) == len(which):
+            self.x = x
+            self.norm = norm
+            self._r = r
+            return
+        self.equations.kernels.axpby(self.x, 1.0 * ~which, self.x, 1.0 * which, x)
+        self.norm = np.where(which, norm, self.norm)
+        if not (self.running & ~which).any():  # The residuals of the columns that have ended are not needed.
+            self._r = r

@@ -1,0 +1,133 @@
+"""One round of refinement: run a strategy on A e = r, and keep x + e where it is better."""
+
+import numpy as np
+
+from gpucg.backends.storage import FLOAT32, Block, HostArray, epsilon, single_dtype
+from gpucg.kernels import columns
+from gpucg.kernels.scalars import Row
+from gpucg.linear.auto import Auto
+from gpucg.linear.equations import Solution
+from gpucg.linear.iteration import iterate
+from gpucg.linear.methods.base import System
+from gpucg.linear.methods.cg import ConjugateGradients
+from gpucg.linear.monitor import Monitor
+from gpucg.linear.prepare import Problem
+from gpucg.linear.progress import ProgressWatcher
+from gpucg.linear.strategy import Evidence, Strategy
+
+_SINGLE_REDUCTION = 3e-5  # One round in single precision can be trusted to gain this much.
+_LEAST_SINGLE_STEPS = 100
+
+
+class Rounds:
+    """Runs the rounds for the columns `chunk` of a problem."""
+
+    def __init__(self, problem: Problem, chunk: HostArray, monitor: Monitor | None) -> None:
+        self.problem = problem
+        self.chunk = chunk
+        self.monitor = monitor
+
+    @property
+    def were_stopped(self) -> bool:
+        return bool(self.monitor and self.monitor.stopped)
+
+    def correct(self, solution: Solution, auto: Auto) -> Evidence:
+        strategy = auto.strategy
+        running = solution.running
+        system = self._system(solution, strategy)
+        aim = _norm_to_aim_at(solution, strategy)
+        # Even in double precision, r must suit a preconditioner that works in single.
+        exponent = columns.extreme_exponent(solution.norm, FLOAT32)
+        r = _normalised_residual(solution, strategy, exponent)
+        limit = running * (auto.step_limit - solution.iterations)
+        if strategy.is_mixed:  # Single precision that takes longer than this is not going to arrive.
+            limit = np.minimum(limit, max(self.problem.setup.size, _LEAST_SINGLE_STEPS))
+
+        if self.monitor:
+            self.monitor.begin_round(
+                solution.iterations,
+                solution.norm,
+                exponent,
+                strategy.M.name,
+                lambda correction: _corrected(solution, correction, exponent, may_overwrite=False),
+            )
+        watcher = None
+        if strategy.rivals and strategy.method is ConjugateGradients:
+            watcher = ProgressWatcher(auto.better_rival, system, self.monitor)
+        target = np.ldexp(aim, -exponent)
+        cache = self.problem.setup.recurrences
+        correction, table = iterate(strategy.method, system, r, target, limit, watcher or self.monitor, cache)
+
+        x = _corrected(solution, correction, exponent, may_overwrite=True)
+        del correction
+        solution.equations.round_x(x)
+        r, norm = solution.equations.residual(x)
+        solution.iterations = solution.iterations + np.maximum(table[Row.STEPS], 0).astype(np.int64)
+        is_at_limit = solution.iterations >= auto.step_limit
+        rival = watcher.rival if watcher else None
+        evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
+        solution.accept(_is_better(evidence, strategy), x, r, norm)
+        return evidence
+
+    def _system(self, solution: Solution, strategy: Strategy) -> System:
+        M = strategy.M.operator
+        if M and not strategy.M.is_for_chunk:
+            M = self.problem.layout.spread("M", M, self.chunk)
+        nullspace = self.problem.setup.nullspace
+        if nullspace:
+            M = nullspace.projecting(M)
+        return System(solution.equations.kernels, solution.equations.A, M)
+
+
+def _norm_to_aim_at(solution: Solution, strategy: Strategy) -> HostArray:
+    """The residual norm at which the recurrence stops. Below rounding level, it would only drift."""
+    equations = solution.equations
+    if strategy.is_mixed:
+        floor = _SINGLE_REDUCTION * solution.norm
+    else:
+        eps = epsilon(equations.b.dtype)
+        floor = np.minimum(eps**0.25 * solution.norm, eps * np.maximum(equations.b_norm, solution.norm))
+    aim = equations.tolerance
+    if np.count_nonzero(
+        solution.iterations
+    ):  # The recurrence's residual has been too hopeful once, so aim lower.
+        aim = aim * np.where(solution.iterations > 0, 0.5 ** (1 + solution.near_misses), 1.0)
+    return np.asarray(np.maximum(aim, floor))
+
+
+def _normalised_residual(solution: Solution, strategy: Strategy, exponent: HostArray) -> Block:
+    """r times 2**−exponent in the working precision, and zero where a system has ended."""
+    kernels = solution.equations.kernels
+    running = solution.running
+    r = solution.take_residual()
+    dtype = single_dtype(r.dtype) if strategy.is_mixed else r.dtype
+    must_copy = dtype != r.dtype or r is solution.equations.b
+    if np.count_nonzero(running) == len(running) and not np.count_nonzero(exponent):
+        return kernels.load(r.array, dtype) if must_copy else r
+    out = kernels.zeros(r.rows, r.columns, dtype) if must_copy else r
+    # This writes to r only if its exponent is extreme, which that of the scaled b never is.
+    columns.ldexp(kernels, r, -exponent, out, running)
+    return out
+
+
+def _corrected(solution: Solution, correction: Block, exponent: HostArray, may_overwrite: bool) -> Block:
+    """x + 2**exponent · correction"""
+    kernels = solution.equations.kernels
+    is_in_place = may_overwrite and correction.dtype == solution.x.dtype
+    if is_in_place and solution.is_zero and not np.count_nonzero(exponent):
+        return correction
+    out = correction if is_in_place else kernels.zeros_like(solution.x)
+    largest_exponent = np.finfo(out.dtype).maxexp - 1
+    kernels.axpby(out, 1.0, solution.x, np.ldexp(1.0, np.minimum(exponent, largest_exponent)), correction)
+    return out
+
+
+def _is_better(evidence: Evidence, strategy: Strategy) -> HostArray:
+    """CG lowers the error even while the residual grows, so its unfinished work is kept too."""
+    is_better = evidence.norm_after < evidence.norm_before
+    if np.count_nonzero(is_better) < len(is_better):
+        is_unfinished = evidence.was_interrupted
+        if not strategy.is_provisional:
+            is_unfinished = is_unfinished | evidence.broke_down
+        is_better |= is_unfinished & np.isfinite(evidence.norm_after)
+    return np.asarray(evidence.ran & is_better)

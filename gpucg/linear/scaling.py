@@ -1,0 +1,44 @@
+"""A change of variables by powers of two, which brings b and x into a safe range and changes no digit."""
+
+import math
+
+import numpy as np
+
+from gpucg.backends.storage import Block, HostArray
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
+from gpucg.operators.base import Operator
+
+
+class PowerOfTwoScaling:
+    """The user's b is the scaled one times 2**b_exponent, and likewise for x."""
+
+    def __init__(self, kernels: Kernels, A: Operator, b: Block, b_norm: HostArray) -> None:
+        self.kernels = kernels
+        size = b_norm
+        if not columns.all_between(-math.inf, size, math.inf):  # The norm may have overflowed.
+            size = columns.max_abs(kernels, A.comm, b)
+        self.b_exponent = columns.extreme_exponent(size, b.dtype)
+        self.scales_b = bool(np.count_nonzero(self.b_exponent))
+        if self.scales_b:
+            # Rows of a small scale may have an equally small part of b, so room is left below it.
+            room = int(min(math.log2(A.scale_range) // 2, np.finfo(b.dtype).maxexp // 3))
+            self.b_exponent -= np.where(self.b_exponent > room, room, 0)
+        self.x_exponent = self.b_exponent - A.exponent
+
+    def map_b_in(self, b: Block) -> Block:
+        scaled = self.kernels.load(b.array, b.dtype)  # The given block may be the user's array.
+        columns.ldexp(self.kernels, scaled, -self.b_exponent)
+        return scaled
+
+    def map_x_in(self, x: Block) -> None:
+        columns.ldexp(self.kernels, x, -self.x_exponent)
+
+    def map_x_out(self, x: Block) -> None:
+        columns.ldexp(self.kernels, x, self.x_exponent)
+
+    def round_to_users_range(self, x: Block) -> None:
+        """An x that overflows or underflows on its way out must be judged as the user will get it."""
+        if np.count_nonzero(self.x_exponent):
+            self.map_x_out(x)
+            self.map_x_in(x)

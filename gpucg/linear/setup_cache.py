@@ -1,0 +1,96 @@
+"""The user's A and options, and the set-ups that have been made of them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpucg.backends.base import dtype_of
+from gpucg.backends.choice import backend_of, backend_of_operator
+from gpucg.backends.host import HOST
+from gpucg.backends.stack import SparseStack
+from gpucg.backends.storage import FLOAT64
+from gpucg.comm.select import communicator_for
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernels_for
+from gpucg.linear.options import SetupOptions
+from gpucg.linear.setup import Expected, Setup
+from gpucg.operators.function import is_linear_operator
+from gpucg.operators.placement import as_array, declared_dtype, is_action
+from gpucg.preconditioners.base import Preconditioner
+from gpucg.preconditioners.candidates import NAMED
+
+_SOLVES_OF_A_SOLVER = 25
+
+
+class SetupCache:
+    """The user's A, set up on first need. An operator has a set-up for each dtype and device of b."""
+
+    def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
+        """With `keep`, it copies the arrays, which their owner may then change."""
+        self.comm, self.options, self.keep = communicator_for(comm), options, keep
+        self.made: dict[object, Setup] = {}
+        with self.comm.collective_errors():
+            options.validate()
+            self.A = A if is_action(A) else as_array("A", A, "a Solver, unlike solve," if keep else "solve")
+            # A list of numbers goes where b is.
+            self._has_device = backend_of(A) is not None or is_action(A) or isinstance(self.A, SparseStack)
+            if keep:
+                self.A = _copied("A", self.A) if self._has_device else np.array(self.A)
+                self.options = replace(
+                    options, M=_copied("M", options.M), nullspace=_copied("nullspace", options.nullspace)
+                )
+        self.comm.require_same(
+            A_is_a_function=is_action(A),
+            precision=options.precision,
+            check=options.check,
+            nullspace=options.nullspace is None,
+            M=_outline(options.M),
+        )
+
+    def get(self, b: Any, columns: int, can_watch: bool = False, earlier: Setup | None = None) -> Setup:
+        A, home = self.A, backend_of(b)
+        origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
+        if is_action(A):
+            rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
+            like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
+            key: object = origin, like
+        else:
+            like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
+        if self.comm.any(key not in self.made):
+            A = A if self._has_device else origin.asarray(A)
+            self.made[key] = Setup(
+                A, self.options, self.comm, origin, Expected(*like, columns, can_watch, self.keep), earlier
+            )
+        return self.made[key]
+
+    def kernels(self, setup: Setup, numbers: int) -> Kernels:
+        """For a b of so many numbers. A Solver replays its steps, so it repays the tuned ones much sooner."""
+        solves = _SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix and not setup.A.batch_shape else 1
+        return kernels_for(setup.backend, self.options.kernels, solves * (setup.A.entries + numbers))
+
+
+def _outline(M: Any) -> object:
+    """What all ranks must agree on. Of an array, that is only that there is one."""
+    if isinstance(M, str):
+        M = NAMED.get(M, M)
+    if isinstance(M, Preconditioner):
+        settings = [
+            value if isinstance(value, str | int | None) else "an array" for value in vars(M).values()
+        ]
+        return M.name, *settings
+    if isinstance(M, str | None):
+        return M
+    return "a function" if is_action(M) else "a matrix"
+
+
+def _copied(name: str, value: Any) -> Any:
+    if (backend := backend_of(value)) is None:
+        return value
+    value = as_array(name, value)
+    if isinstance(value, SparseStack):
+        return SparseStack(value.pattern, backend.copy(value.values))
+    try:
+        return backend.copy(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error

@@ -1,0 +1,73 @@
+"""Building the preconditioners of one matrix, each when it is first wanted."""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+from gpucg.operators.base import Operator
+from gpucg.preconditioners.amg import AMG
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
+from gpucg.preconditioners.block_jacobi import BlockJacobi
+from gpucg.preconditioners.chebyshev import Chebyshev
+from gpucg.preconditioners.fsai import FSAI
+from gpucg.preconditioners.jacobi import Jacobi
+from gpucg.preconditioners.nystrom import Nystrom
+
+NAMED: dict[str, Preconditioner] = {
+    preconditioner.name: preconditioner
+    for preconditioner in (Jacobi(), BlockJacobi(), Chebyshev(), FSAI(), AMG(), Nystrom())
+}
+
+
+class Built(NamedTuple):
+    """A preconditioner that is ready to be applied."""
+
+    operator: Operator | None
+    name: str
+    source: Preconditioner | None = None  # The user's own M has none.
+    note: str = ""  # It tells the user why this is not the one that was asked for.
+    is_for_chunk: bool = False  # It was made for the columns being solved, not for a stack's matrices.
+
+    @property
+    def is_rounded(self) -> bool:
+        return self.operator is not None and self.operator.is_rounded
+
+
+NO_PRECONDITIONER = Built(None, "none")
+
+
+class Candidates:
+    """Solves in other threads and streams share what one of them has built."""
+
+    def __init__(self, A: Operator, context: SetupContext) -> None:
+        self.A = A
+        self._context = context
+        self._built: dict[object, Built] = {}
+
+    def context(self) -> SetupContext:
+        """Each caller gets kernels of its own, because they hold work space."""
+        return replace(self._context, kernels=self._context.kernels.with_own_scratch())
+
+    def forget_earlier_matrix(self) -> None:
+        """Otherwise each update of a Solver would keep all the matrices before it alive."""
+        kernels = self._context.kernels.with_own_scratch()
+        self._context = replace(self._context, kernels=kernels, earlier=None, earlier_A=None)
+
+    def get(self, preconditioner: Preconditioner, may_round: bool = True) -> Built:
+        def make() -> Built:
+            context = self.context()
+            return _build(preconditioner, self.A, replace(context, may_round=context.may_round and may_round))
+
+        built: Built = self.A.backend.share(self._built, (preconditioner, may_round), make)
+        return built
+
+
+def _build(preconditioner: Preconditioner, A: Operator, context: SetupContext) -> Built:
+    # If A is the user's function, the other ranks may be waiting inside it, where no error can reach them.
+    is_function = A.diagonal is None
+    try:
+        with contextlib.nullcontext() if is_function else A.comm.collective_errors():
+            return Built(preconditioner.build(A, context), preconditioner.name, preconditioner)
+    except SetupError as error:
+        fallback = NO_PRECONDITIONER if is_function else _build(NAMED["jacobi"], A, context)
+        return fallback._replace(note=f"Setting up {preconditioner.name!r} failed, because {error}.")
