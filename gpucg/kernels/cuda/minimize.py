@@ -35,20 +35,20 @@ class CudaMinimizeKernels(CudaVectorKernels):
         z: Block | None,
         line: Block | None,
     ) -> None:
-        # `gradient_products` gives more sums about z than are wanted, so those come last.
-        table = self.backend.cupy.empty((len(out) + _GRADIENT_SUMS, new.columns), dtype=FLOAT64)
-        about_z = table[len(out) :]
+        table = self.backend.cupy.empty((len(out), new.columns), dtype=FLOAT64)
         table[ROW_OF["value"]] = values
         self._totals("gradient_products", _GRADIENT_SUMS, new, new, old, d, out=table[GRADIENT_ROWS])
         self._totals("max_abs", 1, new, new, out=table[ROW_OF["gradient_norm"] :])
         if z:
+            about_z = self.backend.cupy.empty((_GRADIENT_SUMS, new.columns), dtype=FLOAT64)
             self._totals("gradient_products", _GRADIENT_SUMS, new, z, new, old, out=about_z)
+            table[PRECONDITIONED_ROWS] = about_z[: PRECONDITIONED_ROWS.stop - PRECONDITIONED_ROWS.start]
         if line:
             self._totals("dots", 2, new, line, old, line, out=table[LINE_ROWS])
         read = table.get()
         out[: GRADIENT_ROWS.stop] = read[: GRADIENT_ROWS.stop]
         if z:
-            out[PRECONDITIONED_ROWS] = read[len(out) : len(out) + 3]
+            out[PRECONDITIONED_ROWS] = read[PRECONDITIONED_ROWS]
         if line:
             out[LINE_ROWS] = read[LINE_ROWS]
 
