@@ -149,7 +149,7 @@ def _translate(function: Any, arguments: tuple[Any, ...]) -> Any:
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _ShortPipeline)
 
 
-def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, by_row: bool) -> Any:
+def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, kind: str) -> Any:
     """A C function that calls the loop once, or a row program for each row of its tile."""
     context, described = translated.target_context, translated.fndesc
     module = context.create_module(symbol)
@@ -160,7 +160,7 @@ def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, by_ro
     def call(*values: Any) -> None:
         context.call_conv.call_function(builder, callee, described.restype, described.argtypes, values)
 
-    if by_row:
+    if kind == "rows":
         fields = Where.START, Where.STOP, Where.PART
         start, stop, part = (builder.load(builder.gep(entry.args[0], [_WORD(int(word))])) for word in fields)
         with cgutils.for_range(builder, stop, start) as loop:
@@ -171,6 +171,8 @@ def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, by_ro
                 for token, value in zip(signature[1:], entry.args[1:], strict=True)
             ]
             call(loop.index, part, *values)
+    elif kind == "plain":
+        call(*entry.args[1:])
     else:
         call(*entry.args)
     builder.ret_void()
@@ -178,20 +180,25 @@ def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, by_ro
 
 
 def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
-    module_name, _, function_name = name.partition(".")
+    """`name` is "rows.F" for a row program, "plain.F" for a function that takes no tile, or that of a loop."""
+    kind, _, path = name.partition(".")
+    home, _, function_name = path.rpartition(".")
     arguments = [_numba_type(token) for token in signature]
-    if by_row := module_name == "rows":
-        home, _, function_name = function_name.rpartition(".")
-        function = getattr(importlib.import_module(home) if home else programs, function_name)
+    if kind == "rows":
+        source = importlib.import_module(home) if home else programs
         arguments = [types.int64, types.int64] + [
-            kind.dtype if isinstance(token, Records) else kind
-            for token, kind in zip(signature[1:], arguments[1:], strict=True)
+            argument.dtype if isinstance(token, Records) else argument
+            for token, argument in zip(signature[1:], arguments[1:], strict=True)
         ]
+    elif kind == "plain":
+        source = importlib.import_module(home)
+        arguments = arguments[1:]
     else:
-        function = getattr(importlib.import_module(f"{_LOOPS}.{module_name}"), function_name)
+        source = importlib.import_module(f"{_LOOPS}.{kind}")
+    function = getattr(source, function_name)
     with global_compiler_lock:
         translated = _translate(function, tuple(arguments))
-        module = llvm.parse_assembly(str(_entry_point(translated, signature, symbol, by_row)))
+        module = llvm.parse_assembly(str(_entry_point(translated, signature, symbol, kind)))
         for text in reversed(translated.library.texts.values()):  # Linking drops what has no caller yet.
             module.link_in(llvm.parse_assembly(text), preserve=True)
         for definition in (*module.functions, *module.global_variables):

@@ -49,6 +49,38 @@ def _runner() -> tuple[Any, int]:
     return run, ctypes.cast(sched_yield, ctypes.c_void_p).value or 0
 
 
+def _encoded(name: str, shape: TileShape, arguments: Sequence[Argument]) -> tuple[tuple[Any, ...], list[int]]:
+    """The signature that the loop must be compiled for, and a word for each argument."""
+    signature: list[Any] = [shape]
+    values = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if not argument.flags.c_contiguous:
+                raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
+            signature.append(
+                _DTYPE_NAMES.get(argument.dtype) or Records(argument.dtype, int(argument.size > 1))
+            )
+            values.append(address(argument))
+        elif callable(argument):
+            signature.append(Callee(argument.__module__, argument.__name__))
+            values.append(0)
+        else:
+            signature.append(None if argument is None else int)
+            values.append(argument or 0)
+    return tuple(signature), values
+
+
+@functools.cache
+def _function_at(entry_point: int, words: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * words)(entry_point)
+
+
+def call(name: str, *arguments: Argument) -> None:
+    """Run a loop that takes no tile, once and on this thread. Other threads may run meanwhile."""
+    signature, values = _encoded(name, NO_LANES, arguments)
+    _function_at(address_of(name, signature), len(signature))(0, *values)
+
+
 class Program:
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -57,7 +89,7 @@ class Program:
         self.work = 0
         self._columns = 0
         self._words = bytearray()
-        self._arrays: list[HostArray] = []  # The words are bare addresses, so keep their owners alive.
+        self._arrays: list[Argument] = []  # The words are bare addresses, so keep their owners alive.
 
     def add(
         self,
@@ -70,25 +102,10 @@ class Program:
     ) -> "Program":
         """Record a call of the loop `name` over a block of `extent` rows and columns."""
         rows, columns = extent
-        signature: list[Any] = [shape]
-        values = []
-        for argument in arguments:
-            if isinstance(argument, np.ndarray):
-                if not argument.flags.c_contiguous:
-                    raise ValueError(f"An argument of the loop {name} is not C-contiguous.")
-                signature.append(
-                    _DTYPE_NAMES.get(argument.dtype) or Records(argument.dtype, int(argument.size > 1))
-                )
-                values.append(address(argument))
-                self._arrays.append(argument)
-            elif callable(argument):
-                signature.append(Callee(argument.__module__, argument.__name__))
-                values.append(0)
-            else:
-                signature.append(None if argument is None else int)
-                values.append(argument or 0)
+        signature, values = _encoded(name, shape, arguments)
+        self._arrays += arguments
         tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
-        record = [address_of(name, tuple(signature)), rows, columns, shape.width, shape.along_rows, tile_rows]
+        record = [address_of(name, signature), rows, columns, shape.width, shape.along_rows, tile_rows]
         self._words += _LAUNCH.pack(*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
         self._columns = columns
         self.work += work + 3 * rows * columns

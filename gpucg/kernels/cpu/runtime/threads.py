@@ -4,6 +4,7 @@ Numba's threading layers are avoided: one aborts on concurrent calls and another
 thread has helpers of its own, made again after a fork, and they sleep between calls to leave BLAS the cores.
 """
 
+import collections
 import contextlib
 import ctypes
 import os
@@ -11,7 +12,7 @@ import queue
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from gpucg.machine import available_cores
@@ -76,3 +77,33 @@ def run_parallel(task: Callable[[int], None], parts: int) -> None:
     for part in range(1, parts):
         pool.queues[part - 1].put((task, part))
     task(0)
+
+
+def run_jobs(jobs: Sequence[Callable[[], None]], threads: int) -> None:
+    """Each thread takes the next job until none is left. After an error or Ctrl-C, no new job starts."""
+    waiting = collections.deque(jobs)
+    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+    def work(part: int) -> None:
+        while True:
+            try:
+                job = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                job()
+            except BaseException as error:
+                waiting.clear()
+                endings.put(error)
+                return
+            del job
+            endings.put(None)
+
+    try:
+        run_parallel(work, max(1, min(threads, len(jobs))))
+        for _ in jobs:
+            error = endings.get()
+            if error:
+                raise error
+    finally:
+        waiting.clear()

@@ -1,0 +1,74 @@
+"""The graph of a matrix, with one node for all the unknowns whose rows have the same pattern."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucg.backends.storage import HostArray
+from gpucg.kernels.graphs import compression
+from gpucg.kernels.host_loops import HostLoops
+
+INDEX = np.int32
+_LEAST_HUB_DEGREE = 16
+_HUB_FACTOR = 10  # A hub has more neighbours than this times the square root of the number of nodes.
+
+
+class Graph(NamedTuple):
+    starts: HostArray
+    neighbours: HostArray
+    weights: HostArray  # The unknowns of each node.
+    node_of: HostArray  # The node of each unknown.
+
+    @property
+    def nodes(self) -> int:
+        return len(self.weights)
+
+    def hubs(self) -> HostArray:
+        """Which nodes have so many neighbours that they would slow an ordering down. They go last."""
+        degrees = self.starts[1:] - self.starts[:-1]
+        return np.asarray(degrees > max(_LEAST_HUB_DEGREE, _HUB_FACTOR * self.nodes**0.5))
+
+
+def graph_of(indptr: HostArray, indices: HostArray, loops: HostLoops) -> Graph:
+    """The pattern must have no duplicates. If it is not symmetric, the missing mirror images are added."""
+    n = len(indptr) - 1
+    starts = np.ascontiguousarray(indptr, INDEX)
+    neighbours = np.ascontiguousarray(indices, INDEX)
+    keys = _random_keys(n)
+    sums = np.empty(n, np.int64)
+    squares = np.empty(n, np.int64)
+    loops.run(compression.hash_rows, n, starts, neighbours, keys.astype(INDEX), sums, squares)
+    # Over the entries of a symmetric pattern, the terms kᵢ kⱼ² − kᵢ² kⱼ cancel.
+    if (int(keys @ squares) - int(keys**2 @ sums)) & compression.SUM_MASK:
+        return graph_of(*_symmetrised(starts, neighbours), loops)
+
+    node_of = np.full(n, -1, INDEX)
+    leaders = np.empty(n, INDEX)
+    loops.run(compression.group_rows, n, starts, neighbours, squares, node_of, leaders)
+    weights = np.bincount(node_of).astype(INDEX)
+    nodes = len(weights)
+    if nodes == n:
+        return Graph(starts, neighbours, weights, node_of)
+    node_starts = np.zeros(nodes + 1, INDEX)
+    node_neighbours = np.empty(len(neighbours) + 1, INDEX)
+    loops.run(
+        compression.connect_nodes, nodes, starts, neighbours, node_of, leaders, node_starts, node_neighbours
+    )
+    return Graph(node_starts, node_neighbours[: node_starts[-1]], weights, node_of)
+
+
+def _random_keys(n: int) -> HostArray:
+    """Two rounds of multiplying and folding. Seeding NumPy's generator would take longer for a small n."""
+    keys = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    keys ^= keys >> np.uint64(32)
+    keys *= np.uint64(0xD6E8FEB86659FD93)
+    return (keys >> np.uint64(64 - compression.KEY_BITS)).view(np.int64)
+
+
+def _symmetrised(starts: HostArray, neighbours: HostArray) -> tuple[HostArray, HostArray]:
+    import scipy.sparse
+
+    n = len(starts) - 1
+    pattern = scipy.sparse.csr_array((np.ones(len(neighbours), bool), neighbours, starts), (n, n), copy=True)
+    both = pattern + pattern.T
+    return both.indptr, both.indices
