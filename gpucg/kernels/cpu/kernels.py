@@ -9,7 +9,7 @@ import numpy as np
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
 from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.block import CpuBlockSteps
-from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
+from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Panels, Sweep, TileShape
 from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
@@ -86,6 +86,36 @@ class CpuKernels(CpuMinimizeKernels):
         program.add("products.stack", shape, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
         if v.columns >= _STACK_GROUP * self.threads and v.columns * v.dtype.itemsize > PANEL_BYTES:
             program.group = _STACK_GROUP
+        self._submit(program)
+
+    def substitute(self, factor: Panels, v: Block, out: Block) -> None:
+        """out = A⁻¹ v, in the precision of the factor."""
+        values = factor.values
+        dtype = np.promote_types(values.dtype, np.complex64 if v.dtype.kind == "c" else np.float32)
+        is_stack = len(values) > 1
+        shape = self._shape(dtype, v.columns)
+        if is_stack or shape.along_rows:
+            shape = TileShape(dtype.name, 1, False, 0 if is_stack else 1)
+        parts = len(factor.part_starts) - 2
+        top = factor.pivot_starts[factor.part_starts[parts]]
+        rows = v.rows + parts * int(v.rows - top)
+        y = self.scratch(("substitution", rows), rows, v.columns, dtype)
+        owners = factor.owners if is_stack else np.zeros(v.columns, np.int64)
+        arguments = *factor[:6], owners, values.shape[1], values, factor.scales, *arrays((v, y, out))
+
+        program = self._program()
+        if is_stack and not parts and v.columns >= _STACK_GROUP * self.threads:
+            program.group = _STACK_GROUP
+        work = values.shape[1] * (v.columns if is_stack else 2 + v.columns // 2)
+        for sweeps, first_part, count in (
+            (Sweep.FORWARD, 0, parts),
+            (Sweep.FORWARD | Sweep.BACKWARD, parts, 1),
+            (Sweep.BACKWARD, 0, parts),
+        ):
+            if count:
+                extent = count * ROW_ALIGNMENT, v.columns
+                head = int(sweeps), first_part, parts
+                program.add("substitution.substitute", shape, extent, *head, *arguments, work=work)
         self._submit(program)
 
     def scalars(self, table: HostArray, rows: int) -> Scalars:

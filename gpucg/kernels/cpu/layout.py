@@ -82,3 +82,37 @@ class Fault(IntEnum):
     NOT_CANONICAL = 1
     NOT_HERMITIAN = 2
     NOT_EXACTLY_HERMITIAN = 3
+
+
+class Panels(NamedTuple):
+    """A Cholesky factor, or one for each matrix of a stack, as `loops.multifrontal` stores it."""
+
+    part_starts: Any  # The first front of each thread's part, that of the tree's top, and the end.
+    pivot_starts: Any
+    row_starts: Any
+    rows: Any
+    panel_starts: Any
+    order: Any
+    values: Any  # This and `scales` have a row for each matrix.
+    scales: Any
+    owners: Any  # In a stack, the matrix for each column of a block.
+
+
+class Number(IntEnum):
+    """The numbers that a factorisation is given in its own precision."""
+
+    MINUS_ONE = 0
+    ZERO = 1
+    ONE = 2
+    SEED = 3  # Each panel starts from it.
+    NULL_PIVOT = 4  # A pivot that is no larger is replaced by 1.
+
+
+class Sweep(IntEnum):
+    """The launches of a substitution, as bits. The top of the tree does both of its sweeps in one."""
+
+    FORWARD = 1
+    BACKWARD = 2
+
+
+ROW_ALIGNMENT = 16  # The threads' shares of the rows start on a whole vector of the widest shape.

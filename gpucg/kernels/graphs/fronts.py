@@ -15,7 +15,7 @@ _LEAST_SPLIT = 256  # but narrower fronts than this would slow BLAS down.
 def find_tree(
     n: int, starts: Any, neighbours: Any, order: Any, places: Any, parents: Any, roots: Any
 ) -> None:
-    """Liu's elimination tree, over places in `order`. `roots` leads to each place's highest known ancestor."""
+    """Liu's elimination tree, over places in `order`. `roots` leads to the highest known ancestors."""
     for place in range(n):
         parents[place] = NONE
         roots[place] = place
@@ -55,8 +55,8 @@ def count_rows(
 ) -> None:  # fmt: skip
     """The unknowns in each column of the factor, its own included (Gilbert, Ng and Peyton 1994).
 
-    A row of the factor is a subtree. Adding its weight at its leaves, and taking it off where their paths meet
-    and above its root, leaves that weight in the sum below just those columns that the row has.
+    A row of the factor is a subtree. Add its weight at its leaves, and take it off where their paths meet and
+    above its root. That leaves that weight in the sum below just those columns that the row has.
     The places are a postorder, `firsts` has the first of each subtree, and `latest` starts at NONE.
     """
     for column in range(n):
@@ -83,10 +83,11 @@ def count_rows(
             heights[parent] += heights[column] - weights[column]
 
 
-def merge_fronts(n: int, parents: Any, pivots: Any, heights: Any, tops: Any) -> None:
+def merge_fronts(n: int, parents: Any, pivots: Any, heights: Any, wastes: Any, tops: Any) -> None:
     """Merge a front into its parent where the zeros that this stores cost less than keeping them apart.
 
     Each place starts as a front of its own. `tops` gets the last place of the front that it ends up in.
+    `wastes` adds up what a front's zeros cost, so that a chain of cheap merges comes to an end.
     """
     for child in range(n):
         tops[child] = child
@@ -101,7 +102,8 @@ def merge_fronts(n: int, parents: Any, pivots: Any, heights: Any, tops: Any) -> 
         new_width = width + pivots[parent]
         new_height = width + heights[parent]
         is_too_large = new_width > _LEAST_SPLIT and new_width * new_height * new_height > _MOST_FLOPS
-        if cost <= saving and not is_too_large:
+        if (new_zeros == 0 or wastes[child] + cost <= saving) and not is_too_large:
+            wastes[parent] += wastes[child] + cost
             tops[child] = parent
             heights[parent] += pivots[child]
             pivots[parent] += pivots[child]
@@ -116,6 +118,14 @@ def describe_tree(fronts: int, parents: Any, firsts: Any, depths: Any) -> None:
             firsts[parents[front]] = min(firsts[parents[front]], firsts[front])
     for front in range(fronts - 1, -1, -1):
         depths[front] = 0 if parents[front] == NONE else depths[parents[front]] + 1
+
+
+def sort_by_key(count: int, keys: Any, ends: Any, order: Any) -> None:
+    """A stable counting sort. `ends` starts where the items of each key do."""
+    for item in range(count):
+        key = keys[item]
+        order[ends[key]] = item
+        ends[key] += 1
 
 
 def list_rows(

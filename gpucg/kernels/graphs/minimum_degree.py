@@ -212,7 +212,7 @@ def _merge(graph: Quotient, leader: int, node: int) -> None:
 
 
 def _merge_alike(graph: Quotient, buckets: Buckets, pivot: int, stamp: int, alike: Any) -> int:
-    """Members with the same list become one variable. `outside` marks a list, and the new stamp is returned."""
+    """Members with the same list become one variable. `outside` marks a list. It returns the new stamp."""
     for place in range(graph.starts[pivot], graph.starts[pivot] + graph.lengths[pivot]):
         member = graph.members[place]
         if graph.weights[member] == 0:

@@ -83,6 +83,16 @@ class IterationKernels(VectorKernels):
         product = matrix @ v.array
         self.assign(out, base.array + product if base else product)
 
+    def subtract_from_rows(self, block: Block, start: int, matrix: Csr) -> None:
+        """block[start : start + m] −= matrix block, for a matrix of m rows that reads none of those."""
+        stop = start + matrix.shape[0]
+        view = block.array[start:stop, :]
+        rows = Block(view, block.dtype)
+        self.multiply(matrix, block, rows, rows)
+        if rows.array is not view:  # Portable kernels make a new array.
+            after = [block.array[stop:, :]] if stop < block.rows else []
+            block.array = self.xp.concat([block.array[:start, :], rows.array, *after])
+
     def multiply_in_turn(self, products: list[Product]) -> None:
         """Kernels may join small ones into one launch."""
         for product in products:

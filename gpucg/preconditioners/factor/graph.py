@@ -11,6 +11,7 @@ from gpucg.kernels.host_loops import HostLoops
 INDEX = np.int32
 _LEAST_HUB_DEGREE = 16
 _HUB_FACTOR = 10  # A hub has more neighbours than this times the square root of the number of nodes.
+_MULTIPLIERS = 0x7F4A7C15, 0x6659FD93
 
 
 class Graph(NamedTuple):
@@ -58,11 +59,12 @@ def graph_of(indptr: HostArray, indices: HostArray, loops: HostLoops) -> Graph:
 
 
 def _random_keys(n: int) -> HostArray:
-    """Two rounds of multiplying and folding. Seeding NumPy's generator would take longer for a small n."""
-    keys = np.arange(1, n + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    keys ^= keys >> np.uint64(32)
-    keys *= np.uint64(0xD6E8FEB86659FD93)
-    return (keys >> np.uint64(64 - compression.KEY_BITS)).view(np.int64)
+    """No two are equal, because multiplying by an odd number and folding can both be undone."""
+    keys = np.arange(1, n + 1, dtype=np.int64)
+    for multiplier in _MULTIPLIERS:
+        keys = (keys * multiplier) & ((1 << compression.KEY_BITS) - 1)
+        keys ^= keys >> (compression.KEY_BITS // 2)
+    return keys
 
 
 def _symmetrised(starts: HostArray, neighbours: HostArray) -> tuple[HostArray, HostArray]:

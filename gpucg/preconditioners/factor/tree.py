@@ -73,7 +73,7 @@ def tree_of(graph: Graph, order: HostArray, loops: HostLoops) -> FrontTree:
         fronts.count_rows, n, *edges, order, places, parents, firsts, pivots, latest, everyone.copy(), heights
     )
     tops = np.empty(n, INDEX)
-    loops.run(fronts.merge_fronts, n, parents, pivots, heights, tops)
+    loops.run(fronts.merge_fronts, n, parents, pivots, heights, np.zeros(n), tops)
 
     kept = np.flatnonzero(tops == everyone)
     numbers[kept] = everyone[: len(kept)]

@@ -11,6 +11,7 @@ from gpucg.kernels.cpu.layout import (
     LAUNCH_WORDS,
     MOST_ARGUMENTS,
     PARTS_CUT,
+    ROW_ALIGNMENT,
     SIGNAL_WORDS,
     Launch,
     Signal,
@@ -22,7 +23,6 @@ ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launc
 TILE_START, TILE_STOP, TILE_COLUMN, TILE_LIVE, TILE_COLUMNS, TILE_PART, TILE_THREAD = map(int, Where)
 FINISHED, STOP, CLAIM = map(int, (Signal.FINISHED, Signal.STOP, Signal.CLAIM))
 _SPINS_BEFORE_YIELDING = 30_000  # Yielding to a busy process loses a whole time slice.
-_ROW_ALIGNMENT = 16  # Shares start on a whole vector of the widest shape.
 
 
 @intrinsic
@@ -81,7 +81,7 @@ def _first_row(program: Any, launch: int, part: int, parts: int) -> Any:
     if part < parts and program[cuts + PARTS_CUT]:
         cut, beyond = cuts + part * PARTS_CUT // parts, part * PARTS_CUT % parts
         row = program[cut] + (program[cut + 1] - program[cut]) * beyond // parts
-    return min((row + _ROW_ALIGNMENT - 1) // _ROW_ALIGNMENT * _ROW_ALIGNMENT, rows)
+    return min((row + ROW_ALIGNMENT - 1) // ROW_ALIGNMENT * ROW_ALIGNMENT, rows)
 
 
 def run(

@@ -384,6 +384,11 @@ def magnitude(emit: Emitter, lanes: Any) -> Any:
 
 
 @_operation(takes_tile=False)
+def conjugate(emit: Emitter, lanes: Any) -> Any:
+    return emit.builder.fmul(lanes, emit.vector([1.0, -1.0] * emit.width)) if emit.is_complex else lanes
+
+
+@_operation(takes_tile=False)
 def larger(emit: Emitter, left: Any, right: Any) -> Any:
     return emit.larger(left, right)
 

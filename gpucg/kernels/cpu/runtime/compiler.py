@@ -180,7 +180,7 @@ def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, kind:
 
 
 def compile_loop(name: str, signature: tuple[Any, ...], symbol: str, machine: Any) -> bytes:
-    """`name` is "rows.F" for a row program, "plain.F" for a function that takes no tile, or that of a loop."""
+    """`name` is "rows.F" for a row program, "plain.F" for a function with no tile, or that of a loop."""
     kind, _, path = name.partition(".")
     home, _, function_name = path.rpartition(".")
     arguments = [_numba_type(token) for token in signature]

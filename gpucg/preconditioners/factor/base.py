@@ -1,0 +1,47 @@
+"""What the two numeric forms of the factor have in common."""
+
+from typing import NamedTuple, Protocol
+
+from gpucg.backends.storage import Array, DType, epsilon
+from gpucg.operators.base import Operator
+from gpucg.preconditioners.base import SetupContext
+from gpucg.preconditioners.factor.layout import Layout
+
+
+class Matrices(NamedTuple):
+    """One matrix, or a stack on one pattern, in CSR. A dense matrix has every entry in its pattern."""
+
+    indptr: Array
+    indices: Array
+    values: Array  # (entries, matrices), in either order of memory.
+    scales: Array  # (rows, matrices). Scaling the rows and the columns by them gives a unit diagonal.
+
+
+class Factor(Operator):
+    """The inverse of the matrix that was factorised."""
+
+    replayable = True
+    is_expensive = True
+    description = ""
+
+    def summary(self) -> list[str]:
+        return [self.description]
+
+
+class Plan(Protocol):
+    """All that a numeric form knows from the pattern alone."""
+
+    layout: Layout
+
+    def memory(self, dtype: DType, matrices: int) -> int:
+        """The most bytes that `factorise` takes."""
+
+    def factorise(
+        self, A: Operator, matrices: Matrices, dtype: DType, context: SetupContext
+    ) -> tuple[Factor, Array]:
+        """The factor, and the pivots as they were found: (matrices, unknowns) in the order of elimination."""
+
+
+def null_pivot(dtype: DType) -> float:
+    """A pivot that is no larger is rounding error, and is replaced by 1, which pins its unknown."""
+    return 4 * epsilon(dtype)
