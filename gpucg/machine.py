@@ -6,7 +6,9 @@ import math
 import os
 from pathlib import Path
 
-_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_USUAL_MEMORY = 32 << 30  # It is assumed where the system does not tell.
 
 
 def control_group(*names: str) -> list[str]:
@@ -36,3 +38,34 @@ def available_cores() -> int:
     """Those that the process may run on, or fewer if its container has a CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(cores, _cpu_quota()))
+
+
+def total_memory() -> int:
+    """That of the machine, or what its container or ulimit allows if that is less."""
+    limits = control_group("memory.max", "memory/memory.limit_in_bytes")
+    sizes = [int(limit) for limit in limits if limit.isdigit()]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
+                sizes.append(limit)
+    return min(sizes, default=_USUAL_MEMORY)
+
+
+def free_memory() -> int:
+    """What this process can still take. Where Linux does not tell, it is taken to be half of all."""
+    try:
+        available = _kilobytes("/proc/meminfo", "MemAvailable")
+        in_use = _kilobytes("/proc/self/status", "VmRSS")
+    except (OSError, LookupError):
+        return total_memory() // 2
+    return min(1024 * available, total_memory() - 1024 * in_use)
+
+
+def _kilobytes(path: str, name: str) -> int:
+    fields = dict(line.split(":", 1) for line in Path(path).read_text().splitlines() if ":" in line)
+    return int(fields[name].split()[0])

@@ -8,7 +8,9 @@ import numpy as np
 
 from gpucg.backends.storage import FLOAT32, FLOAT64, Array, Csr, DType, HostArray, real_dtype
 from gpucg.backends.transfer import exportable, is_dense_on_gpu, is_sparse_of, to_host
+from gpucg.machine import free_memory
 
+_SURELY_FITS = 1 << 25  # Asking the system would take longer than filling so many bytes is worth.
 _FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
 
 
@@ -170,6 +172,10 @@ class Backend:
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
         """Something whose ``@`` multiplies by `csr`, for the portable kernels."""
         return PaddedRows(self, csr, dtype)
+
+    def fits(self, size: int) -> bool:
+        """Whether `size` more bytes can be had. A device that cannot tell is judged by its host."""
+        return size < _SURELY_FITS or size <= free_memory()
 
     def reserve(self, name: str, size: int) -> None:
         """Raise MemoryError if `size` more bytes for the argument `name` surely do not fit."""

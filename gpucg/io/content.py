@@ -1,11 +1,9 @@
 """A file's text, and the limit on what it may ask for."""
 
 import codecs
-import contextlib
-import os
 import re
 
-from gpucg.machine import control_group
+from gpucg.machine import total_memory
 
 _BYTES_PER_ENTRY, _BYTES_PER_ROW = 32, 32
 _MARKS = (
@@ -26,17 +24,7 @@ class Malformed(ValueError):
 
 def memory_limit() -> int:
     """Half of the memory of the machine, or of what its container or ulimit allows if that is less."""
-    sizes = [
-        int(limit) for limit in control_group("memory.max", "memory/memory.limit_in_bytes") if limit.isdigit()
-    ]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        sizes += [limit for limit in limits if limit != resource.RLIM_INFINITY]
-    return min(sizes, default=32 << 30) // 2
+    return total_memory() // 2
 
 
 def require_fits(size: int, what: str, line: int | None = None) -> None:

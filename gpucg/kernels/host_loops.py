@@ -6,12 +6,15 @@ import numpy as np
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import HostArray
+from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 
 
 class HostLoops:
-    def __init__(self, entries: int) -> None:
-        kernels = kernels_for(HOST, "auto", entries)
+    def __init__(self, kernels: Kernels, entries: int) -> None:
+        """`kernels` are those of the solve, and `entries` is the size of the graph."""
+        if kernels.label != "cpu/tuned":
+            kernels = kernels_for(HOST, "auto", entries)
         self.is_compiled = kernels.kind == "tuned"
         self.threads = kernels.threads
 

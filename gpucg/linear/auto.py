@@ -1,5 +1,6 @@
 """Choosing strategies: the first at set-up, and each later one from the evidence of a round."""
 
+import math
 from dataclasses import replace
 
 from gpucg.linear import weighing
@@ -7,13 +8,13 @@ from gpucg.linear.equations import Solution
 from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.progress import Progress
 from gpucg.linear.strategy import Evidence, Strategy
-from gpucg.linear.weighing import JACOBI, MULTIGRID, NYSTROM
+from gpucg.linear.weighing import CHOLESKY, JACOBI, MULTIGRID, NYSTROM
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import NO_PRECONDITIONER, Built, Candidates
 from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
 
-_LAST_RESORT = FSAI(power=2)
+_FSAI = FSAI(power=2)
 # Without rounding CG needs n steps at most. After several times that, M is losing to rounding.
 _PATIENCE = 4
 _LEAST_PATIENCE = 500
@@ -24,24 +25,54 @@ def first_strategy(candidates: Candidates, can_watch: bool) -> Strategy:
     A = candidates.A
     if A.diagonal is None:
         return Strategy(NO_PRECONDITIONER)
+    rivals = weighing.rivals_of_jacobi(candidates, _patience(A.partition.total))
     if weighing.has_few_large_eigenvalues(candidates):
-        return Strategy(candidates.get(NYSTROM))
-    if A.own_rows is None or A.batch_shape:
-        return Strategy(candidates.get(JACOBI))
-    jacobi = Strategy(candidates.get(JACOBI), rivals=weighing.rivals_of_jacobi(A), last_resort=_LAST_RESORT)
-    if jacobi.rivals and weighing.multigrid_wins_at_once(candidates, can_watch):
-        return _handed_over(jacobi, MULTIGRID, candidates)
-    return jacobi
+        strategy = Strategy(candidates.get(NYSTROM), rivals=rivals)
+    else:
+        strategy = Strategy(candidates.get(JACOBI), rivals=rivals, has_last_resort=True)
+        winner = weighing.winner_at_once(candidates, rivals, can_watch) if rivals else None
+        if winner:
+            strategy = _handed_over(strategy, winner, candidates)
+    M = strategy.M.operator
+    is_untried = strategy.M.source is not JACOBI and candidates.context().earlier is None
+    if (
+        not can_watch
+        and is_untried
+        and CHOLESKY in strategy.rivals
+        and M
+        and weighing.factor_beats(candidates, M)
+    ):
+        return _handed_over(strategy, CHOLESKY, candidates)
+    return strategy
 
 
 def _handed_over(strategy: Strategy, rival: Preconditioner, candidates: Candidates) -> Strategy:
-    M = candidates.get(rival)
-    jacobi = replace(strategy, M=candidates.get(JACOBI), rivals=(), last_resort=_LAST_RESORT)
+    """The strategy with the rival's M, or as it was if that turns out to be of no use."""
+    others = tuple(other for other in strategy.rivals if other is not rival)
+    strategy = replace(strategy, rivals=others)
     if rival is JACOBI:
-        return replace(jacobi, note="Multigrid was dropped, because it was not paying off.")
+        note = "Multigrid was dropped, because it was not paying off."
+        return replace(strategy, M=candidates.get(JACOBI), has_last_resort=True, note=note)
+    try:
+        M = candidates.get(rival)
+    except MemoryError:
+        if rival is not CHOLESKY:
+            raise
+        return replace(strategy, note="The Cholesky factor was dropped, because it did not fit in memory.")
+    assert M.operator
     if isinstance(M.operator, Multigrid) and len(M.operator.levels) == 1:
-        return replace(jacobi, note="Multigrid was dropped, because A could not be coarsened.")
-    return replace(strategy, M=M, rivals=(JACOBI,) if M.source is rival else (), last_resort=None, note="")
+        return replace(strategy, note="Multigrid was dropped, because A could not be coarsened.")
+    rows = M.operator.indefinite_rows
+    if rows is not None and not M.operator.batch_shape:  # CG may yet solve for this b.
+        return replace(
+            strategy, note=f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative."
+        )
+    rivals = (JACOBI, *others) if M.source is MULTIGRID else ()
+    return replace(strategy, M=M, rivals=rivals, has_last_resort=False, note="")
+
+
+def _patience(size: int) -> int:
+    return max(_PATIENCE * size, _LEAST_PATIENCE)
 
 
 class Auto:
@@ -50,7 +81,8 @@ class Auto:
     def __init__(self, first: Strategy, candidates: Candidates, size: int, maxiter: int) -> None:
         self.candidates = candidates
         self.maxiter = maxiter
-        self.patience = max(_PATIENCE * size, _LEAST_PATIENCE)
+        self.patience = _patience(size)
+        self.winner = first  # The next chunk starts with it.
         self.strategies: list[Strategy] = []
         self._adopt(first, 0)
 
@@ -73,7 +105,7 @@ class Auto:
 
     def better_rival(self, progress: Progress) -> Preconditioner | None:
         """The rival that would finish sooner than the present strategy, if there is one."""
-        return weighing.better_rival(self.candidates, self.strategy.rivals, progress)
+        return weighing.better_rival(self.candidates, self.strategy.rivals, self.strategy.M, progress)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
         self._adopt(replace(self.strategy, M=M, follows_pilot=False, note=""), steps)
@@ -81,12 +113,14 @@ class Auto:
     def _adopt(self, strategy: Strategy, steps: int) -> None:
         self.strategies.append(strategy)
         self.step_limit = self.maxiter
-        if strategy.method.momentum and (strategy.last_resort or strategy.M.is_rounded):
-            self.step_limit = min(self.maxiter, steps + self.patience)
+        if strategy.method.momentum and (strategy.has_last_resort or strategy.M.is_rounded):
+            patience = strategy.M.operator and strategy.M.operator.patience
+            self.step_limit = min(self.maxiter, steps + (patience or self.patience))
 
     def _after_rival_won(self, rival: Preconditioner, steps: int) -> Strategy:
         loser = self.strategy
         winner = _handed_over(replace(loser, follows_pilot=False), rival, self.candidates)
+        self.winner = winner
         if loser.M.source is JACOBI and winner.M.source is not JACOBI:
             return replace(winner, follows_pilot=True, note=f"The first {steps} iterations used jacobi.")
         return winner
@@ -105,5 +139,11 @@ class Auto:
         if strategy.M.is_rounded and strategy.M.source:
             M = self.candidates.get(strategy.M.source, may_round=False)
             return replace(strategy, M=M, note="It was built again in double precision.")
-        assert strategy.last_resort
-        return replace(strategy, M=self.candidates.get(strategy.last_resort), last_resort=None)
+        assert strategy.has_last_resort
+        strategy = replace(strategy, has_last_resort=False)
+        A = self.candidates.A
+        if not A.comm.distributed and weighing.cheapest(self.candidates, (CHOLESKY,), math.inf):
+            return _handed_over(strategy, CHOLESKY, self.candidates)
+        return (
+            replace(strategy, M=self.candidates.get(_FSAI)) if A.own_rows and not A.batch_shape else strategy
+        )

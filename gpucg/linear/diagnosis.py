@@ -13,7 +13,11 @@ _PROBES = 4
 
 
 def diagnose(
-    solution: Solution, setup: Setup, b_exponent: HostArray, is_partial: HostArray | None
+    solution: Solution,
+    setup: Setup,
+    b_exponent: HostArray,
+    is_partial: HostArray | None,
+    indefinite_rows: HostArray | None,
 ) -> HostArray:
     """Advice for each column, or "". It may correct the statuses. "{advice}" stands for the usual text."""
     equations = solution.equations
@@ -41,6 +45,10 @@ def diagnose(
         if is_indefinite.any():
             is_negative = is_indefinite & _looks_negative(system, equations.b)
             advice[is_negative] = "A looks negative definite: negate both A and b."
+    if indefinite_rows is not None:
+        for column in np.flatnonzero(failed & (indefinite_rows >= 0)).tolist():
+            found = f"The Cholesky factorisation met a negative pivot in row {indefinite_rows[column]}."
+            advice[column] = f"{found} {advice[column] or '{advice}'}"
     if is_partial is not None:
         advice[is_partial & (advice == "")] = "These figures leave out rows of a far larger scale. {advice}"
     return advice

@@ -14,6 +14,7 @@ from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
 from gpucg.linear.progress import ProgressWatcher
 from gpucg.linear.strategy import Evidence, Strategy
+from gpucg.status import Status
 
 _SINGLE_REDUCTION = 3e-5  # One round in single precision can be trusted to gain this much.
 _LEAST_SINGLE_STEPS = 100
@@ -26,6 +27,7 @@ class Rounds:
         self.problem = problem
         self.chunk = chunk
         self.monitor = monitor
+        self.indefinite_rows: HostArray | None = None  # Where M has proved each column's matrix indefinite.
 
     @property
     def were_stopped(self) -> bool:
@@ -42,6 +44,8 @@ class Rounds:
         limit = running * (auto.step_limit - solution.iterations)
         if strategy.is_mixed:  # Single precision that takes longer than this is not going to arrive.
             limit = np.minimum(limit, max(self.problem.setup.size, _LEAST_SINGLE_STEPS))
+        if self.indefinite_rows is not None:
+            limit[self.indefinite_rows >= 0] = 0
 
         if self.monitor:
             self.monitor.begin_round(
@@ -64,6 +68,8 @@ class Rounds:
         r, norm = solution.equations.residual(x)
         solution.iterations = solution.iterations + np.maximum(table[Row.STEPS], 0).astype(np.int64)
         is_at_limit = solution.iterations >= auto.step_limit
+        if self.indefinite_rows is not None:
+            table[Row.STATUS, self.indefinite_rows >= 0] = Status.NOT_POSITIVE_DEFINITE
         rival = watcher.rival if watcher else None
         evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
         solution.accept(_is_better(evidence, strategy), x, r, norm)
@@ -73,6 +79,8 @@ class Rounds:
         M = strategy.M.operator
         if M and not strategy.M.is_for_chunk:
             M = self.problem.layout.spread("M", M, self.chunk)
+        if M and M.indefinite_rows is not None:
+            self.indefinite_rows = np.broadcast_to(M.indefinite_rows, self.chunk.shape)
         nullspace = self.problem.setup.nullspace
         if nullspace:
             M = nullspace.projecting(M)

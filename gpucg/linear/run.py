@@ -49,10 +49,12 @@ def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
         strategy = replace(strategy, method=method, is_mixed=is_mixed)
     for start in range(0, problem.layout.columns, width):
         span = slice(start, min(start + width, problem.layout.columns))
-        yield _solve_chunk(problem, span, strategy, monitor)
+        auto = Auto(strategy, setup.candidates, setup.size, problem.maxiter)
+        yield _solve_chunk(problem, span, auto, monitor)
+        strategy = auto.winner
 
 
-def _solve_chunk(problem: Problem, span: slice, strategy: Strategy, monitor: Monitor | None) -> Outcome:
+def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | None) -> Outcome:
     setup = problem.setup
     kernels = problem.kernels
     renumbering = setup.renumbering
@@ -88,7 +90,7 @@ def _solve_chunk(problem: Problem, span: slice, strategy: Strategy, monitor: Mon
     equations = Equations(kernels, A, b, b_norm, problem.rtol, atol, scaling.round_to_users_range)
     solution = Solution(equations, x0)
     del x0
-    auto = Auto(strategy, setup.candidates, setup.size, problem.maxiter)
+    strategy = auto.strategy
     rounds = Rounds(problem, chunk, monitor)
     first_norm = solution.norm
     refine(solution, auto, rounds)
@@ -99,7 +101,7 @@ def _solve_chunk(problem: Problem, span: slice, strategy: Strategy, monitor: Mon
 
     advice = None
     if np.count_nonzero(solution.status):
-        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_partial)
+        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_partial, rounds.indefinite_rows)
     norms = [solution.norm, tested.norm, tested.tolerance]
     if scaling.scales_b:
         norms = [np.ldexp(norm, scaling.b_exponent) for norm in norms]

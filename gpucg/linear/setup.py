@@ -27,6 +27,7 @@ from gpucg.preconditioners import AMG, Jacobi, forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext, Spectrum
 from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
 
+SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels so many times sooner.
 _STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
 _TELLING_DIGITS = 3  # A solve that gains fewer says little about the rate of convergence.
 _RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
@@ -88,6 +89,8 @@ class Setup:
             self.placement = Placement.choose(origin, options.device, options.kernels, must_stay)
             self.backend = self.placement.backend
             numbers = _stored_entries(A) + expected.rows * expected.columns
+            if expected.is_kept and hasattr(A, "nnz") and A.ndim == 2:
+                numbers *= SOLVES_OF_A_SOLVER
             kernels = kernels_for(self.backend, options.kernels, numbers)
         self.comm = comm.on(self.backend)
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
@@ -106,6 +109,8 @@ class Setup:
         M = NAMED.get(options.M, options.M) if isinstance(options.M, str) else options.M
         is_definite = options.nullspace is None
         context = SetupContext(kernels, expected.columns, _lanczos, may_round=is_definite)
+        if expected.is_kept:
+            context = replace(context, solves=expected.columns)
 
         self.renumbering = earlier.renumbering if earlier else None
         if self.renumbering is None and is_definite:
@@ -119,6 +124,7 @@ class Setup:
             earlier_M = earlier.strategy.M.operator
             is_stale = earlier.rates.have_worsened
             context = replace(context, earlier_A=earlier.A, earlier=earlier_M, is_stale=is_stale)
+            context = replace(context, of_pattern=earlier.candidates.context().of_pattern)
         self.candidates = Candidates(self.A, context)
         self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
         self.candidates.forget_earlier_matrix()
@@ -127,7 +133,7 @@ class Setup:
 
         self.nullspace = None
         if not is_definite:
-            self.strategy = replace(self.strategy, rivals=(), last_resort=None)
+            self.strategy = replace(self.strategy, rivals=(), has_last_resort=False)
             self.nullspace = checked_nullspace(options.nullspace, self.A, self.placement, kernels)
             if self.nullspace.dtype.kind == "c":
                 self.dtype = np.promote_types(self.dtype, np.complex64)
@@ -159,7 +165,7 @@ def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering 
         return None
     assert A.matrix
     if not isinstance(M, AMG):
-        is_long = forecast.from_structure(A)[0] > _RENUMBER_FROM
+        is_long = forecast.from_structure(A).by_energy > _RENUMBER_FROM
         if not (is_long and is_mesh(A.matrix)) or forecast.has_hubs(A):
             return None
     multigrid = AMG() if is_auto else M

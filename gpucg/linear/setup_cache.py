@@ -14,13 +14,11 @@ from gpucg.comm.select import communicator_for
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.options import SetupOptions
-from gpucg.linear.setup import Expected, Setup
+from gpucg.linear.setup import SOLVES_OF_A_SOLVER, Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, declared_dtype, is_action
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import NAMED
-
-_SOLVES_OF_A_SOLVER = 25
 
 
 class SetupCache:
@@ -65,8 +63,8 @@ class SetupCache:
         return self.made[key]
 
     def kernels(self, setup: Setup, numbers: int) -> Kernels:
-        """For a b of so many numbers. A Solver replays its steps, so it repays the tuned ones much sooner."""
-        solves = _SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix and not setup.A.batch_shape else 1
+        """For a b of so many numbers."""
+        solves = SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix and not setup.A.batch_shape else 1
         return kernels_for(setup.backend, self.options.kernels, solves * (setup.A.entries + numbers))
 
 

@@ -204,7 +204,7 @@ def solve(
         A first guess; zero by default.
     M : str, preconditioner, None, or anything that A may be
         An approximate inverse of A: ``"auto"``, ``"jacobi"``, ``"block-jacobi"``, ``"chebyshev"``,
-        ``"fsai"``, ``"amg"``, ``"nystrom"``, or an object from `gpucg.preconditioners`.
+        ``"fsai"``, ``"amg"``, ``"nystrom"``, ``"cholesky"``, or an object from `gpucg.preconditioners`.
     rtol, atol : float
         `rtol` defaults to 1e-8 in double precision and 1e-5 in single.
     maxiter : int, optional

@@ -20,7 +20,7 @@ class Strategy:
     method: type[Recurrence] = ConjugateGradients
     is_mixed: bool = False  # The recurrence runs in single precision.
     rivals: tuple[Preconditioner, ...] = ()  # They take over if the steps show that they would be faster.
-    last_resort: Preconditioner | None = None  # It takes over if M is losing to rounding.
+    has_last_resort: bool = False  # A stronger preconditioner takes over if M is losing to rounding.
     follows_pilot: bool = False  # The steps before it only gathered evidence, so the result omits their M.
     note: str = ""  # It tells the user why this strategy took over.
 

@@ -1,5 +1,8 @@
 """Weighing one preconditioner against another, for `auto`."""
 
+import math
+from typing import TypeAlias
+
 import numpy as np
 
 from gpucg.backends.storage import Block, real_dtype
@@ -10,74 +13,130 @@ from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, ritz_values
-from gpucg.preconditioners.candidates import NAMED, Candidates
+from gpucg.preconditioners.candidates import NAMED, Built, Candidates
+from gpucg.preconditioners.factor.base import Factor
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
 
 JACOBI = NAMED["jacobi"]
 MULTIGRID = NAMED["amg"]
+CHOLESKY = NAMED["cholesky"]
 NYSTROM = NAMED["nystrom"]
 
-# Smaller systems are solved before a set-up could repay itself.
-_SPARSE_FROM = 20_000
+Rivals: TypeAlias = tuple[Preconditioner, ...]
+
+_DOUBT = 1.25  # A rival must win by this much, because a forecast of the iterations tends to exaggerate.
+_JACOBI_MARGIN = 0.85  # Jacobi takes over again if it would need no more than this share of the time.
+_RANKS_FROM = 20_000  # With fewer rows, several ranks have finished before multigrid could be set up.
 _DENSE_FROM = 1500
 _LANCZOS_STEPS = 8
 _PILOT_FROM = 4  # Columns. With fewer, the solve's own first steps are the evidence, and none is wasted.
 _PILOT_STEPS = 16
+_FORESIGHT = 6  # A pilot can foresee about so many times the steps that it takes.
+_CYCLES = 8  # The steps of a pilot with multigrid.
+_DIGITS = 8.0
+_LOOK_CALLS = 100  # A look at the rows costs as much as so many array operations,
+_LOOK_SHARE = 0.1  # which must be no more than this share of what a rival would cost.
 
 
-def rivals_of_jacobi(A: Operator) -> tuple[Preconditioner, ...]:
-    if A.partition.total < _SPARSE_FROM or A.total_entries < 2 * A.partition.total:
+def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
+    """Those that could finish within so many of its iterations."""
+    A = candidates.A
+    if A.own_rows and A.total_entries < 2 * A.partition.total:
         return ()
-    return (MULTIGRID,)
+    can_coarsen = A.own_rows is not None and not A.batch_shape
+    if A.comm.distributed:
+        return (MULTIGRID,) if can_coarsen and A.partition.total >= _RANKS_FROM else ()
+    context = candidates.context()
+    longest = patience * forecast.iteration_seconds(A, context)
+    rivals = (MULTIGRID, CHOLESKY) if can_coarsen else (CHOLESKY,)
+    return tuple(rival for rival in rivals if rival.seconds(A, context, 0.0) < longest)
 
 
-def multigrid_wins_at_once(candidates: Candidates, can_watch: bool) -> bool:
+def cheapest(candidates: Candidates, rivals: Rivals, seconds: float) -> Preconditioner | None:
+    """The rival that would finish soonest, if that is sooner than this. The factor must be listed last."""
+    context = candidates.context()
+    to_beat = seconds / _DOUBT
+    best = None
+    for rival in rivals:
+        own = rival.seconds(candidates.A, context, to_beat)
+        if own < to_beat:
+            best = rival
+            to_beat = own
+    return best
+
+
+def winner_at_once(candidates: Candidates, rivals: Rivals, can_watch: bool) -> Preconditioner | None:
+    """The rival that should replace Jacobi before the first solve, if any."""
     A = candidates.A
     context = candidates.context()
-    threshold = forecast.break_even(A, context.columns, forecast.has_hubs(A))
-    by_energy, by_band = forecast.from_structure(A)
-    if isinstance(context.earlier, Multigrid) or min(by_energy, by_band) > threshold:
-        return True
-    if (context.columns >= _PILOT_FROM and by_energy > threshold / 2) or not can_watch:
-        for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(threshold / 6))}):
-            expected = _pilot(candidates, steps)
-            if expected > threshold:
-                return True
-            if expected < threshold / 4:
-                break
-    return False
+    if isinstance(context.earlier, Multigrid | Factor):
+        return MULTIGRID if isinstance(context.earlier, Multigrid) else CHOLESKY
+    step = forecast.iteration_seconds(A, context)
+    least = _DOUBT * min(rival.seconds(A, context, 0.0) for rival in rivals)
+    wants_pilot = not can_watch or forecast.columns_per_solve(
+        A, context
+    ) >= _PILOT_FROM * forecast.matrix_count(A)
+    repays_a_look = _LOOK_CALLS * forecast.costs_for(A, context).call <= _LOOK_SHARE * least
+    if MULTIGRID in rivals and repays_a_look:
+        outlook = forecast.from_structure(A)
+        winner = cheapest(candidates, rivals, step * min(outlook.by_energy, outlook.by_band))
+        if winner:
+            return winner
+        hint = outlook.by_energy if A.comm.distributed else outlook.by_dominance
+        wants_pilot = wants_pilot and (not can_watch or hint * step > least / 2)
+    if not wants_pilot:
+        return None
+    jacobi = candidates.get(JACOBI).operator
+    for steps in sorted({_PILOT_STEPS, max(_PILOT_STEPS, int(least / step / _FORESIGHT))}):
+        seconds = step * _pilot(candidates, jacobi, steps)
+        winner = cheapest(candidates, rivals, seconds)
+        if winner or seconds < least / 4:
+            return winner
+    return None
+
+
+def factor_beats(candidates: Candidates, M: Operator) -> bool:
+    """Whether it would finish before M does, going by a pilot."""
+    step = forecast.iteration_seconds(candidates.A, candidates.context(), M)
+    return cheapest(candidates, (CHOLESKY,), step * _pilot(candidates, M, _CYCLES)) is not None
 
 
 def better_rival(
-    candidates: Candidates, rivals: tuple[Preconditioner, ...], progress: Progress
+    candidates: Candidates, rivals: Rivals, M: Built, progress: Progress
 ) -> Preconditioner | None:
     A = candidates.A
-    columns = candidates.context().columns
-    if MULTIGRID in rivals:
-        threshold = forecast.break_even(A, columns, forecast.has_hubs(A))
-        is_slow = forecast.from_steps(progress.alpha, progress.rho, progress.digits) > threshold
-        return MULTIGRID if A.comm.any(is_slow) else None
-    if not progress.slow_modes:
-        return None
+    context = candidates.context()
+    step = forecast.iteration_seconds(A, context, None if M.source is JACOBI else M.operator)
+    others = tuple(rival for rival in rivals if rival is not JACOBI)
+    by_rate = forecast.from_rate(progress.rho, progress.digits)
+    winner = None
+    # The Ritz values can only lower the forecast, so they are not needed unless this one calls for a change.
+    least = min((rival.seconds(A, context, 0.0) for rival in others), default=math.inf)
+    if A.comm.any(by_rate * step > _DOUBT * least):
+        left = A.comm.max(forecast.from_steps(progress.alpha, progress.rho, progress.digits))
+        winner = cheapest(candidates, others, left * step)
+    if winner or JACOBI not in rivals or not progress.slow_modes:
+        return winner
     # Compare the lowest eigenvalue in sight under each preconditioner.
-    cost = forecast.iteration_cost(A, columns, progress.system.M) / forecast.iteration_cost(A, columns)
     values = ritz_values(progress.alpha, progress.rho)
-    least = min(_rayleigh_quotient(progress.system, mode) for mode in progress.slow_modes)
-    saving = np.sqrt(2 / least * values[0] / values[-1])
-    left = forecast.from_rate(progress.rho, progress.digits)
-    return JACOBI if A.comm.any(bool(saving * (len(progress.alpha) + left) < 0.85 * cost * left)) else None
+    lowest = min(_rayleigh_quotient(progress.system, mode) for mode in progress.slow_modes)
+    jacobi_steps = np.sqrt(2 / lowest * values[0] / values[-1]) * (len(progress.alpha) + by_rate)
+    jacobi_seconds = jacobi_steps * forecast.iteration_seconds(A, context)
+    return JACOBI if A.comm.any(bool(jacobi_seconds < _JACOBI_MARGIN * step * by_rate)) else None
 
 
-def _pilot(candidates: Candidates, steps: int) -> float:
-    """The iterations that Jacobi needs, going by its first few on one random column."""
-    A = candidates.A
+def _pilot(candidates: Candidates, M: Operator | None, steps: int) -> float:
+    """The iterations that M needs, going by its first few on one random column, and a stack's first matrix."""
+    first = np.zeros(1, np.int64)
+    A = candidates.A.for_columns(first)
     context = candidates.context()
     noise = random_block(context.kernels, A.rows, 1, A.dtype)
     scales = A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype))
     context.kernels.scale_rows(noise, scales, noise)
-    seen = context.estimate_spectrum(A, candidates.get(JACOBI).operator, noise, steps)
+    seen = context.estimate_spectrum(A, M and M.for_columns(first), noise, steps)
     is_running = len(seen.alpha) and not seen.converged
-    return A.comm.max(len(seen.alpha) + (forecast.from_steps(seen.alpha, seen.rho, 8) if is_running else 0))
+    left = forecast.from_steps(seen.alpha, seen.rho, _DIGITS) if is_running else 0
+    return A.comm.max(len(seen.alpha) + left)
 
 
 def _rayleigh_quotient(system: System, x: Block) -> float:

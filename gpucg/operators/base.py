@@ -19,6 +19,9 @@ class Operator:
     is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
     is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
     can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
+    patience: int | None = None  # As a preconditioner, it has failed if CG needs more steps than this.
+    # As a preconditioner, it has proved A indefinite at these rows: one for each matrix, or −1.
+    indefinite_rows: HostArray | None = None
     accepts_fewer_columns = True  # It accepts blocks from which finished columns were dropped.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
@@ -28,6 +31,7 @@ class Operator:
     scale_range = 1.0  # The largest of `row_scales` over the smallest that is not zero.
     may_have_empty_columns = True  # It cannot if its whole diagonal is known not to be zero.
     entries = 0  # Numbers read by one product, on the busiest rank.
+    launches = 1  # Kernels in one product.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
         self.backend, self.rows, self.dtype = backend, rows, dtype

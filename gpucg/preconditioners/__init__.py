@@ -3,8 +3,9 @@
 from gpucg.preconditioners.amg import AMG
 from gpucg.preconditioners.block_jacobi import BlockJacobi
 from gpucg.preconditioners.chebyshev import Chebyshev
+from gpucg.preconditioners.cholesky import Cholesky
 from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.jacobi import Jacobi
 from gpucg.preconditioners.nystrom import Nystrom
 
-__all__ = ["AMG", "FSAI", "BlockJacobi", "Chebyshev", "Jacobi", "Nystrom"]
+__all__ = ["AMG", "FSAI", "BlockJacobi", "Chebyshev", "Cholesky", "Jacobi", "Nystrom"]

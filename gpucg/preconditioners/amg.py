@@ -13,6 +13,7 @@ from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.operators.base import Operator
 from gpucg.operators.local_rows import LocalRows
 from gpucg.operators.placement import as_array
+from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.multigrid import near_nullspace, reuse
 from gpucg.preconditioners.multigrid.coarsening import hashed
@@ -21,6 +22,10 @@ from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
 
 _AGGREGATION_DEGREE = 2
+_SETUP_CALLS = 1500
+_SETUP_VISITS = 200  # For each entry of A.
+_SOLVE_ITERATIONS = 65  # A solve costs as much as so many iterations with Jacobi.
+_HUB_PENALTY = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,15 @@ class AMG(Preconditioner):
         if degree is None and grid.modes is not None:
             degree = _AGGREGATION_DEGREE
         return self._assembled(A, coarsening_from(context.sparse, grid), degree, context)
+
+    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
+        """It assumes that A is like diffusion. Whether it is, only the first cycles can tell."""
+        costs = forecast.costs_for(A, context)
+        set_up = _SETUP_CALLS * costs.call + _SETUP_VISITS * A.total_entries * costs.visit
+        seconds = set_up + _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
+        if seconds < to_beat and forecast.has_hubs(A):
+            seconds *= _HUB_PENALTY
+        return seconds
 
     def node_size(self, A: Operator, context: SetupContext) -> int:
         """How many consecutive unknowns are coarsened together."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ class SetupContext:
     """What a set-up may use besides the matrix."""
 
     kernels: Kernels
-    columns: int  # How many right-hand sides to expect.
+    columns: int  # How many right-hand sides to expect, in all.
     lanczos: Callable[[Kernels, Operator, Operator | None, Block, int], Spectrum]
     # After `Solver.update` with the same pattern: the last matrix, its preconditioner, and whether solves
     # have slowed since that was built.
@@ -43,6 +43,8 @@ class SetupContext:
     is_stale: bool = False
     may_round: bool = True  # The preconditioner may be stored in single precision.
     user_rows: HostArray | None = None  # If A has been renumbered, the user's number for each row.
+    solves: int = 1  # The columns are expected to come in so many calls.
+    of_pattern: dict[object, Any] = field(default_factory=dict)  # What `Solver.update` may keep as it is.
 
     @functools.cached_property
     def sparse(self) -> SparseKernels:
@@ -64,9 +66,15 @@ class Preconditioner:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""
         raise NotImplementedError
 
+    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
+        """A forecast for building it and solving with it. Any figure above `to_beat` may be a lower bound."""
+        raise NotImplementedError
+
     def _refuse_stack(self, A: Operator) -> None:
         if A.batch_shape:
-            raise ValueError(f"M is {self.name!r}, which cannot serve a stack of matrices; use 'jacobi'.")
+            raise ValueError(
+                f"M is {self.name!r}, which cannot serve a stack of matrices; use 'jacobi' or 'cholesky'."
+            )
 
     def _entries(self, A: Operator, context: SetupContext, matrix: Csr | None = None) -> Csr:
         """`matrix`, or A's local block, in double precision where the sparse kernels run. It may be A's."""

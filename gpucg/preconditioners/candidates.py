@@ -9,13 +9,14 @@ from gpucg.preconditioners.amg import AMG
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 from gpucg.preconditioners.block_jacobi import BlockJacobi
 from gpucg.preconditioners.chebyshev import Chebyshev
+from gpucg.preconditioners.cholesky import Cholesky
 from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.jacobi import Jacobi
 from gpucg.preconditioners.nystrom import Nystrom
 
 NAMED: dict[str, Preconditioner] = {
     preconditioner.name: preconditioner
-    for preconditioner in (Jacobi(), BlockJacobi(), Chebyshev(), FSAI(), AMG(), Nystrom())
+    for preconditioner in (Jacobi(), BlockJacobi(), Chebyshev(), FSAI(), AMG(), Nystrom(), Cholesky())
 }
 
 

@@ -1,42 +1,68 @@
-"""Predicting how much longer CG will take, and what multigrid would cost instead.
-
-Costs are counted in visits to one entry for one column, which is the same on every device.
-"""
+"""Predicting how many iterations CG will take, and what each costs."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of
 from gpucg.backends.storage import Array, HostArray
+from gpucg.kernels.costs import RANKS, DeviceCosts
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import ritz_values
+from gpucg.preconditioners.base import SetupContext, ritz_values
 
-_SETUP = 200  # Of multigrid, for each entry of A.
-_MULTIGRID_SOLVE = 65  # In Jacobi iterations.
-_DOUBT = 1.25  # A forecast must beat Jacobi by this much, as it tends to exaggerate.
 _SAMPLED_ROWS = 1000
+_HUB_LENGTH = 30  # Times the mean length of a row.
+# What an iteration costs, in visits to one entry of a sparse matrix for one column.
+_FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix,
+_VECTOR_VISITS = 4.5  # but not that of the vectors. This is for each row.
+_DENSE_ENTRY = 0.6
+_ENTRY_OF_M = 0.8
+_LAUNCHES = 5
 
 
-def iteration_cost(A: Operator, columns: int, M: Operator | None = None) -> float:
-    """Columns share the reading of a matrix, but not of the vectors."""
-    entries = A.total_entries + (0.8 * M.entries if M else 0)
-    return entries * (0.88 + 0.12 * columns) + 4.5 * A.partition.total * columns * (2 if M else 1)
+class Outlook(NamedTuple):
+    """The iterations with Jacobi that a sample of the rows suggests."""
+
+    by_energy: float  # From the energy of a constant vector.
+    by_band: float  # So many products carry a change from the first row to the last.
+    by_dominance: float  # From Gershgorin's discs, which give an upper bound.
+
+
+def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
+    return RANKS if A.comm.distributed else context.kernels.costs
+
+
+def matrix_count(A: Operator) -> int:
+    return math.prod(A.batch_shape)
+
+
+def product_visits(entries: float, columns: int, is_stack: bool) -> float:
+    """`entries` are those of one matrix. In a stack, each column reads its own."""
+    return entries * (columns if is_stack else 1 + _FURTHER_COLUMN * (columns - 1))
+
+
+def columns_per_solve(A: Operator, context: SetupContext) -> int:
+    return max(context.columns // context.solves, matrix_count(A), 1)
+
+
+def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = None) -> float:
+    """One iteration in every solve that is expected. Without an M, it is one with Jacobi."""
+    costs = costs_for(A, context)
+    columns = columns_per_solve(A, context)
+    entries = A.total_entries / max(matrix_count(A), 1) * (1 if A.own_rows else _DENSE_ENTRY)
+    visits = product_visits(entries + (_ENTRY_OF_M * M.entries if M else 0), columns, bool(A.batch_shape))
+    visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
+    launches = _LAUNCHES + (M.launches if M else 0)
+    return context.solves * (visits * costs.visit + launches * costs.launch)
 
 
 def has_hubs(A: Operator) -> bool:
-    """They make coarsening dear and poor."""
+    """They make coarsening expensive and poor."""
     (indptr, _, _), backend = _rows_at_home(A)
     longest = A.comm.max(int(backend.xp.max(indptr[1:] - indptr[:-1])) if A.rows else 0)
-    return longest > 30 * A.total_entries / A.partition.total
-
-
-def break_even(A: Operator, columns: int, has_hubs: bool) -> float:
-    """The Jacobi iterations that cost as much as setting multigrid up and solving with it."""
-    return (
-        _DOUBT * (1 + has_hubs) * (_SETUP * A.total_entries / iteration_cost(A, columns) + _MULTIGRID_SOLVE)
-    )
+    return longest > _HUB_LENGTH * A.total_entries / A.partition.total
 
 
 def from_condition(condition: float, digits: float = 8.0) -> float:
@@ -44,31 +70,40 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
     return math.sqrt(condition) * (digits * math.log(10) + math.log(2)) / 2
 
 
-def from_structure(A: Operator) -> tuple[float, float]:
-    """The iterations that the energy of a constant suggests, and those that news takes to cross the band."""
-    n, mean_length = A.partition.total, A.total_entries / A.partition.total
+def from_structure(A: Operator) -> Outlook:
+    n = A.partition.total
+    mean_length = A.total_entries / n
     rows = A.partition.sample(n // _SAMPLED_ROWS // 2, n // _SAMPLED_ROWS | 1)
-    sums = _energy_and_distance(A, rows, int(4 * mean_length) + 1) if len(rows) else (0.0, 0.0)
+    sums = _sums_over_sample(A, rows, int(4 * mean_length) + 1)
     count = A.comm.sum(len(rows))
-    energy, distance = (A.comm.sum(part) / count for part in sums)
-    by_energy = from_condition(2 / max(energy, 1e-30)) if energy == energy else 0.0
-    return by_energy, n / max(distance / mean_length, 1.0)
+    energy, distance, margin = (A.comm.sum(part) / count for part in sums)
+    return Outlook(
+        by_energy=0.0 if math.isnan(energy) else from_condition(2 / max(energy, 1e-30)),
+        by_band=n / max(distance / mean_length, 1.0),
+        by_dominance=from_condition(2 / margin) if margin > 0 else math.inf,
+    )
 
 
-def _energy_and_distance(A: Operator, rows: HostArray, most: int) -> tuple[float, float]:
-    """Over the first `most` entries of these rows: Σᵢ |Σⱼ aᵢⱼ| / aᵢᵢ and Σ |i − j|."""
+def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> tuple[float, float, float]:
+    """Over the first `most` entries of these rows: Σᵢ |Σⱼ aᵢⱼ| / aᵢᵢ, Σ |i − j|, and Σᵢ 2 − Σⱼ |aᵢⱼ| / aᵢᵢ."""
     (indptr, indices, data), backend = _rows_at_home(A)
-    if not data.shape[0]:
-        return 0.0, 0.0
-    xp, wide = backend.xp, backend.sum_dtype
-    starts, stops = (backend.take(indptr, rows + shift, axis=0)[:, None] for shift in (0, 1))
+    if not (len(rows) and data.shape[0]):
+        return 0.0, 0.0, 0.0
+    xp = backend.xp
+    wide = backend.sum_dtype
+    starts = backend.take(indptr, rows, axis=0)[:, None]
+    stops = backend.take(indptr, rows + 1, axis=0)[:, None]
     places = starts + xp.arange(most, dtype=indptr.dtype, device=backend.device)
-    inside, places = places < stops, xp.reshape(xp.minimum(places, stops - 1), (-1,))
-    columns, values = (xp.reshape(xp.take(part, places), inside.shape) for part in (indices, xp.real(data)))
-    distances = xp.abs(backend.cast(columns, wide) - backend.cast(rows[:, None] + A.partition.first, wide))
-    sums = xp.sum(xp.where(inside, backend.cast(values, wide), 0.0), axis=1, keepdims=True)
-    energies = xp.abs(sums / backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))
-    return float(xp.sum(energies)), float(xp.sum(xp.where(inside, distances, 0.0)))
+    is_inside = places < stops
+    places = xp.reshape(xp.minimum(places, stops - 1), (-1,))
+    columns = backend.cast(xp.reshape(xp.take(indices, places), is_inside.shape), wide)
+    values = xp.where(is_inside, xp.reshape(xp.take(data, places), is_inside.shape), 0.0)
+    diagonal = xp.abs(backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))[:, 0]
+
+    energies = xp.abs(xp.sum(backend.cast(xp.real(values), wide), axis=1)) / diagonal
+    distances = xp.abs(columns - backend.cast(rows[:, None] + A.partition.first, wide))
+    margins = 2 - xp.sum(backend.cast(xp.abs(values), wide), axis=1) / diagonal
+    return float(xp.sum(energies)), float(xp.sum(xp.where(is_inside, distances, 0.0))), float(xp.sum(margins))
 
 
 def _rows_at_home(A: Operator) -> tuple[tuple[Array, Array, Array], Backend]:

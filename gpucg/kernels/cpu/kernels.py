@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.kernels.costs import TUNED_CPU, DeviceCosts, on_threads
 from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.block import CpuBlockSteps
 from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Panels, Sweep, TileShape
@@ -46,6 +47,10 @@ class CpuScalars:
 class CpuKernels(CpuMinimizeKernels):
     dropping_cost = 6
     kept_bytes = 1 << 20
+
+    @property
+    def costs(self) -> DeviceCosts:
+        return on_threads(TUNED_CPU, self.threads)
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         return analysis.inspect_sparse(matrix, tolerance)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray, double_dtype
+from gpucg.kernels.costs import GPU, DeviceCosts
 from gpucg.kernels.cuda import formats
 from gpucg.kernels.cuda.block import CudaBlockSteps
 from gpucg.kernels.cuda.launching import CudaScalars, lanes_for
@@ -35,6 +36,10 @@ class CudaKernels(CudaMinimizeKernels):
         # These, too, must outlive the graphs that point at them.
         self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
+
+    @property
+    def costs(self) -> DeviceCosts:
+        return GPU
 
     def with_own_scratch(self) -> Self:
         copied = super().with_own_scratch()

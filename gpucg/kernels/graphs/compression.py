@@ -4,7 +4,7 @@ from typing import Any
 
 KEY_BITS = 31
 SUM_MASK = (1 << 2 * KEY_BITS) - 1
-_MOST_UNKNOWNS = 64  # A node cannot be split between fronts, so it must not be much wider than this.
+MOST_UNKNOWNS = 64  # A node cannot be split between fronts, so it must not be much wider than this.
 
 
 def hash_rows(n: int, starts: Any, neighbours: Any, keys: Any, sums: Any, squares: Any) -> None:
@@ -32,7 +32,7 @@ def group_rows(n: int, starts: Any, neighbours: Any, hashes: Any, node_of: Any, 
         wanted = hashes[row]
         for entry in range(starts[row], starts[row + 1]):
             other = neighbours[entry]
-            if hashes[other] == wanted and node_of[other] < 0 and size < _MOST_UNKNOWNS:
+            if hashes[other] == wanted and node_of[other] < 0 and size < MOST_UNKNOWNS:
                 node_of[other] = nodes
                 size += 1
         nodes += 1

@@ -17,6 +17,7 @@ BELOW, ABOVE, SEPARATOR = range(3)
 _LEAF = 8  # A part with no more nodes is not split.
 _SHRINKAGE = 16  # Distances are measured again once a part has shrunk so many times,
 _LEAST_MEASURED = 200  # unless it has fewer nodes than this.
+_LOPSIDED = 8  # A split that leaves a side with less than one in so many nodes is a last resort.
 _UNSEEN = -1
 
 
@@ -148,7 +149,7 @@ def _best_level(parts: Parts, low: int, high: int, sizes: Any) -> tuple[int, int
             sizes[FAMILIES * (zero + _level(distances, node, family)) + family] += 1
     best_family = -1
     best_level = 0
-    best_score = 2.0 * (high - low)
+    best_score = 4.0 * (high - low)
     for family in range(FAMILIES):
         # Walk down from any node's level until all that are lower have been passed.
         level = _level(distances, int(order[low]), family)
@@ -169,6 +170,8 @@ def _best_level(parts: Parts, low: int, high: int, sizes: Any) -> tuple[int, int
             sizes[FAMILIES * (zero + level) + family] = 0
             above = high - low - below - size
             cost = (size + 0.5) * (below + above)
+            if _LOPSIDED * min(below, above) < below + above:  # Peeling off dead ends would take for ever.
+                cost += 2.0 * (high - low) * below * above
             if cost < best_score * below * above:
                 best_score = cost / below / above
                 best_family = family

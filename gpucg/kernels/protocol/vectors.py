@@ -7,6 +7,7 @@ from typing import Self, TypeAlias
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.kernels.costs import GPU, PORTABLE, DeviceCosts
 
 Coefficient: TypeAlias = float | Array  # A real number, or one per column on the host or the device.
 Allreduce: TypeAlias = Callable[[Array], Array] | None  # Turns this process's sums into the global ones.
@@ -24,6 +25,10 @@ class VectorKernels(ABC):
     @property
     def label(self) -> str:
         return f"{self.backend.name}/{self.kind}"
+
+    @property
+    def costs(self) -> DeviceCosts:
+        return PORTABLE if self.backend.on_host else GPU._replace(launch=GPU.call)
 
     def with_own_scratch(self) -> Self:
         """A copy whose scratch space nobody else resizes, so that recorded steps can rely on it."""

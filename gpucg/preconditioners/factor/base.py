@@ -1,8 +1,9 @@
 """What the two numeric forms of the factor have in common."""
 
-from typing import NamedTuple, Protocol
+import copy
+from typing import NamedTuple, Protocol, Self
 
-from gpucg.backends.storage import Array, DType, epsilon
+from gpucg.backends.storage import Array, DType, HostArray, epsilon
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.factor.layout import Layout
@@ -26,6 +27,12 @@ class Factor(Operator):
 
     def summary(self) -> list[str]:
         return [self.description]
+
+    def _copy_for_columns(self, columns: HostArray) -> Self:
+        chosen = copy.copy(self)
+        if self.indefinite_rows is not None:
+            chosen.indefinite_rows = self.indefinite_rows[columns]
+        return chosen
 
 
 class Plan(Protocol):

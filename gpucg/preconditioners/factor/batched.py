@@ -147,7 +147,7 @@ class _Factorisation:
         return xp.take(self.offsets, fronts) + places * xp.take(self.padded_heights, fronts)
 
     def _added_up(self, terms: list[tuple[Array, Array]], start: int, size: int) -> Array:
-        """The array API cannot scatter, and a GPU's atomic sums do not repeat, so this is a sparse product."""
+        """The array API cannot scatter, and atomic sums do not repeat, so this is a sparse product."""
         kernels = self.kernels
         xp = kernels.xp
         targets = xp.concat([targets for targets, _ in terms]) - start
@@ -161,7 +161,7 @@ class _Factorisation:
         return sums.array
 
     def _factorise_batch(self, batch: Batch, values: Array) -> tuple[Array, Array]:
-        """Keep the batch's part of the factor, and return the targets and the values of its update matrices."""
+        """Keep the batch's part of the factor, and return the targets and values of what it passes up."""
         xp = self.kernels.xp
         put = self.kernels.backend.asarray
         layout = self.plan.layout

@@ -58,6 +58,15 @@ def graph_of(indptr: HostArray, indices: HostArray, loops: HostLoops) -> Graph:
     return Graph(node_starts, node_neighbours[: node_starts[-1]], weights, node_of)
 
 
+def complete_graph(n: int) -> Graph:
+    """That of a dense matrix."""
+    node_of = np.arange(n, dtype=INDEX) // compression.MOST_UNKNOWNS
+    weights = np.bincount(node_of).astype(INDEX)
+    nodes = np.arange(len(weights), dtype=INDEX)
+    starts = np.arange(len(nodes) + 1, dtype=INDEX) * len(nodes)
+    return Graph(starts, np.tile(nodes, len(nodes)), weights, node_of)
+
+
 def _random_keys(n: int) -> HostArray:
     """No two are equal, because multiplying by an odd number and folding can both be undone."""
     keys = np.arange(1, n + 1, dtype=np.int64)

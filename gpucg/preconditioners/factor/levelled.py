@@ -1,6 +1,5 @@
-"""Applying the factor that `batched` makes, as one sparse product for each level of the tree and each sweep."""
+"""Applying the factor that `batched` makes, with one sparse product for each level in each sweep."""
 
-import copy
 import itertools
 from typing import Any, NamedTuple
 
@@ -56,7 +55,7 @@ class LevelledFactor(Factor):
         def chosen(matrix: Csr) -> Csr:
             return matrix.with_values(self.backend.take(matrix.data, columns, axis=1))
 
-        factor = copy.copy(self)
+        factor = self._copy_for_columns(columns)
         factor.products = [chosen(matrix) for matrix in self.products]
         factor.forward = [Step(start, chosen(matrix)) for start, matrix in self.forward]
         factor.backward = [Step(start, chosen(matrix)) for start, matrix in self.backward]

@@ -1,4 +1,4 @@
-"""Sharing the fronts among the CPU's threads: each gets whole subtrees, and the top of the tree comes last."""
+"""Sharing the fronts among threads: each gets whole subtrees, and the top of the tree comes last."""
 
 import numpy as np
 

@@ -1,6 +1,5 @@
 """The CPU's tuned form of the factor: compiled loops over the fronts, on BLAS and on all cores."""
 
-import copy
 import functools
 import itertools
 import threading
@@ -53,7 +52,7 @@ class TunedFactor(Factor):
     def for_columns(self, columns: HostArray) -> Operator:
         if not self.batch_shape:
             return self
-        chosen = copy.copy(self)
+        chosen = self._copy_for_columns(columns)
         chosen.panels = self.panels._replace(owners=self.panels.owners[columns])
         return chosen
 

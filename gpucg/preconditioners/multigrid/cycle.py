@@ -43,6 +43,7 @@ class Cycle(Operator):
         self.single = single
         self.is_rounded = single and single_dtype(dtype) != dtype
         self.replayable = not couplings
+        self.launches = sum(2 * len(level.steps) + 2 for level in levels)
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         dtype = single_dtype(v.dtype) if self.single else v.dtype

@@ -15,11 +15,11 @@ _TOGETHER = 3  # So many pivots share each visit to a row of y, and still fit in
 
 
 def substitute(
-    where: Any, sweeps: int, first_part: int, parts: int, part_starts: Any, pivot_starts: Any, row_starts: Any,
-    rows: Any, panel_starts: Any, order: Any, owners: Any, size: int, all_values: Any, all_scales: Any,
-    v: Any, y: Any, out: Any,
+    where: Any, sweeps: int, first_part: int, parts: int,
+    part_starts: Any, pivot_starts: Any, row_starts: Any, rows: Any, panel_starts: Any, order: Any,
+    owners: Any, size: int, all_values: Any, all_scales: Any, v: Any, y: Any, out: Any,
 ) -> None:  # fmt: skip
-    """Each ROW_ALIGNMENT rows of the launch stand for one part. The top of the tree is part number `parts`."""
+    """Each ROW_ALIGNMENT rows of the launch stand for one part. The tree's top is part number `parts`."""
     tile = open_tile(where)
     top = pivot_starts[part_starts[parts]]
     n = pivot_starts[part_starts[parts + 1]]

@@ -1,0 +1,203 @@
+"""A Cholesky factor as the preconditioner, so that CG confirms and refines a direct solve."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucg.arguments import check_choice
+from gpucg.backends.base import Backend
+from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon, single_dtype
+from gpucg.display import counted
+from gpucg.kernels.host_loops import HostLoops
+from gpucg.operators.base import Operator
+from gpucg.operators.dense import Dense, Stack
+from gpucg.preconditioners import forecast
+from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.factor.analysis import ORDERINGS, Analysis
+from gpucg.preconditioners.factor.base import Matrices
+from gpucg.preconditioners.factor.graph import INDEX
+from gpucg.preconditioners.factor.size import Size, Timing
+from gpucg.preconditioners.jacobi import Jacobi, inverse_diagonal
+
+_SUBSTITUTIONS = 2  # CG applies M at its start and after its one step.
+_ORDER_ANYWAY = 15  # If a rival would take so many times as long as ordering, the guess is not trusted.
+_SINGLE_STEPS = 8  # Single precision must save more than so many further steps would cost.
+_SINGLE_PATIENCE = 40
+_LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly all its digits.
+_SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
+
+
+@dataclass(frozen=True)
+class Cholesky(Preconditioner):
+    """A sparse or dense Cholesky factor of a stored matrix, or of each matrix of a stack.
+
+    The method is multifrontal (Liu 1992). A may be semidefinite. With `comm`, each rank factorises its own
+    diagonal block. If the factor does not fit in memory, a MemoryError gives its size before any is taken.
+
+    Parameters
+    ----------
+    ordering : {"auto", "minimum-degree", "nested-dissection"}
+        The order of elimination: that of Amestoy, Davis and Duff (1996), or that of George (1973).
+        ``"auto"`` starts with the likelier one, and tries the other too if the factor is large.
+
+    Examples
+    --------
+    >>> import gpucg, numpy as np
+    >>> A = gpucg.gallery.poisson((60, 60))
+    >>> int(gpucg.solve(A, np.ones(3600), M=gpucg.preconditioners.Cholesky()).iterations)
+    1
+    """
+
+    name = "cholesky"
+    ordering: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("ordering", self.ordering, ("auto", *ORDERINGS))
+
+    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
+        """It orders A only if that may pay. From then on the forecast rests on exact counts."""
+        analysis = self._analysis(A, context)
+        if to_beat < _ORDER_ANYWAY * analysis.seconds:
+            least = analysis.seconds + _numeric_seconds(analysis, Size.guessed(A.rows, 0.0), A, context)
+            if to_beat <= least:
+                return least
+            guess = analysis.seconds + _numeric_seconds(analysis, analysis.guessed_size, A, context)
+            if to_beat <= guess:
+                return guess
+        if analysis.entries > np.iinfo(INDEX).max:
+            return math.inf
+        seconds = _numeric_seconds(analysis, analysis.size, A, context)
+        if seconds < to_beat and not _fitting_precisions(analysis, A, context):
+            return math.inf
+        return seconds
+
+    def build(self, A: Operator, context: SetupContext) -> Operator:
+        if A.diagonal is None:
+            raise ValueError(
+                "M is 'cholesky', which needs the entries of A, but A is an operator; "
+                "use 'chebyshev', 'nystrom' or your own M."
+            )
+        if not (A.rows and forecast.matrix_count(A)):
+            return Jacobi().build(A, context)
+        analysis = self._analysis(A, context)
+        if analysis.entries > np.iinfo(INDEX).max:
+            raise MemoryError(
+                f"M is 'cholesky', but A has {analysis.entries:,} entries; the limit is 2³¹ − 1."
+            )
+        precisions = _fitting_precisions(analysis, A, context)
+        if not precisions:
+            raise _too_large(analysis, A, A.dtype)
+        matrices = _matrices(A, context.sparse.backend)
+        dtype = precisions[0]
+        factor, pivots = analysis.plan.factorise(A, matrices, dtype, context)
+        if len(precisions) > 1 and not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
+            del factor
+            dtype = precisions[1]
+            factor, pivots = analysis.plan.factorise(A, matrices, dtype, context)
+
+        factor.is_rounded = epsilon(dtype) > epsilon(A.dtype)
+        factor.patience = _SINGLE_PATIENCE if factor.is_rounded else None
+        factor.entries = 2 * int(analysis.size.entries)
+        if not (factor.is_rounded or A.comm.distributed):  # Otherwise it is for CG to judge A.
+            factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
+        factor.description = (
+            f"{analysis.best[0]} ordering, {counted(len(analysis.best[1].pivots), 'front')}, "
+            f"{int(analysis.size.entries):,} entries in {dtype}, {analysis.size.flops:.2g} flops"
+        )
+        return factor
+
+    def _analysis(self, A: Operator, context: SetupContext) -> Analysis:
+        key = self, A.dtype.kind, A.batch_shape, context.kernels.label
+        if key not in context.of_pattern:
+            pattern = _sparse_entries(A)
+            timing = Timing(
+                costs=context.kernels.costs,
+                is_tuned=context.kernels.label == "cpu/tuned",
+                is_complex=A.dtype.kind == "c",
+                matrices=forecast.matrix_count(A),
+                columns=forecast.columns_per_solve(A, context),
+                solves=context.solves,
+            )
+            loops = HostLoops(context.kernels, pattern.entries if pattern else A.rows)
+            context.of_pattern[key] = Analysis(A.rows, pattern, self.ordering, loops, timing)
+        analysis: Analysis = context.of_pattern[key]
+        return analysis
+
+
+def _numeric_seconds(analysis: Analysis, size: Size, A: Operator, context: SetupContext) -> float:
+    timing = analysis.timing
+    seconds = timing.of_factorising(size) + _SUBSTITUTIONS * timing.of_substituting(size)
+    if context.may_round or epsilon(A.dtype) == epsilon(FLOAT32):
+        seconds -= max(_saving_in_single(timing, size), 0.0)
+    return seconds + _SUBSTITUTIONS * forecast.iteration_seconds(A, context)
+
+
+def _saving_in_single(timing: Timing, size: Size) -> float:
+    return timing.of_flops(size) / 2 - _SINGLE_STEPS * timing.of_substituting(size)
+
+
+def _fitting_precisions(analysis: Analysis, A: Operator, context: SetupContext) -> list[DType]:
+    """Those to try. Where there are two, the second is for when the first loses its pivots to rounding."""
+    single = single_dtype(A.dtype)
+    double = np.promote_types(A.dtype, A.backend.sum_dtype)
+
+    def fits(dtype: DType) -> bool:
+        return A.backend.fits(analysis.plan.memory(dtype, analysis.timing.matrices))
+
+    precisions = [double] if fits(double) else []
+    if single == A.dtype:
+        wants_single = single != double
+    else:
+        pays = not precisions or _saving_in_single(analysis.timing, analysis.size) > 0
+        wants_single = pays and context.may_round and not A.comm.distributed and _suits_single(A)
+    return [single, *precisions] if wants_single and fits(single) else precisions
+
+
+def _suits_single(A: Operator) -> bool:
+    xp = A.backend.xp
+    sizes = xp.abs(A.diagonal)
+    return bool(xp.all((sizes > _SINGLE_SCALES**-2) & (sizes < _SINGLE_SCALES**2)))
+
+
+def _too_large(analysis: Analysis, A: Operator, dtype: DType) -> MemoryError:
+    size = analysis.plan.memory(dtype, analysis.timing.matrices)
+    return MemoryError(
+        f"M is 'cholesky', but the factor of A has {int(analysis.size.entries):,} entries and needs "
+        f"{size / 2**20:,.0f} MiB, more than is free on {A.backend.place}; use M='auto' or M='amg'."
+    )
+
+
+def _sparse_entries(A: Operator) -> Csr | None:
+    return None if isinstance(A, Dense | Stack) else A.local_matrix()
+
+
+def _matrices(A: Operator, backend: Backend) -> Matrices:
+    xp = backend.xp
+    n = A.rows
+    scales = xp.sqrt(backend.asarray(inverse_diagonal(A)))
+    if isinstance(A, Dense | Stack):
+        dense = backend.asarray(A.values(A.dtype) if isinstance(A, Dense) else A.matrices(A.dtype))
+        indptr = n * xp.arange(n + 1, dtype=xp.int32)
+        return Matrices(
+            indptr, xp.tile(xp.arange(n, dtype=xp.int32), (n,)), xp.reshape(dense, (-1, n * n)).mT, scales
+        )
+    matrix = _sparse_entries(A)
+    assert matrix
+    indptr, indices, values = map(backend.asarray, matrix.arrays)
+    return Matrices(indptr, indices, values if matrix.is_stack else values[:, None], scales)
+
+
+def _indefinite_rows(
+    pivots: Array, analysis: Analysis, A: Operator, context: SetupContext
+) -> HostArray | None:
+    """The user's row of each matrix's first pivot that is more negative than rounding could make it."""
+    backend = context.sparse.backend
+    eps = epsilon(A.dtype)
+    is_negative = pivots < -min(eps ** (1 / 3) + A.rows * eps, 0.5)
+    if not bool(is_negative.any()):
+        return None
+    rows = analysis.plan.layout.order[backend.to_numpy(is_negative.argmax(axis=1))]
+    if context.user_rows is not None:
+        rows = context.user_rows[rows]
+    return np.where(backend.to_numpy(is_negative.any(axis=1)), rows, -1)
