@@ -1,12 +1,15 @@
 """Choosing strategies: the first at set-up, and each later one from the evidence of a round."""
 
+import functools
 import math
 from dataclasses import replace
 
 from gpucg.linear import weighing
 from gpucg.linear.equations import Solution
+from gpucg.linear.iteration import Observer
+from gpucg.linear.methods.base import System
 from gpucg.linear.methods.cg import ConjugateGradients
-from gpucg.linear.progress import Progress
+from gpucg.linear.progress import ProgressWatcher
 from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.linear.weighing import CHOLESKY, JACOBI, MULTIGRID, NYSTROM
 from gpucg.preconditioners.base import Preconditioner
@@ -34,7 +37,7 @@ def first_strategy(candidates: Candidates, can_watch: bool) -> Strategy:
         if winner:
             strategy = _handed_over(strategy, winner, candidates)
     M = strategy.M.operator
-    is_untried = strategy.M.source is not JACOBI and candidates.context().earlier is None
+    is_untried = strategy.M.source is not JACOBI and candidates.context.earlier is None
     if (
         not can_watch
         and is_untried
@@ -103,9 +106,14 @@ class Auto:
             self._adopt(self._stronger(), steps)
         return self.strategy
 
-    def better_rival(self, progress: Progress) -> Preconditioner | None:
-        """The rival that would finish sooner than the present strategy, if there is one."""
-        return weighing.better_rival(self.candidates, self.strategy.rivals, self.strategy.M, progress)
+    def watcher(self, system: System, monitor: Observer | None) -> ProgressWatcher | None:
+        """It stops a round once a rival promises to finish sooner."""
+        strategy = self.strategy
+        if not (strategy.rivals and strategy.method is ConjugateGradients):
+            return None
+        first_look = weighing.steps_before_first_look(self.candidates, strategy.rivals, strategy.M)
+        judge = functools.partial(weighing.better_rival, self.candidates, strategy.rivals, strategy.M)
+        return ProgressWatcher(judge, first_look, system, monitor)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
         self._adopt(replace(self.strategy, M=M, follows_pilot=False, note=""), steps)

@@ -34,13 +34,17 @@ class ProgressWatcher:
     logging = True
 
     def __init__(
-        self, judge: Callable[[Progress], Preconditioner | None], system: System, monitor: Observer | None
+        self,
+        judge: Callable[[Progress], Preconditioner | None],
+        first_look: float,
+        system: System,
+        monitor: Observer | None,
     ) -> None:
         self.judge = judge
         self.system = system
         self.monitor = monitor
         self.every_step = bool(monitor and monitor.every_step)
-        self.interval = _SHORT_INTERVAL
+        self.interval = int(min(max(first_look, _SHORT_INTERVAL), _LONG_INTERVAL))
         self.rival: Preconditioner | None = None
         self._column = -1
         self._log: list[HostArray] = []

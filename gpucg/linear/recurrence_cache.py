@@ -56,4 +56,13 @@ class RecurrenceCache:
         is_small = 0 < r.rows * r.columns * r.dtype.itemsize <= kernels.kept_bytes
         if not (self.keeps and is_replayed and is_small):
             return None
-        return method, system.A, system.M, r.dtype, table.shape, type(kernels), kernels.threads
+        return (
+            method,
+            system.A,
+            system.M,
+            system.wants_last_rho,
+            r.dtype,
+            table.shape,
+            type(kernels),
+            kernels.threads,
+        )

@@ -8,11 +8,12 @@ import numpy as np
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.rounds import Rounds
-from gpucg.linear.strategy import Evidence
+from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.status import Status
 
 _NEAR = 4  # A residual within this factor of the tolerance is worth another try,
 _MOST_NEAR_MISSES = 3  # but only so many times.
+_NEAR_IF_EXACT = 1.2  # An exact correction cannot be bettered, so another try only draws new rounding errors.
 
 
 def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
@@ -28,13 +29,14 @@ def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
         evidence = rounds.correct(solution, auto)
         solution.confirm()
         if solution.is_running and not strategy.is_provisional:
-            _end_failures(solution, evidence)
+            _end_failures(solution, evidence, strategy)
 
 
-def _end_failures(solution: Solution, evidence: Evidence) -> None:
+def _end_failures(solution: Solution, evidence: Evidence, strategy: Strategy) -> None:
     solution.end(evidence.broke_down, evidence.ending)
     solution.end(~np.isfinite(evidence.norm_after), Status.NON_FINITE)
     solution.near_misses += evidence.stalled
-    is_far = solution.norm > _NEAR * solution.equations.tolerance
+    near = _NEAR_IF_EXACT if strategy.M.operator and strategy.M.operator.is_exact else _NEAR
+    is_far = solution.norm > near * solution.equations.tolerance
     is_hopeless = is_far | (solution.near_misses > _MOST_NEAR_MISSES)
     solution.end(evidence.stalled & is_hopeless, Status.STAGNATED)

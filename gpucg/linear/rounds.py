@@ -9,10 +9,8 @@ from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.iteration import iterate
 from gpucg.linear.methods.base import System
-from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
-from gpucg.linear.progress import ProgressWatcher
 from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.status import Status
 
@@ -55,9 +53,7 @@ class Rounds:
                 strategy.M.name,
                 lambda correction: _corrected(solution, correction, exponent, may_overwrite=False),
             )
-        watcher = None
-        if strategy.rivals and strategy.method is ConjugateGradients:
-            watcher = ProgressWatcher(auto.better_rival, system, self.monitor)
+        watcher = auto.watcher(system, self.monitor)
         target = np.ldexp(aim, -exponent)
         cache = self.problem.setup.recurrences
         correction, table = iterate(strategy.method, system, r, target, limit, watcher or self.monitor, cache)
@@ -84,7 +80,7 @@ class Rounds:
         nullspace = self.problem.setup.nullspace
         if nullspace:
             M = nullspace.projecting(M)
-        return System(solution.equations.kernels, solution.equations.A, M)
+        return System(solution.equations.kernels, solution.equations.A, M, wants_last_rho=bool(self.monitor))
 
 
 def _norm_to_aim_at(solution: Solution, strategy: Strategy) -> HostArray:

@@ -124,7 +124,7 @@ class Setup:
             earlier_M = earlier.strategy.M.operator
             is_stale = earlier.rates.have_worsened
             context = replace(context, earlier_A=earlier.A, earlier=earlier_M, is_stale=is_stale)
-            context = replace(context, of_pattern=earlier.candidates.context().of_pattern)
+            context = replace(context, of_pattern=earlier.candidates.context.of_pattern)
         self.candidates = Candidates(self.A, context)
         self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
         self.candidates.forget_earlier_matrix()
@@ -165,8 +165,8 @@ def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering 
         return None
     assert A.matrix
     if not isinstance(M, AMG):
-        is_long = forecast.from_structure(A).by_energy > _RENUMBER_FROM
-        if not (is_long and is_mesh(A.matrix)) or forecast.has_hubs(A):
+        outlook = forecast.outlook(A, context)
+        if not (outlook.by_energy > _RENUMBER_FROM and is_mesh(A.matrix)) or outlook.has_hubs:
             return None
     multigrid = AMG() if is_auto else M
     node_size = multigrid.node_size(A, context) if isinstance(multigrid, AMG) else 1

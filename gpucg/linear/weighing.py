@@ -25,6 +25,7 @@ NYSTROM = NAMED["nystrom"]
 Rivals: TypeAlias = tuple[Preconditioner, ...]
 
 _DOUBT = 1.25  # A rival must win by this much, because a forecast of the iterations tends to exaggerate.
+_RISK = 2  # Multigrid's forecast is its best case, so a factor that takes so many times that is preferred.
 _JACOBI_MARGIN = 0.85  # Jacobi takes over again if it would need no more than this share of the time.
 _RANKS_FROM = 20_000  # With fewer rows, several ranks have finished before multigrid could be set up.
 _DENSE_FROM = 1500
@@ -34,6 +35,7 @@ _PILOT_STEPS = 16
 _FORESIGHT = 6  # A pilot can foresee about so many times the steps that it takes.
 _CYCLES = 8  # The steps of a pilot with multigrid.
 _DIGITS = 8.0
+_TRIAL_CALLS = 600  # Trying Jacobi and giving it up costs as much as so many array operations.
 _LOOK_CALLS = 100  # A look at the rows costs as much as so many array operations,
 _LOOK_SHARE = 0.1  # which must be no more than this share of what a rival would cost.
 
@@ -46,7 +48,7 @@ def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
     can_coarsen = A.own_rows is not None and not A.batch_shape
     if A.comm.distributed:
         return (MULTIGRID,) if can_coarsen and A.partition.total >= _RANKS_FROM else ()
-    context = candidates.context()
+    context = candidates.context
     longest = patience * forecast.iteration_seconds(A, context)
     rivals = (MULTIGRID, CHOLESKY) if can_coarsen else (CHOLESKY,)
     return tuple(rival for rival in rivals if rival.seconds(A, context, 0.0) < longest)
@@ -54,31 +56,36 @@ def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
 
 def cheapest(candidates: Candidates, rivals: Rivals, seconds: float) -> Preconditioner | None:
     """The rival that would finish soonest, if that is sooner than this. The factor must be listed last."""
-    context = candidates.context()
+    context = candidates.context
     to_beat = seconds / _DOUBT
     best = None
     for rival in rivals:
         own = rival.seconds(candidates.A, context, to_beat)
         if own < to_beat:
             best = rival
-            to_beat = own
+            to_beat = min(to_beat, _RISK * own)
     return best
 
 
 def winner_at_once(candidates: Candidates, rivals: Rivals, can_watch: bool) -> Preconditioner | None:
     """The rival that should replace Jacobi before the first solve, if any."""
     A = candidates.A
-    context = candidates.context()
+    context = candidates.context
     if isinstance(context.earlier, Multigrid | Factor):
         return MULTIGRID if isinstance(context.earlier, Multigrid) else CHOLESKY
     step = forecast.iteration_seconds(A, context)
-    least = _DOUBT * min(rival.seconds(A, context, 0.0) for rival in rivals)
+    call = forecast.costs_for(A, context).call
+    least = _DOUBT * _least_seconds(candidates, rivals)
+    if least < _TRIAL_CALLS * call:
+        winner = cheapest(candidates, rivals, _TRIAL_CALLS * call)
+        if winner:
+            return winner
     wants_pilot = not can_watch or forecast.columns_per_solve(
         A, context
     ) >= _PILOT_FROM * forecast.matrix_count(A)
-    repays_a_look = _LOOK_CALLS * forecast.costs_for(A, context).call <= _LOOK_SHARE * least
+    repays_a_look = _LOOK_CALLS * call <= _LOOK_SHARE * least
     if MULTIGRID in rivals and repays_a_look:
-        outlook = forecast.from_structure(A)
+        outlook = forecast.outlook(A, context)
         winner = cheapest(candidates, rivals, step * min(outlook.by_energy, outlook.by_band))
         if winner:
             return winner
@@ -97,7 +104,7 @@ def winner_at_once(candidates: Candidates, rivals: Rivals, can_watch: bool) -> P
 
 def factor_beats(candidates: Candidates, M: Operator) -> bool:
     """Whether it would finish before M does, going by a pilot."""
-    step = forecast.iteration_seconds(candidates.A, candidates.context(), M)
+    step = forecast.iteration_seconds(candidates.A, candidates.context, M)
     return cheapest(candidates, (CHOLESKY,), step * _pilot(candidates, M, _CYCLES)) is not None
 
 
@@ -105,14 +112,13 @@ def better_rival(
     candidates: Candidates, rivals: Rivals, M: Built, progress: Progress
 ) -> Preconditioner | None:
     A = candidates.A
-    context = candidates.context()
+    context = candidates.context
     step = forecast.iteration_seconds(A, context, None if M.source is JACOBI else M.operator)
     others = tuple(rival for rival in rivals if rival is not JACOBI)
     by_rate = forecast.from_rate(progress.rho, progress.digits)
     winner = None
     # The Ritz values can only lower the forecast, so they are not needed unless this one calls for a change.
-    least = min((rival.seconds(A, context, 0.0) for rival in others), default=math.inf)
-    if A.comm.any(by_rate * step > _DOUBT * least):
+    if A.comm.any(by_rate * step > _DOUBT * _least_seconds(candidates, others)):
         left = A.comm.max(forecast.from_steps(progress.alpha, progress.rho, progress.digits))
         winner = cheapest(candidates, others, left * step)
     if winner or JACOBI not in rivals or not progress.slow_modes:
@@ -125,11 +131,24 @@ def better_rival(
     return JACOBI if A.comm.any(bool(jacobi_seconds < _JACOBI_MARGIN * step * by_rate)) else None
 
 
+def steps_before_first_look(candidates: Candidates, rivals: Rivals, M: Built) -> float:
+    """Fewer could not foresee that a rival would win."""
+    if M.source is not JACOBI:
+        return 0.0
+    step = forecast.iteration_seconds(candidates.A, candidates.context)
+    return _least_seconds(candidates, rivals) / step / _FORESIGHT
+
+
+def _least_seconds(candidates: Candidates, rivals: Rivals) -> float:
+    context = candidates.context
+    return min((rival.seconds(candidates.A, context, 0.0) for rival in rivals), default=math.inf)
+
+
 def _pilot(candidates: Candidates, M: Operator | None, steps: int) -> float:
-    """The iterations that M needs, going by its first few on one random column, and a stack's first matrix."""
+    """The iterations that M needs, going by its first few on one random column of one matrix."""
     first = np.zeros(1, np.int64)
     A = candidates.A.for_columns(first)
-    context = candidates.context()
+    context = candidates.own_context()
     noise = random_block(context.kernels, A.rows, 1, A.dtype)
     scales = A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype))
     context.kernels.scale_rows(noise, scales, noise)
@@ -159,7 +178,7 @@ def has_few_large_eigenvalues(candidates: Candidates) -> bool:
         return False
     if not float(xp.max(A.diagonal)) <= 10 * float(xp.min(A.diagonal)):
         return False
-    context = candidates.context()
+    context = candidates.own_context()
     kernels = context.kernels
     noise = random_block(kernels, A.rows, 1, A.dtype)
     image = kernels.zeros_like(noise)

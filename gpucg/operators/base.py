@@ -18,6 +18,7 @@ class Operator:
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
     is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
     is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
+    is_exact = False  # As a preconditioner, it is the inverse of A up to rounding.
     can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
     patience: int | None = None  # As a preconditioner, it has failed if CG needs more steps than this.
     # As a preconditioner, it has proved A indefinite at these rows: one for each matrix, or −1.

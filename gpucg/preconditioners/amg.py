@@ -26,6 +26,9 @@ _SETUP_CALLS = 1500
 _SETUP_VISITS = 200  # For each entry of A.
 _SOLVE_ITERATIONS = 65  # A solve costs as much as so many iterations with Jacobi.
 _HUB_PENALTY = 2
+# Positive couplings are up to 0.2 of all in finite elements for diffusion, and over 0.3 in elasticity.
+_UNLIKE_DIFFUSION = 0.25
+_UNLIKE_DIFFUSION_PENALTY = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +80,14 @@ class AMG(Preconditioner):
         return self._assembled(A, coarsening_from(context.sparse, grid), degree, context)
 
     def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
-        """It assumes that A is like diffusion. Whether it is, only the first cycles can tell."""
         costs = forecast.costs_for(A, context)
         set_up = _SETUP_CALLS * costs.call + _SETUP_VISITS * A.total_entries * costs.visit
-        seconds = set_up + _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
-        if seconds < to_beat and forecast.has_hubs(A):
-            seconds *= _HUB_PENALTY
-        return seconds
+        solve = _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
+        if set_up + solve >= to_beat:
+            return set_up + solve
+        if not A.comm.distributed and forecast.outlook(A, context).positive_share > _UNLIKE_DIFFUSION:
+            solve *= _UNLIKE_DIFFUSION_PENALTY
+        return (set_up + solve) * (_HUB_PENALTY if forecast.outlook(A, context).has_hubs else 1)
 
     def node_size(self, A: Operator, context: SetupContext) -> int:
         """How many consecutive unknowns are coarsened together."""

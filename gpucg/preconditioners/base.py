@@ -14,6 +14,8 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
 from gpucg.operators.base import Operator
 
+_ALL_RITZ_VALUES = 100  # Up to so many steps, finding them all is quicker than finding three.
+
 
 class SetupError(ArithmeticError):
     """The numbers in the matrix defeated a set-up. Jacobi takes over, and CG then judges the matrix."""
@@ -44,6 +46,7 @@ class SetupContext:
     may_round: bool = True  # The preconditioner may be stored in single precision.
     user_rows: HostArray | None = None  # If A has been renumbered, the user's number for each row.
     solves: int = 1  # The columns are expected to come in so many calls.
+    outlooks: dict[Operator, Any] = field(default_factory=dict)  # Each is worked out once.
     of_pattern: dict[object, Any] = field(default_factory=dict)  # What `Solver.update` may keep as it is.
 
     @functools.cached_property
@@ -94,16 +97,20 @@ class Preconditioner:
 
 def ritz_values(alpha: HostArray, rho: HostArray) -> HostArray:
     """The two smallest Ritz values of M A and the largest, from α₀…αₘ₋₁ and at least ρ₀…ρₘ₋₁."""
-    from scipy.linalg import eigvalsh_tridiagonal
+    from scipy.linalg import eigvalsh_tridiagonal, lapack
 
     steps = len(alpha)
-    beta, diagonal = rho[1:steps] / rho[: max(steps - 1, 0)], 1 / alpha
+    beta = rho[1:steps] / rho[: max(steps - 1, 0)]
+    diagonal = 1 / alpha
     diagonal[1:] += beta / alpha[:-1]
     beside = np.sqrt(beta) / alpha[:-1]
     if not (steps and np.isfinite(diagonal).all() and np.isfinite(beside).all()):
         return np.array([np.nan])
-    ends = (0, min(1, steps - 1)), (steps - 1, steps - 1)
-    return np.concatenate([eigvalsh_tridiagonal(diagonal, beside, "i", end) for end in ends])
+    if steps > _ALL_RITZ_VALUES:
+        ends = (0, 1), (steps - 1, steps - 1)
+        return np.concatenate([eigvalsh_tridiagonal(diagonal, beside, "i", end) for end in ends])
+    values = lapack.dsterf(diagonal, beside)[0] if steps > 1 else diagonal
+    return np.append(values[:2], values[-1])
 
 
 def checked_diagonal(sparse: SparseKernels, matrix: Csr) -> Array:

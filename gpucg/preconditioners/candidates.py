@@ -42,21 +42,21 @@ class Candidates:
 
     def __init__(self, A: Operator, context: SetupContext) -> None:
         self.A = A
-        self._context = context
+        self.context = context
         self._built: dict[object, Built] = {}
 
-    def context(self) -> SetupContext:
-        """Each caller gets kernels of its own, because they hold work space."""
-        return replace(self._context, kernels=self._context.kernels.with_own_scratch())
+    def own_context(self) -> SetupContext:
+        """Whoever runs kernels needs its own, because they hold work space."""
+        return replace(self.context, kernels=self.context.kernels.with_own_scratch())
 
     def forget_earlier_matrix(self) -> None:
         """Otherwise each update of a Solver would keep all the matrices before it alive."""
-        kernels = self._context.kernels.with_own_scratch()
-        self._context = replace(self._context, kernels=kernels, earlier=None, earlier_A=None)
+        kernels = self.context.kernels.with_own_scratch()
+        self.context = replace(self.context, kernels=kernels, earlier=None, earlier_A=None)
 
     def get(self, preconditioner: Preconditioner, may_round: bool = True) -> Built:
         def make() -> Built:
-            context = self.context()
+            context = self.own_context()
             return _build(preconditioner, self.A, replace(context, may_round=context.may_round and may_round))
 
         built: Built = self.A.backend.share(self._built, (preconditioner, may_round), make)

@@ -14,15 +14,16 @@ from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
-from gpucg.preconditioners.factor.analysis import ORDERINGS, Analysis
+from gpucg.preconditioners.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
 from gpucg.preconditioners.factor.base import Matrices
 from gpucg.preconditioners.factor.graph import INDEX
 from gpucg.preconditioners.factor.size import Size, Timing
 from gpucg.preconditioners.jacobi import Jacobi, inverse_diagonal
 
-_SUBSTITUTIONS = 2  # CG applies M at its start and after its one step.
+_PRODUCTS = 2  # With A: one for CG's step, and one to confirm it.
 _ORDER_ANYWAY = 15  # If a rival would take so many times as long as ordering, the guess is not trusted.
-_SINGLE_STEPS = 8  # Single precision must save more than so many further steps would cost.
+_ORDER_WITH_HUBS = 5
+_SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
 _SINGLE_PATIENCE = 40
 _LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly all its digits.
 _SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
@@ -53,21 +54,25 @@ class Cholesky(Preconditioner):
     ordering: str = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("ordering", self.ordering, ("auto", *ORDERINGS))
+        check_choice("ordering", self.ordering, ("auto", MINIMUM_DEGREE, DISSECTION))
 
     def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
         """It orders A only if that may pay. From then on the forecast rests on exact counts."""
         analysis = self._analysis(A, context)
-        if to_beat < _ORDER_ANYWAY * analysis.seconds:
-            least = analysis.seconds + _numeric_seconds(analysis, Size.guessed(A.rows, 0.0), A, context)
-            if to_beat <= least:
-                return least
-            guess = analysis.seconds + _numeric_seconds(analysis, analysis.guessed_size, A, context)
-            if to_beat <= guess:
-                return guess
+        timing = analysis.timing
         if analysis.entries > np.iinfo(INDEX).max:
             return math.inf
-        seconds = _numeric_seconds(analysis, analysis.size, A, context)
+        least = analysis.seconds + timing.of_all(Size.guessed(A.rows, 0.0))
+        if to_beat <= least:
+            return least
+        if to_beat < _ORDER_ANYWAY * analysis.seconds:
+            guess = analysis.seconds + _numeric_seconds(timing, analysis.guessed_size, A, context)
+            # Through hubs every ball grows fast, whether or not the factor is large.
+            may_doubt = to_beat > _ORDER_WITH_HUBS * analysis.seconds and A.own_rows and not A.batch_shape
+            if to_beat <= guess and not (may_doubt and forecast.outlook(A, context).has_hubs):
+                return guess
+        best = analysis.best_within(2 * to_beat)  # Single precision may halve its time.
+        seconds = _numeric_seconds(timing, best.size, A, context) if best else math.inf
         if seconds < to_beat and not _fitting_precisions(analysis, A, context):
             return math.inf
         return seconds
@@ -97,13 +102,14 @@ class Cholesky(Preconditioner):
             factor, pivots = analysis.plan.factorise(A, matrices, dtype, context)
 
         factor.is_rounded = epsilon(dtype) > epsilon(A.dtype)
+        factor.is_exact = not (factor.is_rounded or A.comm.distributed)
         factor.patience = _SINGLE_PATIENCE if factor.is_rounded else None
-        factor.entries = 2 * int(analysis.size.entries)
-        if not (factor.is_rounded or A.comm.distributed):  # Otherwise it is for CG to judge A.
+        factor.entries = 2 * int(analysis.best.size.entries)
+        if factor.is_exact:  # Otherwise it is for CG to judge A.
             factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
         factor.description = (
-            f"{analysis.best[0]} ordering, {counted(len(analysis.best[1].pivots), 'front')}, "
-            f"{int(analysis.size.entries):,} entries in {dtype}, {analysis.size.flops:.2g} flops"
+            f"{analysis.best.name} ordering, {counted(len(analysis.best.tree.pivots), 'front')}, "
+            f"{int(analysis.best.size.entries):,} entries in {dtype}, {analysis.best.size.flops:.2g} flops"
         )
         return factor
 
@@ -125,16 +131,15 @@ class Cholesky(Preconditioner):
         return analysis
 
 
-def _numeric_seconds(analysis: Analysis, size: Size, A: Operator, context: SetupContext) -> float:
-    timing = analysis.timing
-    seconds = timing.of_factorising(size) + _SUBSTITUTIONS * timing.of_substituting(size)
+def _numeric_seconds(timing: Timing, size: Size, A: Operator, context: SetupContext) -> float:
+    seconds = timing.of_all(size) + _PRODUCTS * forecast.iteration_seconds(A, context)
     if context.may_round or epsilon(A.dtype) == epsilon(FLOAT32):
         seconds -= max(_saving_in_single(timing, size), 0.0)
-    return seconds + _SUBSTITUTIONS * forecast.iteration_seconds(A, context)
+    return seconds
 
 
 def _saving_in_single(timing: Timing, size: Size) -> float:
-    return timing.of_flops(size) / 2 - _SINGLE_STEPS * timing.of_substituting(size)
+    return size.flops * timing.per_flop / 2 - _SINGLE_STEPS * timing.of_substituting(size)
 
 
 def _fitting_precisions(analysis: Analysis, A: Operator, context: SetupContext) -> list[DType]:
@@ -149,7 +154,7 @@ def _fitting_precisions(analysis: Analysis, A: Operator, context: SetupContext) 
     if single == A.dtype:
         wants_single = single != double
     else:
-        pays = not precisions or _saving_in_single(analysis.timing, analysis.size) > 0
+        pays = not precisions or _saving_in_single(analysis.timing, analysis.best.size) > 0
         wants_single = pays and context.may_round and not A.comm.distributed and _suits_single(A)
     return [single, *precisions] if wants_single and fits(single) else precisions
 
@@ -163,7 +168,7 @@ def _suits_single(A: Operator) -> bool:
 def _too_large(analysis: Analysis, A: Operator, dtype: DType) -> MemoryError:
     size = analysis.plan.memory(dtype, analysis.timing.matrices)
     return MemoryError(
-        f"M is 'cholesky', but the factor of A has {int(analysis.size.entries):,} entries and needs "
+        f"M is 'cholesky', but the factor of A has {int(analysis.best.size.entries):,} entries and needs "
         f"{size / 2**20:,.0f} MiB, more than is free on {A.backend.place}; use M='auto' or M='amg'."
     )
 

@@ -23,11 +23,21 @@ _LAUNCHES = 5
 
 
 class Outlook(NamedTuple):
-    """The iterations with Jacobi that a sample of the rows suggests."""
+    """What a sample of the rows suggests. The first three are the iterations that Jacobi needs."""
 
     by_energy: float  # From the energy of a constant vector.
     by_band: float  # So many products carry a change from the first row to the last.
     by_dominance: float  # From Gershgorin's discs, which give an upper bound.
+    positive_share: float  # Of the couplings. Diffusion has next to none that are positive.
+    has_hubs: bool  # They make coarsening expensive and poor.
+
+
+def outlook(A: Operator, context: SetupContext) -> Outlook:
+    """A must be one sparse matrix."""
+    if A not in context.outlooks:
+        context.outlooks[A] = _outlook(A)
+    found: Outlook = context.outlooks[A]
+    return found
 
 
 def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
@@ -58,8 +68,7 @@ def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = N
     return context.solves * (visits * costs.visit + launches * costs.launch)
 
 
-def has_hubs(A: Operator) -> bool:
-    """They make coarsening expensive and poor."""
+def _has_hubs(A: Operator) -> bool:
     (indptr, _, _), backend = _rows_at_home(A)
     longest = A.comm.max(int(backend.xp.max(indptr[1:] - indptr[:-1])) if A.rows else 0)
     return longest > _HUB_LENGTH * A.total_entries / A.partition.total
@@ -70,25 +79,30 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
     return math.sqrt(condition) * (digits * math.log(10) + math.log(2)) / 2
 
 
-def from_structure(A: Operator) -> Outlook:
+def _outlook(A: Operator) -> Outlook:
     n = A.partition.total
     mean_length = A.total_entries / n
     rows = A.partition.sample(n // _SAMPLED_ROWS // 2, n // _SAMPLED_ROWS | 1)
     sums = _sums_over_sample(A, rows, int(4 * mean_length) + 1)
     count = A.comm.sum(len(rows))
-    energy, distance, margin = (A.comm.sum(part) / count for part in sums)
+    energy, distance, coupling, positive = (A.comm.sum(part) / count for part in sums)
     return Outlook(
         by_energy=0.0 if math.isnan(energy) else from_condition(2 / max(energy, 1e-30)),
         by_band=n / max(distance / mean_length, 1.0),
-        by_dominance=from_condition(2 / margin) if margin > 0 else math.inf,
+        by_dominance=from_condition(2 / (1 - coupling)) if coupling < 1 else math.inf,
+        positive_share=positive / coupling if coupling > 0 else 0.0,
+        has_hubs=_has_hubs(A),
     )
 
 
-def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> tuple[float, float, float]:
-    """Over the first `most` entries of these rows: Σᵢ |Σⱼ aᵢⱼ| / aᵢᵢ, Σ |i − j|, and Σᵢ 2 − Σⱼ |aᵢⱼ| / aᵢᵢ."""
+def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> list[float]:
+    """Over the first `most` entries of these rows, each divided by its diagonal entry.
+
+    They add up each row's sum in magnitude, |i − j|, the sizes of the couplings, and the positive ones.
+    """
     (indptr, indices, data), backend = _rows_at_home(A)
     if not (len(rows) and data.shape[0]):
-        return 0.0, 0.0, 0.0
+        return [0.0] * 4
     xp = backend.xp
     wide = backend.sum_dtype
     starts = backend.take(indptr, rows, axis=0)[:, None]
@@ -98,12 +112,19 @@ def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> tuple[float, f
     places = xp.reshape(xp.minimum(places, stops - 1), (-1,))
     columns = backend.cast(xp.reshape(xp.take(indices, places), is_inside.shape), wide)
     values = xp.where(is_inside, xp.reshape(xp.take(data, places), is_inside.shape), 0.0)
-    diagonal = xp.abs(backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))[:, 0]
-
-    energies = xp.abs(xp.sum(backend.cast(xp.real(values), wide), axis=1)) / diagonal
+    diagonal = xp.abs(backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))
+    real = backend.cast(xp.real(values), wide) / diagonal
+    sizes = backend.cast(xp.abs(values), wide) / diagonal
     distances = xp.abs(columns - backend.cast(rows[:, None] + A.partition.first, wide))
-    margins = 2 - xp.sum(backend.cast(xp.abs(values), wide), axis=1) / diagonal
-    return float(xp.sum(energies)), float(xp.sum(xp.where(is_inside, distances, 0.0))), float(xp.sum(margins))
+    distances = xp.where(is_inside, distances, 0.0)
+    is_coupling = distances > 0
+    terms = (
+        xp.abs(xp.sum(real, axis=1)),
+        distances,
+        xp.where(is_coupling, sizes, 0.0),
+        xp.where(is_coupling & (real > 0), real, 0.0),
+    )
+    return [float(xp.sum(term)) for term in terms]
 
 
 def _rows_at_home(A: Operator) -> tuple[tuple[Array, Array, Array], Backend]:

@@ -1,7 +1,8 @@
 """The compiled loops for a linear solve, which complete the protocol."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,20 @@ class CpuKernels(CpuMinimizeKernels):
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         self._launch("vectors.update_residual", r, r, q, None, None, scalars.table, None)
+
+    @contextlib.contextmanager
+    def unless_target_met(self, r: Block, scalars: Any) -> Iterator[None]:
+        program = self._recording
+        if program is None:
+            yield
+            return
+        goes_on = np.zeros(r.columns)
+        self._launch("vectors.dots", r, r, r, r, scalars.sums)
+        self._once(
+            "scalars.foresee_ending", r.columns, scalars.table, scalars.sums, len(scalars.sums), goes_on
+        )
+        with program.only_if_any(goes_on):
+            yield
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._launch("vectors.dots", r, r, r, z, scalars.sums)

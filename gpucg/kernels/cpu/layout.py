@@ -51,7 +51,8 @@ class Launch(IntEnum):
     WIDTH = 3
     ALONG_ROWS = 4
     TILE_ROWS = 5
-    ARGUMENTS = 6
+    GUARD = 6  # The address of a number for each column, or 0. If all those are zero, the call is skipped.
+    ARGUMENTS = 7
 
 
 MOST_ARGUMENTS = 21

@@ -4,11 +4,20 @@ from typing import Any
 
 
 def grow_ball(
-    n: int, starts: Any, neighbours: Any, most: int, room: int, seen: Any, queue: Any, sizes: Any
+    n: int,
+    starts: Any,
+    neighbours: Any,
+    hub_degree: int,
+    most: int,
+    room: int,
+    seen: Any,
+    queue: Any,
+    sizes: Any,
 ) -> None:
     """Search by breadth until a ball has `most` nodes. ``sizes[0]`` is its radius, and its sizes follow.
 
     Smaller components are passed over, until they have filled `room` places of the queue.
+    It does not go through hubs, because they are eliminated last.
     """
     end = 0
     for offset in range(n):
@@ -30,6 +39,8 @@ def grow_ball(
             for place in range(head, end):
                 node = queue[place]
                 head += 1
+                if starts[node + 1] - starts[node] > hub_degree:
+                    continue
                 for entry in range(starts[node], starts[node + 1]):
                     other = neighbours[entry]
                     if not seen[other]:

@@ -4,10 +4,33 @@ An eliminated node becomes an *element*, which stands for the clique of its *mem
 is a *variable*, and lists its elements first and then the variables that no element joins it to.
 """
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 NONE = -1
 _ABSORBED = 0  # As a value of `outside`, it marks an element that is part of a later one.
+_MEMBERS_PER_CALL = 2_000_000  # That takes a fraction of a second, after which Python can see Ctrl-C.
+
+
+class Counter(IntEnum):
+    """What is carried from one call to the next. All start at zero."""
+
+    STAMP = 0
+    LEFT = 1  # Unknowns.
+    LEAST = 2  # No variable has a lower degree.
+    USED = 3  # Places in `members`.
+    ELIMINATED = 4  # Pivots.
+    ORDERED = 5  # Nodes.
+
+
+class Flops(IntEnum):
+    SO_FAR = 0
+    CERTAIN = 1  # The factor will have at least so many.
+    MOST = 2  # The ordering pauses once more are certain.
+
+
+STAMP, LEFT, LEAST, USED, ELIMINATED, ORDERED = map(int, Counter)
+SO_FAR, CERTAIN, MOST = map(int, Flops)
 
 
 class Quotient(NamedTuple):
@@ -35,19 +58,24 @@ class Buckets(NamedTuple):
 def order_by_minimum_degree(
     n: int, room: int, starts: Any, lengths: Any, elements: Any, lists: Any, members: Any, weights: Any,
     degrees: Any, outside: Any, follower: Any, heads: Any, after: Any, before: Any, alike: Any, pivots: Any,
-    order: Any,
+    order: Any, counters: Any, flops: Any,
 ) -> None:  # fmt: skip
-    """Fill `order` with the nodes whose weight is not 0. `members` has `room` entries."""
+    """Go on filling `order` with the nodes whose weight is not 0. `members` has `room` entries."""
     graph = Quotient(starts, lengths, elements, lists, members, weights, degrees, outside, follower)
     buckets = Buckets(heads, after, before)
-    left = _start(graph, buckets, n)
-    stamp_step = left + 1
-    stamp = 1
-    least = 0
-    used = 0
-    eliminated = 0
-    ordered = 0
-    while left > 0:
+    if counters[STAMP] == 0:
+        counters[STAMP] = 1
+        counters[LEFT] = _start(graph, buckets, n)
+    stamp = counters[STAMP]
+    left = counters[LEFT]
+    least = counters[LEAST]
+    used = counters[USED]
+    eliminated = counters[ELIMINATED]
+    ordered = counters[ORDERED]
+    members_seen = 0
+    while left > 0 and members_seen < _MEMBERS_PER_CALL and flops[CERTAIN] <= flops[MOST]:
+        left_before = left
+        stamp_step = left + 1
         while heads[least] == NONE:
             least += 1
         pivot = int(heads[least])
@@ -66,6 +94,13 @@ def order_by_minimum_degree(
         stamp = _merge_alike(graph, buckets, pivot, stamp, alike)
         least = _relink(graph, buckets, pivot, left, least)
         used += lengths[pivot]
+        members_seen += lengths[pivot]
+
+        # The element is a clique, so eliminating its members will take a third of its size cubed.
+        clique = 1.0 * degrees[pivot]
+        height = clique + left_before - left
+        flops[CERTAIN] = max(flops[CERTAIN], flops[SO_FAR] + height * height * height / 3)
+        flops[SO_FAR] += (height * height * height - clique * clique * clique) / 3
 
         node = pivot
         while True:
@@ -74,6 +109,12 @@ def order_by_minimum_degree(
             node = int(follower[node])
             if node == pivot:
                 break
+    counters[STAMP] = stamp
+    counters[LEFT] = left
+    counters[LEAST] = least
+    counters[USED] = used
+    counters[ELIMINATED] = eliminated
+    counters[ORDERED] = ordered
 
 
 def _start(graph: Quotient, buckets: Buckets, n: int) -> int:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpucg.backends.base import Backend
@@ -130,6 +131,10 @@ class IterationKernels(VectorKernels):
     @abstractmethod
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         """r −= α q"""
+
+    def unless_target_met(self, r: Block, scalars: Any) -> AbstractContextManager[None]:
+        """A replay may skip the kernels in this context if `residual_products` will end every system."""
+        return nullcontext()
 
     @abstractmethod
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:

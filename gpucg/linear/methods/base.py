@@ -14,6 +14,7 @@ class System:
     kernels: Kernels
     A: Operator
     M: Operator | None = None
+    wants_last_rho: bool = False  # Estimates need r·M r even after the last step.
 
     @property
     def replayable(self) -> bool:

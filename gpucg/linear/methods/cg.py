@@ -1,5 +1,7 @@
 """The conjugate-gradient recurrence: independent systems that share each product."""
 
+import contextlib
+
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.protocol.iteration import Step
 from gpucg.linear.methods.base import Recurrence, System
@@ -41,7 +43,8 @@ class ConjugateGradients(Recurrence):
             z = self.r  # The weights are applied on the fly.
         else:
             kernels.step_residual(self.r, self.q, scalars)
-            z = self.system.precondition(self.r, out=self.q)
+            with kernels.unless_target_met(self.r, scalars) if self._may_skip_M else contextlib.nullcontext():
+                z = self.system.precondition(self.r, out=self.q)
             kernels.residual_products(self.r, z, scalars, allreduce)
         # x += α p;  p = z + β p
         kernels.update_iterate(self.x, self.p, z, self.weights, scalars)
@@ -52,6 +55,7 @@ class ConjugateGradients(Recurrence):
         self.q = self.kernels.zeros_like(self.r)
         self.weights = None if M is None else M.row_weights(self.r.dtype)
         self.fused = M is None or self.weights is not None
+        self._may_skip_M = M is not None and M.is_expensive and not system.wants_last_rho
 
     def detach(self) -> list[Block]:
         del self.q

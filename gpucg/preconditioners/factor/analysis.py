@@ -1,6 +1,9 @@
 """All that the factor needs to know of a pattern. Each part is worked out when it is first wanted."""
 
 import functools
+import math
+import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,29 +14,44 @@ from gpucg.kernels.host_loops import HostLoops
 from gpucg.preconditioners.factor.base import Plan
 from gpucg.preconditioners.factor.batched import BatchedPlan
 from gpucg.preconditioners.factor.graph import INDEX, Graph, complete_graph, graph_of
-from gpucg.preconditioners.factor.ordering import minimum_degree, nested_dissection
+from gpucg.preconditioners.factor.ordering import MinimumDegree, nested_dissection
 from gpucg.preconditioners.factor.size import Size, Timing, guess_flops
 from gpucg.preconditioners.factor.tree import FrontTree, tree_of
 
-ORDERINGS = {"minimum-degree": minimum_degree, "nested-dissection": nested_dissection}
+MINIMUM_DEGREE = "minimum-degree"
+DISSECTION = "nested-dissection"
 
 # The seconds that one compiled ordering and its tree take, on an AMD EPYC.
 _PER_ANALYSIS = 3e-4
 _PER_NODE = 3e-7
 _PER_EDGE = 1.5e-8
 _INTERPRETED = 100  # Python is so many times slower.
-_SECOND_ORDERING = 3  # It is tried if the factorisation would take so many times as long as it does.
+# These compare the seconds of the factorisation with those of an ordering.
+_DISSECTION_FIRST = 2
+_SECOND_ORDERING = 4
+
+
+class Ordered(NamedTuple):
+    seconds: float  # Of factorising and substituting.
+    name: str
+    tree: FrontTree
+    size: Size
 
 
 class Analysis:
+    """Threads may share it. What it returns depends on the arguments alone, never on earlier calls."""
+
     def __init__(self, n: int, pattern: Csr | None, ordering: str, loops: HostLoops, timing: Timing) -> None:
         """A dense matrix has no `pattern`."""
         self.n = n
         self.pattern = pattern and (pattern.indptr, pattern.indices)
         self.entries = pattern.entries if pattern else n * n
-        self.ordering = ordering
+        self.ordering = ordering if pattern else "natural"
         self.loops = loops
         self.timing = timing
+        self._lock = threading.Lock()
+        self._ordered: dict[str, Ordered] = {}
+        self._paused: MinimumDegree | None = None
 
     @property
     def seconds(self) -> float:
@@ -46,38 +64,37 @@ class Analysis:
             self.n, guess_flops(*self._on_host, self.loops) if self.pattern else self.n**3 / 3
         )
 
-    @functools.cached_property
-    def size(self) -> Size:
-        return Size.of(self.best[1])
-
-    @functools.cached_property
-    def best(self) -> tuple[str, FrontTree]:
-        """The name of the ordering, and its tree. Minimum degree suits small factors, dissection large ones."""
-        graph = self._graph
-        if not self.pattern:
-            return "dense", tree_of(graph, np.arange(graph.nodes, dtype=INDEX), self.loops)
-        ordering_seconds = self._ordering_seconds(graph.nodes, len(graph.neighbours))
+    def best_within(self, seconds: float) -> Ordered | None:
+        """None if no ordering has a factor that takes less time than this."""
+        ordering_seconds = self._ordering_seconds(self._graph.nodes, len(self._graph.neighbours))
         names = [self.ordering]
-        if self.ordering == "auto":
-            names = list(ORDERINGS)
-            if self._numeric_seconds(self.guessed_size) > ordering_seconds:
-                names.reverse()
-        found = []
+        if self.ordering == "auto":  # Minimum degree suits small factors, and dissection large ones.
+            is_large = self.timing.of_all(self.guessed_size) > _DISSECTION_FIRST * ordering_seconds
+            names = [DISSECTION, MINIMUM_DEGREE] if is_large else [MINIMUM_DEGREE, DISSECTION]
+        best = None
         for name in names:
-            tree = tree_of(graph, ORDERINGS[name](graph, self.loops), self.loops)
-            seconds = self._numeric_seconds(Size.of(tree))
-            found.append((seconds, name, tree))
+            with self._lock:
+                ordered = self._ordered_by(name, seconds)
+            if ordered and ordered.seconds < seconds:
+                best = ordered
+                seconds = ordered.seconds
             if seconds < _SECOND_ORDERING * ordering_seconds:
                 break
-        return min(found)[1:]
+        return best
+
+    @functools.cached_property
+    def best(self) -> Ordered:
+        best = self.best_within(math.inf)
+        assert best
+        return best
 
     @functools.cached_property
     def plan(self) -> Plan:
         if self.timing.is_tuned:
             from gpucg.preconditioners.factor.tuned import TunedPlan
 
-            return TunedPlan(self._graph, self.best[1], self.loops)
-        return BatchedPlan(self._graph, self.best[1], self.loops)
+            return TunedPlan(self._graph, self.best.tree, self.loops)
+        return BatchedPlan(self._graph, self.best.tree, self.loops)
 
     @functools.cached_property
     def _on_host(self) -> tuple[HostArray, HostArray]:
@@ -93,8 +110,26 @@ class Analysis:
         slowdown = 1 if self.loops.is_compiled else _INTERPRETED
         return _PER_ANALYSIS + slowdown * (_PER_NODE * nodes + _PER_EDGE * edges)
 
-    def _numeric_seconds(self, size: Size) -> float:
-        return self.timing.of_factorising(size) + self.timing.of_substituting(size)
+    def _ordered_by(self, name: str, seconds: float) -> Ordered | None:
+        """It may give up once the flops alone would take more `seconds`."""
+        if name not in self._ordered:
+            order = self._order(name, seconds / self.timing.per_flop)
+            if order is None:
+                return None
+            tree = tree_of(self._graph, order, self.loops)
+            size = Size.of(tree)
+            self._ordered[name] = Ordered(self.timing.of_all(size), name, tree, size)
+        return self._ordered[name]
+
+    def _order(self, name: str, most_flops: float) -> HostArray | None:
+        if name == DISSECTION:
+            return nested_dissection(self._graph, self.loops)
+        if name == MINIMUM_DEGREE:
+            ordering = self._paused or MinimumDegree(self._graph, self.loops)
+            order = ordering.finish(most_flops)
+            self._paused = ordering if order is None else None
+            return order
+        return np.arange(self._graph.nodes, dtype=INDEX)
 
 
 def _to_host(array: Array) -> HostArray:

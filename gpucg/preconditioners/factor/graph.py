@@ -10,7 +10,7 @@ from gpucg.kernels.host_loops import HostLoops
 
 INDEX = np.int32
 _LEAST_HUB_DEGREE = 16
-_HUB_FACTOR = 10  # A hub has more neighbours than this times the square root of the number of nodes.
+_HUB_FACTOR = 10
 _MULTIPLIERS = 0x7F4A7C15, 0x6659FD93
 
 
@@ -25,9 +25,12 @@ class Graph(NamedTuple):
         return len(self.weights)
 
     def hubs(self) -> HostArray:
-        """Which nodes have so many neighbours that they would slow an ordering down. They go last."""
-        degrees = self.starts[1:] - self.starts[:-1]
-        return np.asarray(degrees > max(_LEAST_HUB_DEGREE, _HUB_FACTOR * self.nodes**0.5))
+        return np.asarray(self.starts[1:] - self.starts[:-1] > hub_degree(self.nodes))
+
+
+def hub_degree(nodes: int) -> int:
+    """A node with more neighbours is a hub. It would slow an ordering down, so it goes last."""
+    return max(_LEAST_HUB_DEGREE, int(_HUB_FACTOR * nodes**0.5))
 
 
 def graph_of(indptr: HostArray, indices: HostArray, loops: HostLoops) -> Graph:

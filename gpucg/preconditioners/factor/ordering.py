@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucg.backends.storage import HostArray
 from gpucg.kernels.graphs import dissection
-from gpucg.kernels.graphs.minimum_degree import NONE, order_by_minimum_degree
+from gpucg.kernels.graphs.minimum_degree import NONE, Counter, Flops, order_by_minimum_degree
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.preconditioners.factor.graph import INDEX, Graph
 
@@ -15,36 +15,47 @@ _MOST_JOB_NODES = 200_000  # Ctrl-C waits for the part that is being dissected.
 _ALL_TASKS = 1 << 62
 
 
-def minimum_degree(graph: Graph, loops: HostLoops) -> HostArray:
-    n = graph.nodes
-    is_hub = graph.hubs()
-    entries = len(graph.neighbours)
-    # The elements that are still in use never hold more than the graph did. The rest spares compactions.
-    room = min(2 * entries + n, np.iinfo(INDEX).max)
-    order = np.empty(n, INDEX)
-    loops.run(
-        order_by_minimum_degree,
-        n,
-        room,
-        graph.starts[:-1].copy(),
-        graph.starts[1:] - graph.starts[:-1],
-        np.zeros(n, INDEX),
-        graph.neighbours.copy(),
-        np.empty(room, INDEX),
-        graph.weights * ~is_hub,
-        np.empty(n, INDEX),
-        np.ones(n, np.int64),
-        np.arange(n, dtype=INDEX),
-        np.full(len(graph.node_of) + 1, NONE, INDEX),
-        np.empty(n, INDEX),
-        np.empty(n, INDEX),
-        np.full(n, NONE, INDEX),
-        np.empty(n, INDEX),
-        order,
-    )
-    hubs = np.flatnonzero(is_hub)
-    order[n - len(hubs) :] = hubs
-    return order
+class MinimumDegree:
+    """It can take long where the factor would be huge, so it pauses once that is certain."""
+
+    def __init__(self, graph: Graph, loops: HostLoops) -> None:
+        n = graph.nodes
+        is_hub = graph.hubs()
+        hubs = np.flatnonzero(is_hub)
+        self.loops = loops
+        self.order = np.empty(n, INDEX)
+        self.order[n - len(hubs) :] = hubs
+        self.counters = np.zeros(len(Counter), np.int64)
+        self.flops = np.zeros(len(Flops))
+        # The elements that are still in use never hold more than the graph did. The rest spares compactions.
+        room = min(2 * len(graph.neighbours) + n, np.iinfo(INDEX).max)
+        self.arguments = (
+            n,
+            room,
+            graph.starts[:-1].copy(),
+            graph.starts[1:] - graph.starts[:-1],
+            np.zeros(n, INDEX),
+            graph.neighbours.copy(),
+            np.empty(room, INDEX),
+            graph.weights * ~is_hub,
+            np.empty(n, INDEX),
+            np.ones(n, np.int64),
+            np.arange(n, dtype=INDEX),
+            np.full(len(graph.node_of) + 1, NONE, INDEX),
+            np.empty(n, INDEX),
+            np.empty(n, INDEX),
+            np.full(n, NONE, INDEX),
+            np.empty(n, INDEX),
+        )
+
+    def finish(self, most_flops: float) -> HostArray | None:
+        """The order, or None if its factor has more flops than this. A later call goes on from there."""
+        self.flops[Flops.MOST] = most_flops
+        while self.flops[Flops.CERTAIN] <= most_flops:
+            self.loops.run(order_by_minimum_degree, *self.arguments, self.order, self.counters, self.flops)
+            if not self.counters[Counter.LEFT]:
+                return self.order
+        return None
 
 
 def nested_dissection(graph: Graph, loops: HostLoops) -> HostArray:
@@ -76,7 +87,8 @@ def nested_dissection(graph: Graph, loops: HostLoops) -> HostArray:
         parts = parts[np.argsort(parts[:, 0] - parts[:, 1])]
         sizes = parts[:, 1] - parts[:, 0]
         jobs = []
-        job_of = np.cumsum(np.minimum(sizes, job_nodes // 2)) // (job_nodes // 2)
+        shares = np.minimum(sizes, job_nodes // 2)
+        job_of = (np.cumsum(shares) - shares) // (job_nodes // 2)  # Each large part is a job of its own.
         for group in np.split(parts, np.flatnonzero(np.diff(job_of)) + 1):
             is_large = group[0, 1] - group[0, 0] > job_nodes
             jobs.append(functools.partial(dissect, group, 1 if is_large else _ALL_TASKS))

@@ -10,7 +10,7 @@ from gpucg.kernels.costs import DeviceCosts
 from gpucg.kernels.graphs import fronts
 from gpucg.kernels.graphs.growth import grow_ball
 from gpucg.kernels.host_loops import HostLoops
-from gpucg.preconditioners.factor.graph import INDEX
+from gpucg.preconditioners.factor.graph import INDEX, hub_degree
 from gpucg.preconditioners.factor.tree import FrontTree
 from gpucg.preconditioners.forecast import product_visits
 
@@ -61,16 +61,27 @@ class Timing(NamedTuple):
     columns: int  # In each solve.
     solves: int
 
-    def of_flops(self, size: Size) -> float:
-        flops = size.flops * (4 if self.is_complex else 1) * (1 if self.is_tuned else _BATCHED_FLOPS)
-        return self.matrices * flops * self.costs.flop
+    @property
+    def per_flop(self) -> float:
+        return (
+            self.matrices
+            * self.costs.flop
+            * (4 if self.is_complex else 1)
+            * (1 if self.is_tuned else _BATCHED_FLOPS)
+        )
+
+    def of_all(self, size: Size) -> float:
+        # The tuned form does not apply M again once CG has met its target.
+        return self.of_factorising(size) + (1 if self.is_tuned else 2) * self.of_substituting(size)
 
     def of_factorising(self, size: Size) -> float:
         if self.is_tuned:
-            return self.of_flops(size) + self.matrices * size.other_work * self.costs.flop
+            return size.flops * self.per_flop + self.matrices * size.other_work * self.costs.flop
         visits = size.entries * (_VISITS_PER_SORTED_ENTRY + _UPDATES_PER_ENTRY * self.matrices)
         return (
-            self.of_flops(size) + visits * self.costs.visit + size.levels * _CALLS_PER_LEVEL * self.costs.call
+            size.flops * self.per_flop
+            + visits * self.costs.visit
+            + size.levels * _CALLS_PER_LEVEL * self.costs.call
         )
 
     def of_substituting(self, size: Size) -> float:
@@ -88,7 +99,9 @@ def guess_flops(indptr: HostArray, indices: HostArray, loops: HostLoops) -> floa
     most = int(min(max(_LEAST_BALL, _BALL_SHARE * n), n / 4 + 1))
     sizes = np.zeros(most + 2, INDEX)
     pattern = [np.ascontiguousarray(part, INDEX) for part in (indptr, indices)]
-    loops.run(grow_ball, n, *pattern, most, 4 * most, np.zeros(n, np.int8), np.empty(n, INDEX), sizes)
+    loops.run(
+        grow_ball, n, *pattern, hub_degree(n), most, 4 * most, np.zeros(n, np.int8), np.empty(n, INDEX), sizes
+    )
     radius = int(sizes[0])
     if radius < 2:
         return 0.0

@@ -19,7 +19,7 @@ from gpucg.kernels.cpu.layout import (
 )
 
 _WORD = ir.IntType(64)
-ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, ARGUMENTS = map(int, Launch)
+ADDRESS, ROWS, COLUMNS, WIDTH, ALONG_ROWS, TILE_ROWS, GUARD, ARGUMENTS = map(int, Launch)
 TILE_START, TILE_STOP, TILE_COLUMN, TILE_LIVE, TILE_COLUMNS, TILE_PART, TILE_THREAD = map(int, Where)
 FINISHED, STOP, CLAIM = map(int, (Signal.FINISHED, Signal.STOP, Signal.CLAIM))
 _SPINS_BEFORE_YIELDING = 30_000  # Yielding to a busy process loses a whole time slice.
@@ -46,6 +46,14 @@ def _call(typing_context: Any, address: Any) -> Any:
         return builder.call(builder.inttoptr(values[0], ir.FunctionType(ir.IntType(32), []).as_pointer()), [])
 
     return types.int32(address), codegen
+
+
+@intrinsic
+def _numbers_at(typing_context: Any, address: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(address), codegen
 
 
 @intrinsic
@@ -147,7 +155,11 @@ def _any_live(live: Any, first: int, end: int) -> bool:
 def _launch(
     program: Any, launch: int, part: int, parts: int, first_column: int, end_column: int, where: Any
 ) -> None:
-    start, width = _first_row(program, launch, part, parts), program[launch + WIDTH]
+    guard = program[launch + GUARD]
+    if guard and not _any_live(_numbers_at(guard), first_column, end_column):
+        return
+    width = program[launch + WIDTH]
+    start = _first_row(program, launch, part, parts)
     stop = _first_row(program, launch, part + 1, parts)
     where[TILE_COLUMNS], where[TILE_PART] = program[launch + COLUMNS], part
     while start < stop:

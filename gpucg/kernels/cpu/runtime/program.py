@@ -1,10 +1,11 @@
 """Recorded kernel calls, and running them on the thread pool without returning to Python."""
 
+import contextlib
 import ctypes
 import functools
 import struct
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -88,6 +89,7 @@ class Program:
         self.row_parts = threads  # The most that may share the rows.
         self.work = 0
         self._columns = 0
+        self._guard = 0
         self._words = bytearray()
         self._arrays: list[Argument] = []  # The words are bare addresses, so keep their owners alive.
 
@@ -106,10 +108,21 @@ class Program:
         self._arrays += arguments
         tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
         record = [address_of(name, signature), rows, columns, shape.width, shape.along_rows, tile_rows]
+        record.append(self._guard)
         self._words += _LAUNCH.pack(*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
         self._columns = columns
         self.work += work + 3 * rows * columns
         return self
+
+    @contextlib.contextmanager
+    def only_if_any(self, numbers: HostArray) -> Iterator[None]:
+        """The calls recorded in this context are skipped while the numbers of all their columns are zero."""
+        self._arrays.append(numbers)
+        self._guard = address(numbers)
+        try:
+            yield
+        finally:
+            self._guard = 0
 
     @property
     def is_serial(self) -> bool:
