@@ -25,12 +25,13 @@ class _WholeLog:
 
 
 def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
-    """Take a few steps on one right-hand side, which is destroyed."""
+    """Take a few steps on the right-hand sides b, which are destroyed."""
     target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.comm, b)
-    limit = np.array([min(steps, LOG_SLOTS - 1)])
-    table = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())[1][:, 0]
+    limit = np.full(b.columns, min(steps, LOG_SLOTS - 1))
+    x, tables = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())
+    table = tables[:, 0]
     if table[Row.STATUS] not in (TARGET_MET, Status.MAX_ITERATIONS):
         return Spectrum(np.nan, np.nan, False)
     _, alpha, rho = table[log_row(0) :].reshape(-1, len(LOGGED))[: int(table[Row.STEPS]) + 1].T
     values = ritz_values(alpha[1:], rho)
-    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == TARGET_MET), alpha[1:], rho)
+    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == TARGET_MET), alpha[1:], rho, x)

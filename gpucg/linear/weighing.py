@@ -5,14 +5,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpucg.backends.storage import Block, real_dtype
+from gpucg.backends.storage import Block
 from gpucg.kernels.columns import random_block, read
 from gpucg.linear.methods.base import System
 from gpucg.linear.progress import Progress
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense
 from gpucg.preconditioners import forecast
-from gpucg.preconditioners.base import Preconditioner, ritz_values
+from gpucg.preconditioners.base import Preconditioner, ritz_values, scaled_noise
 from gpucg.preconditioners.candidates import NAMED, Built, Candidates
 from gpucg.preconditioners.factor.base import Factor
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
@@ -149,9 +149,7 @@ def _pilot(candidates: Candidates, M: Operator | None, steps: int) -> float:
     first = np.zeros(1, np.int64)
     A = candidates.A.for_columns(first)
     context = candidates.own_context()
-    noise = random_block(context.kernels, A.rows, 1, A.dtype)
-    scales = A.backend.cast(A.backend.xp.sqrt(A.row_scales()), real_dtype(A.dtype))
-    context.kernels.scale_rows(noise, scales, noise)
+    noise = scaled_noise(A, context.kernels, 1)
     seen = context.estimate_spectrum(A, M and M.for_columns(first), noise, steps)
     is_running = len(seen.alpha) and not seen.converged
     left = forecast.from_steps(seen.alpha, seen.rho, _DIGITS) if is_running else 0

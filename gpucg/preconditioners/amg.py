@@ -15,9 +15,9 @@ from gpucg.operators.local_rows import LocalRows
 from gpucg.operators.placement import as_array
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
-from gpucg.preconditioners.multigrid import near_nullspace, reuse
+from gpucg.preconditioners.multigrid import adaptation, near_nullspace, reuse, strength
 from gpucg.preconditioners.multigrid.coarsening import hashed
-from gpucg.preconditioners.multigrid.hierarchy import Prolongations
+from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations
 from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
 
@@ -26,6 +26,10 @@ _SETUP_CALLS = 1500
 _SETUP_VISITS = 200  # For each entry of A.
 _SOLVE_ITERATIONS = 65  # A solve costs as much as so many iterations with Jacobi.
 _HUB_PENALTY = 2
+_SLOW_MODES_FROM = 8  # Columns. Fewer do not repay looking for slow modes.
+_POOR_CONDITION = 30  # With it, CG takes about 50 steps.
+_PLANE_MOTIONS = 3
+_RIGID_MOTIONS = 6
 # Positive couplings are up to 0.2 of all in finite elements for diffusion, and over 0.3 in elasticity.
 _UNLIKE_DIFFUSION = 0.25
 _UNLIKE_DIFFUSION_PENALTY = 8
@@ -74,10 +78,19 @@ class AMG(Preconditioner):
             if reused:
                 return reused
         grid = self._finest_grid(A, context)
-        degree = self.degree
-        if degree is None and grid.modes is not None:
-            degree = _AGGREGATION_DEGREE
-        return self._assembled(A, coarsening_from(context.sparse, grid), degree, context)
+        may_adapt = A.own_rows is not None and self.near_nullspace is None and A.partition.total > COARSEST
+        if (
+            may_adapt
+            and grid.modes is None
+            and adaptation.looks_scaled(A, context)
+            and _is_like_diffusion(A, context)
+        ):
+            return self._undoing_the_scaling(A, grid, context)
+        multigrid = self._coarsened(A, grid, context)
+        can_repay = context.columns >= _SLOW_MODES_FROM and not A.comm.distributed
+        if may_adapt and can_repay and self.coarsening != "classical" and not _is_like_diffusion(A, context):
+            return self._with_slow_modes(A, grid, multigrid, context)
+        return multigrid
 
     def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
         costs = forecast.costs_for(A, context)
@@ -85,13 +98,45 @@ class AMG(Preconditioner):
         solve = _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
         if set_up + solve >= to_beat:
             return set_up + solve
-        if not A.comm.distributed and forecast.outlook(A, context).positive_share > _UNLIKE_DIFFUSION:
+        if not (A.comm.distributed or _is_like_diffusion(A, context)):
             solve *= _UNLIKE_DIFFUSION_PENALTY
         return (set_up + solve) * (_HUB_PENALTY if forecast.outlook(A, context).has_hubs else 1)
 
     def node_size(self, A: Operator, context: SetupContext) -> int:
         """How many consecutive unknowns are coarsened together."""
         return self._nodes_and_modes(A, context)[0]
+
+    def _coarsened(self, A: Operator, grid: Grid, context: SetupContext) -> Multigrid:
+        degree = self.degree
+        if degree is None and grid.modes is not None:
+            degree = _AGGREGATION_DEGREE
+        return self._assembled(A, coarsening_from(context.sparse, grid), degree, context)
+
+    def _undoing_the_scaling(self, A: Operator, grid: Grid, context: SetupContext) -> Multigrid:
+        scale = adaptation.relaxed_ones(A, context)
+        multigrid = self._coarsened(A, grid._replace(scale=scale), context)
+        better = adaptation.better_scale(A, multigrid, scale, context)
+        if better is None:
+            return multigrid
+        del multigrid
+        return self._coarsened(A, grid._replace(scale=better), context)
+
+    def _with_slow_modes(self, A: Operator, grid: Grid, first: Multigrid, context: SetupContext) -> Multigrid:
+        """A second hierarchy, made for the modes that the first is slow on, if that is the faster."""
+        first_condition = adaptation.condition(A, first, context)
+        if not first_condition > _POOR_CONDITION:
+            return first
+        modes = adaptation.slow_modes(A, first, grid.modes if grid.node_size > 1 else None, context)
+        if modes is None:
+            return first
+        grid = grid._replace(modes=modes, kept=_PLANE_MOTIONS if grid.node_size == 2 else _RIGID_MOTIONS)
+        if grid.node_size == 1:
+            grid = grid._replace(threshold=strength.WITHOUT_NODES)
+        second = self._coarsened(A, grid, context)
+        step_ratio = forecast.iteration_seconds(A, context, second) / forecast.iteration_seconds(
+            A, context, first
+        )
+        return second if adaptation.condition(A, second, context) * step_ratio**2 < first_condition else first
 
     def _finest_grid(self, A: Operator, context: SetupContext) -> Grid:
         size, modes = self._nodes_and_modes(A, context)
@@ -161,3 +206,7 @@ class AMG(Preconditioner):
         modes = modes if modes.ndim == 2 else modes[:, None]
         partition.comm.require_same(near_nullspace_columns=modes.shape[1])
         return backend.cast(modes, matrix.data.dtype)
+
+
+def _is_like_diffusion(A: Operator, context: SetupContext) -> bool:
+    return forecast.outlook(A, context).positive_share <= _UNLIKE_DIFFUSION

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
+from gpucg.kernels.columns import random_block
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
@@ -29,6 +30,7 @@ class Spectrum(NamedTuple):
     converged: bool
     alpha: HostArray = np.empty(0)
     rho: HostArray = np.empty(0)
+    x: Block | None = None  # Where the steps ended. The other fields are those of its first column.
 
 
 @dataclass(frozen=True)
@@ -136,3 +138,10 @@ def definite_inverse(xp: Any, matrices: Array, noise: float = 0.0) -> Array:
     values = xp.where(xp.abs(values) > 1e-12 * values[..., -1:] + noise, xp.abs(values), 1.0)
     inverse = (vectors / values[..., None, :]) @ vectors.conj().swapaxes(-1, -2) * outer
     return (inverse + inverse.conj().swapaxes(-1, -2)) / 2
+
+
+def scaled_noise(A: Operator, kernels: Kernels, columns: int) -> Block:
+    """Random right-hand sides that excite all the modes of the diagonally scaled A alike."""
+    noise = random_block(kernels, A.rows, columns, A.dtype)
+    kernels.scale_rows(noise, A.backend.cast(kernels.xp.sqrt(A.row_scales()), real_dtype(A.dtype)), noise)
+    return noise

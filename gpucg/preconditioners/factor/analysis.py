@@ -27,7 +27,7 @@ _PER_NODE = 3e-7
 _PER_EDGE = 1.5e-8
 _INTERPRETED = 100  # Python is so many times slower.
 # These compare the seconds of the factorisation with those of an ordering.
-_DISSECTION_FIRST = 2
+_DISSECTION_FIRST = 1
 _SECOND_ORDERING = 4
 
 

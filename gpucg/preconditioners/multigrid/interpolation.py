@@ -1,7 +1,7 @@
 """Prolongations. Each coarsening offers several, from the best to the sparsest."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from gpucg.preconditioners.multigrid.hierarchy import Prolongations
 from gpucg.preconditioners.multigrid.smoothing import RowFacts
 
 _DAMPING = 1.6
+_DEPENDENT = 1e-14  # A squared singular value below this share of the largest is rounding error.
 _LEAST_SHARE = 1000  # Rows. With fewer, a rank's messages take longer than its products.
 
 
@@ -23,6 +24,9 @@ class Grid(NamedTuple):
     keys: Array  # One for each node.
     modes: Array = None  # The near-nullspace, (n, m). None for classical coarsening, which assumes constants.
     node_size: int = 1
+    kept: int | None = None  # An aggregate keeps only so many combinations of the modes, if not all.
+    threshold: float = strength.AGGREGATION
+    scale: Array = None  # The vector that classical coarsening interpolates, if that is not a constant.
 
 
 _Offers = Iterator[tuple[LocalRows, Grid]]
@@ -33,7 +37,10 @@ def coarsening_from(sparse: SparseKernels, finest: Grid) -> Prolongations:
 
     def prolongations(depth: int, A: LocalRows, known: RowFacts) -> Iterator[LocalRows]:
         grid = grids[depth]
-        for offer in (_classical if grid.modes is None else _aggregation)(sparse, A, grid, known):
+        offers = _aggregation
+        if grid.modes is None:
+            offers = _classical if grid.scale is None else _scaled_classical
+        for offer in offers(sparse, A, grid, known):
             P, grids[depth + 1] = _gathered(*offer)  # The last that is asked for is the one that was taken.
             yield P
 
@@ -47,7 +54,7 @@ def _gathered(P: LocalRows, grid: Grid) -> tuple[LocalRows, Grid]:
         return P, grid
     keys = before.in_groups(size).moved(grid.keys, after.in_groups(size), backend)
     modes = None if grid.modes is None else before.moved(grid.modes, after, backend)
-    return P.with_columns(after), Grid(keys, modes, size)
+    return P.with_columns(after), grid._replace(keys=keys, modes=modes)
 
 
 def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
@@ -67,20 +74,34 @@ def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts)
             yield interpolation(kept), Grid(coarsening.hashed(keys))
 
 
+def _scaled_classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
+    """V P, where P interpolates constants for V A V."""
+    dtype = A.matrix.data.dtype
+    scale = A.halo.extended(grid.scale.astype(dtype))
+    unscaled = A.with_matrix(sparse.rescale(A.matrix, scale, scale, dtype))
+    diagonal, sums, least = sparse.row_statistics(unscaled.matrix)
+    known = known._replace(diagonal=diagonal, sums=sums, least=least)
+    for P, coarser in _classical(sparse, unscaled, grid, known):
+        yield P.with_matrix(sparse.rescale(P.matrix, scale, sparse.xp.ones(P.halo.size), dtype)), coarser
+
+
 def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
-    xp, size, (n, m) = sparse.xp, grid.node_size, grid.modes.shape
+    xp = sparse.xp
+    size = grid.node_size
+    n = len(grid.modes)
+    m = grid.kept or grid.modes.shape[1]
     nodes = None  # The unknowns of a node may be on two ranks.
     if size > 1:
         nodes = _membership(
             sparse, A, (xp.arange(n) + A.partition.first) // size, A.partition.in_groups(size)
         )
-    graph = strength.between_nodes(sparse, A, known.diagonal, nodes)
+    graph = strength.between_nodes(sparse, A, known.diagonal, nodes, grid.threshold)
     owners, roots, aggregates = coarsening.aggregates(sparse, graph, grid.keys)
     if not aggregates.total:
         return
     owners = nodes.halo.extended(owners)[nodes.matrix.indices] if nodes else owners
-    tentative, modes = _tentative(sparse, A, owners, aggregates, grid.modes)
-    coarser = Grid(coarsening.hashed(grid.keys[roots]), modes, m)
+    tentative, modes = _tentative(sparse, A, owners, aggregates, grid.modes, m)
+    coarser = grid._replace(keys=coarsening.hashed(grid.keys[roots]), modes=modes, node_size=m)
     # One step of weighted Jacobi. With one unknown to a node, weak couplings go to the diagonal.
     on_diagonal, filtered = row_numbers(xp, A.matrix) == A.matrix.indices, A.matrix
     if size == m == 1:
@@ -108,14 +129,20 @@ def _membership(sparse: SparseKernels, A: LocalRows, owners: Array, groups: Part
 
 
 def _tentative(
-    sparse: SparseKernels, A: LocalRows, owners: Array, aggregates: Partition, modes: Array
+    sparse: SparseKernels, A: LocalRows, owners: Array, aggregates: Partition, modes: Array, m: int
 ) -> tuple[LocalRows, Array]:
-    """The QR factors of the modes in each aggregate, made by the rank of its root."""
-    xp, (n, m), backend = sparse.xp, modes.shape, sparse.backend
-    membership, inside, coarse = _membership(sparse, A, owners, aggregates), owners >= 0, aggregates.times(m)
+    """The QR factors of the modes in each aggregate, made by the rank of its root, and cut to m columns."""
+    xp = sparse.xp
+    backend = sparse.backend
+    n = len(modes)
+    membership = _membership(sparse, A, owners, aggregates)
+    inside = owners >= 0
+    coarse = aggregates.times(m)
     parts = membership.split_adjoint(sparse.adjoint(membership.matrix))
     groups, halo, _ = LocalRows.joined(*parts, aggregates, A.partition, backend)
     Q, R = sparse.orthonormalise(groups, halo.extended(modes))
+    if m < modes.shape[1]:
+        Q, R = _truncated(xp, Q, R, owners, m)
     if not halo.is_alone:
         Q[:n][(owners < aggregates.first) | (owners >= aggregates.first + aggregates.owned)] = 0
     columns = (owners[inside][:, None] * m + xp.arange(m)).ravel().astype(_index_dtype(A, coarse))
@@ -124,6 +151,16 @@ def _tentative(
     )
     tentative = LocalRows.of(matrix, A.partition, coarse, backend)
     return tentative.with_matrix(sparse.select(tentative.matrix, matrix.data != 0)), R
+
+
+def _truncated(xp: Any, Q: Array, R: Array, owners: Array, kept: int) -> tuple[Array, Array]:
+    """The leading singular vectors in each aggregate, and the modes in terms of them. It needs one rank."""
+    m = R.shape[1]
+    R = R.reshape(-1, m, m)
+    squares, vectors = xp.linalg.eigh(R @ R.conj().swapaxes(1, 2))
+    leading = vectors[:, :, m - kept :] * (squares[:, None, m - kept :] > _DEPENDENT * squares[:, None, -1:])
+    Q = sum(Q[:, column, None] * leading[owners, column] for column in range(m))
+    return Q, (leading.conj().swapaxes(1, 2) @ R).reshape(-1, m)
 
 
 def _index_dtype(A: LocalRows, columns: Partition) -> DType:

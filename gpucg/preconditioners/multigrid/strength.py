@@ -9,7 +9,10 @@ from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.operators.local_rows import LocalRows
 from gpucg.preconditioners.multigrid.galerkin import triple_product
 
-_CLASSICAL, _AGGREGATION = 0.25, 0.25  # Shares of a row's strongest coupling.
+# A strong coupling has this share of its row's strongest.
+_CLASSICAL = 0.25
+AGGREGATION = 0.25
+WITHOUT_NODES = 0.05  # It is low so that a node's unknowns, which are not known, still end up together.
 _DOMINANT = 0.9  # A row that sums to this share of its diagonal is solved by smoothing alone.
 
 
@@ -25,7 +28,9 @@ def classical(sparse: SparseKernels, A: LocalRows, diagonal: Array, sums: Array,
     return _graph(sparse, A, sparse.xp.where(coupled, _CLASSICAL * least, -np.inf))
 
 
-def between_nodes(sparse: SparseKernels, A: LocalRows, diagonal: Array, nodes: LocalRows | None) -> Graph:
+def between_nodes(
+    sparse: SparseKernels, A: LocalRows, diagonal: Array, nodes: LocalRows | None, threshold: float
+) -> Graph:
     """By the norms of the diagonally scaled blocks. `nodes` marks each unknown's, if a node has several."""
     xp = sparse.xp
     scale = A.halo.extended(xp.where(diagonal > 0, diagonal, np.inf) ** -0.5)
@@ -35,7 +40,7 @@ def between_nodes(sparse: SparseKernels, A: LocalRows, diagonal: Array, nodes: L
     if nodes:
         squares = triple_product(sparse, sparse.adjoint(nodes.matrix), squares, nodes) or squares
     least = sparse.row_statistics(squares.matrix)[2]
-    return _graph(sparse, squares, xp.where(least < -1e-6, _AGGREGATION**2 * least, -np.inf))
+    return _graph(sparse, squares, xp.where(least < -1e-6, threshold**2 * least, -np.inf))
 
 
 def _graph(sparse: SparseKernels, A: LocalRows, bounds: Array) -> Graph:
