@@ -13,7 +13,9 @@ from gpucg.status import Status
 
 _NEAR = 4  # A residual within this factor of the tolerance is worth another try,
 _MOST_NEAR_MISSES = 3  # but only so many times.
-_NEAR_IF_EXACT = 1.2  # An exact correction cannot be bettered, so another try only draws new rounding errors.
+# An exact correction cannot be bettered, so another try only draws new rounding errors.
+_NEAR_IF_EXACT = 1.1
+_MOST_IF_EXACT = 1
 
 
 def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
@@ -36,7 +38,7 @@ def _end_failures(solution: Solution, evidence: Evidence, strategy: Strategy) ->
     solution.end(evidence.broke_down, evidence.ending)
     solution.end(~np.isfinite(evidence.norm_after), Status.NON_FINITE)
     solution.near_misses += evidence.stalled
-    near = _NEAR_IF_EXACT if strategy.M.operator and strategy.M.operator.is_exact else _NEAR
-    is_far = solution.norm > near * solution.equations.tolerance
-    is_hopeless = is_far | (solution.near_misses > _MOST_NEAR_MISSES)
+    is_exact = strategy.M.operator and strategy.M.operator.is_exact
+    is_far = solution.norm > (_NEAR_IF_EXACT if is_exact else _NEAR) * solution.equations.tolerance
+    is_hopeless = is_far | (solution.near_misses > (_MOST_IF_EXACT if is_exact else _MOST_NEAR_MISSES))
     solution.end(evidence.stalled & is_hopeless, Status.STAGNATED)

@@ -128,7 +128,10 @@ class Setup:
         self.candidates = Candidates(self.A, context)
         self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
         self.candidates.forget_earlier_matrix()
-        was_reused = getattr(self.strategy.M.operator, "built_for", None) is not None
+        built = self.strategy.M.operator
+        if built and built.is_exact and self.A.matrix and not expected.is_kept:
+            self.A.matrix.transient = True  # A few products do not repay packing it.
+        was_reused = getattr(built, "built_for", None) is not None
         self.rates = ConvergenceRates(earlier.rates.first if earlier and was_reused else None)
 
         self.nullspace = None

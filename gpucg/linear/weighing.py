@@ -25,7 +25,6 @@ NYSTROM = NAMED["nystrom"]
 Rivals: TypeAlias = tuple[Preconditioner, ...]
 
 _DOUBT = 1.25  # A rival must win by this much, because a forecast of the iterations tends to exaggerate.
-_RISK = 2  # Multigrid's forecast is its best case, so a factor that takes so many times that is preferred.
 _JACOBI_MARGIN = 0.85  # Jacobi takes over again if it would need no more than this share of the time.
 _RANKS_FROM = 20_000  # With fewer rows, several ranks have finished before multigrid could be set up.
 _DENSE_FROM = 1500
@@ -35,7 +34,7 @@ _PILOT_STEPS = 16
 _FORESIGHT = 6  # A pilot can foresee about so many times the steps that it takes.
 _CYCLES = 8  # The steps of a pilot with multigrid.
 _DIGITS = 8.0
-_TRIAL_CALLS = 600  # Trying Jacobi and giving it up costs as much as so many array operations.
+_TRIAL_CALLS = 450  # Trying Jacobi and giving it up costs as much as so many array operations.
 _LOOK_CALLS = 100  # A look at the rows costs as much as so many array operations,
 _LOOK_SHARE = 0.1  # which must be no more than this share of what a rival would cost.
 
@@ -43,7 +42,8 @@ _LOOK_SHARE = 0.1  # which must be no more than this share of what a rival would
 def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
     """Those that could finish within so many of its iterations."""
     A = candidates.A
-    if A.own_rows and A.total_entries < 2 * A.partition.total:
+    is_nearly_diagonal = A.total_entries < 2 * A.partition.total * forecast.matrix_count(A)
+    if is_nearly_diagonal or not A.total_entries:
         return ()
     can_coarsen = A.own_rows is not None and not A.batch_shape
     if A.comm.distributed:
@@ -63,7 +63,7 @@ def cheapest(candidates: Candidates, rivals: Rivals, seconds: float) -> Precondi
         own = rival.seconds(candidates.A, context, to_beat)
         if own < to_beat:
             best = rival
-            to_beat = min(to_beat, _RISK * own)
+            to_beat = own
     return best
 
 

@@ -93,13 +93,14 @@ class Cholesky(Preconditioner):
         precisions = _fitting_precisions(analysis, A, context)
         if not precisions:
             raise _too_large(analysis, A, A.dtype)
-        matrices = _matrices(A, context.sparse.backend)
+        kernels = context.kernels_for(context.sparse.backend)
+        matrices = _matrices(A, kernels.backend)
         dtype = precisions[0]
-        factor, pivots = analysis.plan.factorise(A, matrices, dtype, context)
+        factor, pivots = analysis.plan.factorise(A, matrices, dtype, kernels)
         if len(precisions) > 1 and not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
             del factor
             dtype = precisions[1]
-            factor, pivots = analysis.plan.factorise(A, matrices, dtype, context)
+            factor, pivots = analysis.plan.factorise(A, matrices, dtype, kernels)
 
         factor.is_rounded = epsilon(dtype) > epsilon(A.dtype)
         factor.is_exact = not (factor.is_rounded or A.comm.distributed)

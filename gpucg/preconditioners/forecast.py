@@ -13,6 +13,8 @@ from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import SetupContext, ritz_values
 
 _SAMPLED_ROWS = 1000
+_LEAST_STRIDE = 20  # In a small matrix, a larger sample would cost as much as several iterations.
+_LEAST_SAMPLED_ROWS = 50
 _HUB_LENGTH = 30  # Times the mean length of a row.
 # What an iteration costs, in visits to one entry of a sparse matrix for one column.
 _FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix,
@@ -82,7 +84,8 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
 def _outlook(A: Operator) -> Outlook:
     n = A.partition.total
     mean_length = A.total_entries / n
-    rows = A.partition.sample(n // _SAMPLED_ROWS // 2, n // _SAMPLED_ROWS | 1)
+    stride = max(n // _SAMPLED_ROWS, min(_LEAST_STRIDE, n // _LEAST_SAMPLED_ROWS))
+    rows = A.partition.sample(stride // 2, stride | 1)
     sums = _sums_over_sample(A, rows, int(4 * mean_length) + 1)
     count = A.comm.sum(len(rows))
     energy, distance, coupling, positive = (A.comm.sum(part) / count for part in sums)

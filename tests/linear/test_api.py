@@ -195,7 +195,7 @@ def test_history_and_estimates(place, method):
 @pytest.mark.parametrize("scale", [1.0, 1e100])
 def test_error_estimate_is_near_the_error(scale):
     A, exact = scale * gpucg.gallery.diffusion((30, 30)), noise(900)
-    result = gpucg.solve(A, A @ exact, history=True, rtol=1e-6)
+    result = gpucg.solve(A, A @ exact, M="jacobi", history=True, rtol=1e-6)
     error = np.sqrt((result.x - exact) @ A @ (result.x - exact))
     assert error <= result.error_estimate <= 20 * error
     assert 1 < result.eigenvalue_estimates[1] < 2

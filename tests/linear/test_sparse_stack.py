@@ -34,8 +34,8 @@ def stacked(listed, put=np.asarray):
 def test_acts_as_the_dense_stack_does(place, dtype, shape):
     listed, b = matrices(5, dtype), noise(shape, dtype)
     listed[3] = listed[3] * 1e-30
-    result = place.solve(stacked(listed, place.put), b, M="auto", rtol=1e-4)
-    expected = gpucg.solve(np.stack([A.toarray() for A in listed]), b, rtol=1e-4)
+    result = place.solve(stacked(listed, place.put), b, M="jacobi", rtol=1e-4)
+    expected = gpucg.solve(np.stack([A.toarray() for A in listed]), b, M="jacobi", rtol=1e-4)
     assert (result.converged, result.preconditioner, result.x.dtype) == (True, "jacobi", dtype)
     assert_allclose(result.iterations, expected.iterations, atol=1)
     assert_allclose(

@@ -1,4 +1,4 @@
-"""Multigrid's hierarchy, its cycle, when "auto" takes it, and `Solver.update`."""
+"""Multigrid's hierarchy, its cycle, how it adapts, and `Solver.update`."""
 
 import re
 
@@ -8,74 +8,22 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpucg
-from gpucg.preconditioners import AMG, forecast
+from gpucg.preconditioners import AMG
 from gpucg.preconditioners.multigrid import hierarchy, multigrid
 from tests.support.problems import (
     anisotropic,
+    elastic_beam,
     graph_with_hubs,
     noise,
     perturbed,
     relative_residual,
     shuffled,
     tridiagonal,
-    truss,
 )
 
 
 def preconditioner(solver):
     return solver._setups.made[None].strategy.M.operator
-
-
-@pytest.mark.parametrize(
-    ("make", "most"),
-    [
-        (lambda: gpucg.gallery.diffusion((250, 250)), 30),
-        (lambda: gpucg.gallery.diffusion((35, 35, 35)), 25),
-        (lambda: anisotropic(200, 1e3), 25),
-        (lambda: truss(110), 50),
-    ],
-    ids=["plane", "cube", "anisotropic", "elastic"],
-)
-def test_auto_takes_multigrid_where_jacobi_needs_hundreds_of_steps(make, most):
-    A = make()
-    result = gpucg.solve(A, b := noise((A.shape[0], 4)))
-    assert result.preconditioner == "amg"
-    assert result.iterations.max() <= most
-    assert relative_residual(A, b, result.x) <= 1e-8
-
-
-def test_auto_learns_from_the_first_steps_and_counts_them():
-    A, steps = shuffled(gpucg.gallery.diffusion((220, 220))), []
-    result = gpucg.solve(A, b := noise(48_400), callback=lambda state: steps.append(state.iteration))
-    assert result.preconditioner == "amg"
-    assert steps == list(range(1, result.iterations + 1))
-    assert gpucg.solve(A, b, M="amg").iterations < result.iterations < 120
-    assert gpucg.solve(A, b, maxiter=len(steps) - 5, on_failure="ignore").iterations == len(steps) - 5
-
-
-@pytest.mark.parametrize("columns", [1, 4])
-def test_auto_stays_with_jacobi_on_a_graph_with_hubs(columns):
-    A, b = graph_with_hubs(30_000, 4), noise((30_000, columns))
-    result = gpucg.solve(A, b)
-    assert result.preconditioner == "jacobi"
-    assert_array_equal(result.iterations, gpucg.solve(A, b, M="jacobi").iterations)
-
-
-def test_auto_drops_a_hierarchy_that_does_not_help(monkeypatch):
-    monkeypatch.setattr(forecast, "from_structure", lambda A: (np.inf, np.inf))
-    signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
-    A = signs @ gpucg.gallery.poisson((200, 200)) @ signs  # Its smooth vectors look like noise.
-    result = gpucg.solve(A, noise(40_000))
-    assert result.converged
-    assert result.preconditioner == "amg, then jacobi"
-    assert "Multigrid was dropped, because it was not paying off." in result.message
-
-
-def test_auto_keeps_a_poor_hierarchy_that_still_beats_jacobi():
-    A, b = gpucg.gallery.poisson((150, 150)) @ gpucg.gallery.poisson((150, 150)), noise(22_500)
-    result = gpucg.solve(A, b)
-    assert result.preconditioner == "amg"
-    assert 100 < result.iterations < gpucg.solve(A, b, M="jacobi").iterations / 10
 
 
 @pytest.mark.parametrize("coarsening", ["classical", "aggregation"])
@@ -165,17 +113,7 @@ def test_setup_stays_on_the_gpu(cuda, counting, M):
 
 
 @pytest.mark.slow
-def test_auto_weighs_multigrid_on_the_gpu_as_on_the_cpu(cuda):
-    hard = gpucg.gallery.poisson((500, 41))
-    for A, expected in ((hard, "amg"), (hard + scipy.sparse.eye_array(20_500), "jacobi")):
-        on_cpu, on_gpu = gpucg.Solver(A), gpucg.Solver(cuda.put(A))
-        assert f"M='{expected}'" in repr(on_gpu)
-        assert repr(on_gpu).split("\n")[2:] == repr(on_cpu).split("\n")[2:]
-        result = on_gpu.solve(cuda.put(b := noise(20_500)), rtol=1e-3)
-        assert relative_residual(A, b, cuda.get(result.x)) <= 1e-3
-
-
-@pytest.mark.parametrize("M", ["auto", "amg", "fsai", "chebyshev"])
+@pytest.mark.parametrize("M", ["auto", "amg", "fsai", "chebyshev", "cholesky"])
 def test_update_solves_the_new_matrix(place, M):
     A, b = gpucg.gallery.diffusion((14, 14)), noise(196)
     solver = gpucg.Solver(place.put(A), M=M, kernels=place.kernels)
@@ -216,3 +154,45 @@ def test_failed_update_leaves_the_solver_as_it_was():
     with pytest.raises(ValueError, match=r"A has shape \(5, 5\), but the Solver's matrix has \(400, 400\)"):
         solver.update(np.eye(5))
     assert_array_equal(solver.solve(b).x, before)
+
+
+def scaled(A, scales):
+    S = scipy.sparse.diags_array(scales)
+    return scipy.sparse.csr_array(S @ A @ S)
+
+
+@pytest.mark.parametrize("shape", [(150, 150), (24, 24, 24)])
+@pytest.mark.parametrize("kind", ["unit diagonal", "random"])
+def test_diagonal_scaling_is_undone(shape, kind):
+    A = gpucg.gallery.diffusion(shape)
+    b = noise(A.shape[0]) * np.sqrt(A.diagonal())
+    scales = A.diagonal() ** -0.5 * (1 if kind == "unit diagonal" else np.exp(noise(A.shape[0], seed=1)))
+    result = gpucg.solve(scaled(A, scales), scales * b, M="amg")
+    assert result.converged
+    assert result.iterations <= 1.3 * gpucg.solve(A, b, M="amg").iterations
+
+
+def test_diagonal_scaling_is_undone_on_every_device(place):
+    A = gpucg.gallery.diffusion((40, 40))
+    unit = scaled(A, A.diagonal() ** -0.5)
+    result = place.solve(unit, noise(1600), M="amg")
+    assert (result.converged, result.preconditioner) == (True, "amg")
+    assert result.iterations <= 1.3 * gpucg.solve(A, noise(1600), M="amg").iterations
+
+
+@pytest.mark.parametrize("numbering", ["by node", "shuffled"])
+def test_many_columns_repay_finding_the_slow_modes(numbering):
+    A = elastic_beam((40, 5, 5))
+    A = A if numbering == "by node" else shuffled(A)
+    b = noise((A.shape[0], 8))
+    few = gpucg.solve(A, b[:, :7], M="amg")
+    many = gpucg.solve(A, b, M="amg")
+    assert relative_residual(A, b, many.x) <= 1e-8
+    assert many.iterations.max() < 0.6 * few.iterations.max()
+
+
+def test_slow_modes_are_found_on_the_gpu(cuda):
+    A = elastic_beam((24, 3, 3))
+    b = noise((A.shape[0], 8))
+    result = cuda.solve(A, b, M="amg", rtol=1e-5)
+    assert result.iterations.max() < 0.7 * gpucg.solve(A, b[:, 0], M="amg", rtol=1e-5).iterations

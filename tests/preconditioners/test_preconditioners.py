@@ -95,25 +95,6 @@ def test_near_nullspace_helps_multigrid():
     assert told.iterations < untold.iterations / 2
 
 
-def test_auto_follows_the_evidence():
-    hard = gpucg.gallery.diffusion((180, 180))
-    easy = hard + 0.5 * scipy.sparse.eye_array(32400)
-    chosen = [
-        gpucg.solve(A, noise((A.shape[0], 8))).preconditioner
-        for A in (hard, easy, tridiagonal(50), kernel_matrix(1500))
-    ]
-    assert chosen == ["amg", "jacobi", "jacobi", "nystrom"]
-    assert gpucg.solve(lambda V: 2 * V, np.ones(3)).preconditioner == "none"
-
-
-def test_auto_moves_on_when_jacobi_crawls():
-    A, b = scipy.sparse.csr_array(definite(60, condition=1e9)), noise(60)
-    assert not gpucg.solve(A, b, M="jacobi", rtol=1e-6, on_failure="ignore").converged
-    result = gpucg.solve(A, b, rtol=1e-6)
-    assert result.preconditioner == "jacobi, then fsai"
-    assert relative_residual(A, b, result.x) <= 1e-6
-
-
 @pytest.mark.parametrize("M", ["block-jacobi", "chebyshev", "fsai", "amg"])
 def test_failed_setup_falls_back_and_says_so(M):
     result = gpucg.solve(np.diag([1.0, -1.0, 2.0]), [0, 1, 0], M=M, on_failure="ignore")

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.spatial
 
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 D = np.diag([1.0, 2.0, 3.0])
@@ -82,6 +83,20 @@ def truss(side):
         blocks.append(scipy.sparse.kron(incidence, [[dx, dy]]))
     stretch = scipy.sparse.vstack(blocks, format="csr")[:, 2 * side :]
     return scipy.sparse.csr_array(stretch.T @ stretch)
+
+
+def elastic_beam(shape):
+    """A lattice of bars along edges and diagonals, with three unknowns to a node, clamped at one end."""
+    points = np.indices(shape).reshape(3, -1).T
+    pairs = scipy.spatial.KDTree(points).query_pairs(1.8, output_type="ndarray")
+    directions = points[pairs[:, 0]] - points[pairs[:, 1]]
+    directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    columns = (3 * pairs[:, :, None] + np.arange(3)).ravel()
+    strains = scipy.sparse.csr_array(
+        (np.hstack([directions, -directions]).ravel(), columns, 6 * np.arange(len(pairs) + 1))
+    )
+    free = strains[:, 3 * shape[1] * shape[2] :]
+    return scipy.sparse.csr_array(free.T @ free)
 
 
 def perturbed(A, change):

@@ -22,7 +22,7 @@ MINIMUM_DEGREE = "minimum-degree"
 DISSECTION = "nested-dissection"
 
 # The seconds that one compiled ordering and its tree take, on an AMD EPYC.
-_PER_ANALYSIS = 3e-4
+_PER_ANALYSIS = 7e-4
 _PER_NODE = 3e-7
 _PER_EDGE = 1.5e-8
 _INTERPRETED = 100  # Python is so many times slower.

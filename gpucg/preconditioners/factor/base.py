@@ -4,8 +4,8 @@ import copy
 from typing import NamedTuple, Protocol, Self
 
 from gpucg.backends.storage import Array, DType, HostArray, epsilon
+from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.factor.layout import Layout
 
 
@@ -44,7 +44,7 @@ class Plan(Protocol):
         """The most bytes that `factorise` takes."""
 
     def factorise(
-        self, A: Operator, matrices: Matrices, dtype: DType, context: SetupContext
+        self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, Array]:
         """The factor, and the pivots as they were found: (matrices, unknowns) in the order of elimination."""
 

@@ -14,7 +14,6 @@ from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.factor.base import Factor, Matrices
 from gpucg.preconditioners.factor.dense_blocks import adjoint, inverse_factors
 from gpucg.preconditioners.factor.graph import Graph
@@ -57,9 +56,8 @@ class BatchedPlan:
         return (largest_level + entries) * (3 * matrices * dtype.itemsize + 6 * _INDEX_BYTES)
 
     def factorise(
-        self, A: Operator, matrices: Matrices, dtype: DType, context: SetupContext
+        self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, Array]:
-        kernels = context.kernels_for(context.sparse.backend)
         job = _Factorisation(self, kernels, dtype)
         job.run(matrices)
         xp = kernels.xp

@@ -16,7 +16,6 @@ from gpucg.kernels.graphs import fronts
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.factor.base import Factor, Matrices, null_pivot
 from gpucg.preconditioners.factor.graph import INDEX, Graph
 from gpucg.preconditioners.factor.layout import layout_of, sorted_by_key, starts_of
@@ -89,7 +88,7 @@ class TunedPlan:
         return (matrices * per_matrix + workers * self.update_size) * dtype.itemsize
 
     def factorise(
-        self, A: Operator, matrices: Matrices, dtype: DType, context: SetupContext
+        self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, HostArray]:
         layout = self.layout
         job = _Factorisation(self, matrices, dtype)

@@ -1,0 +1,106 @@
+"""The orderings and the tree of fronts, against elimination by hand."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import gpucg
+from gpucg.backends.host import HOST
+from gpucg.kernels.host_loops import HostLoops
+from gpucg.kernels.select import kernels_for
+from gpucg.preconditioners.factor.graph import graph_of
+from gpucg.preconditioners.factor.layout import layout_of
+from gpucg.preconditioners.factor.ordering import MinimumDegree, nested_dissection
+from gpucg.preconditioners.factor.sharing import share_fronts
+from gpucg.preconditioners.factor.tree import tree_of
+from tests.support.problems import graph_with_hubs, truss
+
+ORDERINGS = [lambda graph, loops: MinimumDegree(graph, loops).finish(np.inf), nested_dissection]
+
+
+def host_loops(kind="tuned"):
+    loops = HostLoops(kernels_for(HOST, kind), 0)
+    assert loops.is_compiled == (kind == "tuned")
+    return loops
+
+
+def analysed(A, ordering, loops):
+    graph = graph_of(A.indptr, A.indices, loops)
+    return graph, tree_of(graph, ordering(graph, loops), loops)
+
+
+@given(st.integers(1, 60), st.floats(0, 0.3), st.integers(1, 3), st.integers(0, 99), st.booleans())
+@pytest.mark.parametrize("ordering", ORDERINGS)
+def test_fronts_hold_exactly_the_fill(ordering, nodes, density, unknowns, seed, is_lopsided):
+    edges = scipy.sparse.random_array((nodes, nodes), density=density, rng=seed) + scipy.sparse.eye_array(
+        nodes
+    )
+    pattern = edges if is_lopsided else edges + edges.T
+    A = scipy.sparse.csr_array(scipy.sparse.kron(pattern, np.ones((unknowns, unknowns))))
+    layouts = []
+    for loops in host_loops(), host_loops("portable"):
+        graph, tree = analysed(A, ordering, loops)
+        layouts.append(layout_of(graph, tree, np.arange(len(tree.parents)), loops))
+    for compiled, interpreted in zip(*layouts, strict=True):
+        assert_array_equal(compiled, interpreted)
+
+    layout = layouts[0]
+    assert_array_equal(np.sort(layout.order), np.arange(A.shape[0]))
+    filled = ((A + A.T).toarray() != 0)[np.ix_(layout.order, layout.order)]
+    for front in range(len(layout.parents)):
+        first, end = layout.pivot_starts[front : front + 2]
+        later = end + np.flatnonzero(filled[first:end, end:].any(axis=0))
+        filled[np.ix_(later, later)] = True
+        rows = layout.rows[layout.row_starts[front] : layout.row_starts[front + 1]]
+        assert_array_equal(rows, [*range(first, end), *later])
+
+
+def test_unknowns_of_a_node_are_ordered_as_one():
+    A = scipy.sparse.csr_array(scipy.sparse.kron(gpucg.gallery.poisson((9, 9)), np.ones((3, 3))))
+    assert_array_equal(graph_of(A.indptr, A.indices, host_loops()).weights, np.full(81, 3))
+
+
+@pytest.mark.parametrize("ordering", ORDERINGS)
+def test_memory_of_a_plane_grows_nearly_in_proportion(ordering):
+    small, large = (
+        analysed(gpucg.gallery.poisson((side, side)), ordering, host_loops())[1] for side in (100, 316)
+    )
+    assert large.entries < 14 * small.entries
+    assert large.flops.sum() < 30 * 316**3  # A band would take 316⁴.
+
+
+def test_minimum_degree_pauses_on_a_hopeless_graph_and_can_go_on():
+    A = graph_with_hubs(3000, 4)
+    loops = host_loops()
+    graph = graph_of(A.indptr, A.indices, loops)
+    whole = MinimumDegree(graph, loops).finish(np.inf)
+    flops = tree_of(graph, whole, loops).flops.sum()
+    ordering = MinimumDegree(graph, loops)
+    assert ordering.finish(flops / 100) is None
+    assert_array_equal(ordering.finish(flops), whole)
+
+
+def test_dissection_does_not_depend_on_the_threads(monkeypatch):
+    A = gpucg.gallery.poisson((200, 170))
+    orders = []
+    for threads in 1, 5:
+        loops = host_loops()
+        loops.threads = threads
+        orders.append(nested_dissection(graph_of(A.indptr, A.indices, loops), loops))
+    assert_array_equal(*orders)
+
+
+@pytest.mark.parametrize("threads", [2, 3, 8])
+def test_threads_get_whole_subtrees_of_similar_work(threads):
+    _, tree = analysed(scipy.sparse.csr_array(truss(150)), nested_dissection, host_loops())
+    part_of, parts = share_fronts(tree, threads)
+    assert parts == threads
+    has_parent = tree.parents >= 0
+    above = part_of[tree.parents[has_parent]]
+    assert ((above == part_of[has_parent]) | (above == parts)).all()
+    work = np.bincount(part_of, tree.work)
+    assert work[:-1].max() < 1.3 * work[:-1].mean()
+    assert work[-1] < 0.4 * work.sum()
