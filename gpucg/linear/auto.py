@@ -67,9 +67,8 @@ def _handed_over(strategy: Strategy, rival: Preconditioner, candidates: Candidat
         return replace(strategy, note="Multigrid was dropped, because A could not be coarsened.")
     rows = M.operator.indefinite_rows
     if rows is not None and not M.operator.batch_shape:  # CG may yet solve for this b.
-        return replace(
-            strategy, note=f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative."
-        )
+        note = f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative."
+        return replace(strategy, rivals=(), has_last_resort=False, note=note)
     rivals = (JACOBI, *others) if M.source is MULTIGRID else ()
     return replace(strategy, M=M, rivals=rivals, has_last_resort=False, note="")
 

@@ -15,6 +15,7 @@ from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, ritz_values, scaled_noise
 from gpucg.preconditioners.candidates import NAMED, Built, Candidates
 from gpucg.preconditioners.factor.base import Factor
+from gpucg.preconditioners.multigrid.hierarchy import COARSEST
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
 
 JACOBI = NAMED["jacobi"]
@@ -45,7 +46,7 @@ def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
     is_nearly_diagonal = A.total_entries < 2 * A.partition.total * forecast.matrix_count(A)
     if is_nearly_diagonal or not A.total_entries:
         return ()
-    can_coarsen = A.own_rows is not None and not A.batch_shape
+    can_coarsen = A.own_rows is not None and not A.batch_shape and A.partition.total > COARSEST
     if A.comm.distributed:
         return (MULTIGRID,) if can_coarsen and A.partition.total >= _RANKS_FROM else ()
     context = candidates.context

@@ -172,6 +172,7 @@ def test_diagonal_scaling_is_undone(shape, kind):
     assert result.iterations <= 1.3 * gpucg.solve(A, b, M="amg").iterations
 
 
+@pytest.mark.parametrize("place", ["portable", "gpu"], indirect=True)
 def test_diagonal_scaling_is_undone_on_every_device(place):
     A = gpucg.gallery.diffusion((40, 40))
     unit = scaled(A, A.diagonal() ** -0.5)

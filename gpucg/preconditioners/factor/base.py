@@ -49,6 +49,11 @@ class Plan(Protocol):
         """The factor, and the pivots as they were found: (matrices, unknowns) in the order of elimination."""
 
 
-def null_pivot(dtype: DType) -> float:
+def rounding_of(A: Operator, dtype: DType) -> float:
+    """That of A's entries or of a factor in `dtype`, whichever is the coarser."""
+    return max(epsilon(A.dtype), epsilon(dtype))
+
+
+def null_pivot(rounding: float) -> float:
     """A pivot that is no larger is rounding error, and is replaced by 1, which pins its unknown."""
-    return 4 * epsilon(dtype)
+    return 4 * rounding

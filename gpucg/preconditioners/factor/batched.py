@@ -14,7 +14,7 @@ from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.factor.base import Factor, Matrices
+from gpucg.preconditioners.factor.base import Factor, Matrices, rounding_of
 from gpucg.preconditioners.factor.dense_blocks import adjoint, inverse_factors
 from gpucg.preconditioners.factor.graph import Graph
 from gpucg.preconditioners.factor.layout import layout_of, starts_of
@@ -58,7 +58,7 @@ class BatchedPlan:
     def factorise(
         self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, Array]:
-        job = _Factorisation(self, kernels, dtype)
+        job = _Factorisation(self, kernels, dtype, rounding_of(A, dtype))
         job.run(matrices)
         xp = kernels.xp
         unknown_starts = self.layout.pivot_starts[self.level_starts].tolist()
@@ -75,7 +75,8 @@ def size_class(sizes: HostArray) -> HostArray:
 class _Factorisation:
     """Arrays of values have the matrices of a stack along their last axis, except inside a batch."""
 
-    def __init__(self, plan: BatchedPlan, kernels: Kernels, dtype: DType) -> None:
+    def __init__(self, plan: BatchedPlan, kernels: Kernels, dtype: DType, rounding: float) -> None:
+        self.rounding = rounding
         self.plan = plan
         self.kernels = kernels
         self.dtype = dtype
@@ -181,7 +182,7 @@ class _Factorisation:
         identity = xp.eye(width, dtype=F.dtype, device=self.kernels.backend.device)
         lower = xp.tril(F[..., :width, :width], k=-1)
         diagonal = xp.where((own >= 0)[:, :, None], F[..., :width, :width], identity) * identity
-        W, pivots = inverse_factors(xp, lower + diagonal + adjoint(xp, lower), self.dtype)
+        W, pivots = inverse_factors(xp, lower + diagonal + adjoint(xp, lower), self.rounding)
         below = F[..., width:, :width] @ adjoint(xp, W)
         update = F[..., width:, width:] - below @ adjoint(xp, below)
 

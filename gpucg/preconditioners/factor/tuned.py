@@ -16,7 +16,7 @@ from gpucg.kernels.graphs import fronts
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.factor.base import Factor, Matrices, null_pivot
+from gpucg.preconditioners.factor.base import Factor, Matrices, null_pivot, rounding_of
 from gpucg.preconditioners.factor.graph import INDEX, Graph
 from gpucg.preconditioners.factor.layout import layout_of, sorted_by_key, starts_of
 from gpucg.preconditioners.factor.sharing import share_fronts
@@ -91,7 +91,7 @@ class TunedPlan:
         self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, HostArray]:
         layout = self.layout
-        job = _Factorisation(self, matrices, dtype)
+        job = _Factorisation(self, matrices, dtype, rounding_of(A, dtype))
         try:
             if self.parts:
                 job.share_the_fronts()
@@ -114,7 +114,7 @@ class TunedPlan:
 
 
 class _Factorisation:
-    def __init__(self, plan: TunedPlan, matrices: Matrices, dtype: DType) -> None:
+    def __init__(self, plan: TunedPlan, matrices: Matrices, dtype: DType, rounding: float) -> None:
         self.plan = plan
         self.dtype = dtype
         self.count = matrices.values.shape[1]
@@ -132,7 +132,7 @@ class _Factorisation:
         self.numbers[Number.MINUS_ONE] = -1
         self.numbers[Number.ONE] = 1
         self.numbers[Number.SEED] = np.finfo(dtype).smallest_normal ** 0.4  # Its square is still normal.
-        self.numbers[Number.NULL_PIVOT] = null_pivot(dtype)
+        self.numbers[Number.NULL_PIVOT] = null_pivot(rounding)
 
     def share_the_fronts(self) -> None:
         plan = self.plan
