@@ -10,6 +10,12 @@ STYLES = {
     "gpucg": {"label": "gpucg's default", "marker": "o", "color": "#0b62d6", "s": 64, "zorder": 3},
     "hypre": {"label": "hypre BoomerAMG", "marker": "^", "color": "#d98200"},
     "pardiso": {"label": "MKL Pardiso", "marker": "s", "color": "#2e8b57", "s": 26},
+    "pardiso_minimum_degree": {
+        "label": "Pardiso, minimum degree",
+        "marker": "D",
+        "color": "#8a4fbf",
+        "s": 22,
+    },
     "petsc": {"label": "PETSc CG with Jacobi", "marker": "x", "color": "#666666", "zorder": 4},
 }
 
@@ -36,7 +42,7 @@ def draw_race(seconds, path):
     figure.legend(
         *panels[0].get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=4,
+        ncols=5,
         frameon=False,
         title=caption,
     )

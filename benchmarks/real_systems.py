@@ -1,4 +1,4 @@
-"""The default solve against the fastest of three rivals, and what multigrid's set-up costs."""
+"""The default solve against the fastest rival on each system, and what the set-ups cost."""
 
 import importlib.util
 import tracemalloc
@@ -9,42 +9,95 @@ import numpy as np
 import gpucg
 from benchmarks import contenders
 from benchmarks.chart import draw_race, lead
-from benchmarks.harness import geometric_mean, race, report, require, require_solved
-from benchmarks.workloads import WORKLOADS, stored
+from benchmarks.hard_workloads import HARD, equilibrated
+from benchmarks.harness import geometric_mean, race, report, require, require_solved, shared_matrices
+from benchmarks.workloads import WORKLOADS, load, stored
 from tests.support.problems import graph_with_hubs, noise, perturbed
 
 CHART = "docs/race.svg"
 
 
 def _rivals():
-    rivals = [contenders.pardiso] if importlib.util.find_spec("pypardiso") else []
-    rivals += [contenders.hypre, contenders.petsc] if contenders.PETSC else []
-    if len(rivals) < 3:
+    has_pardiso = importlib.util.find_spec("pypardiso")
+    if not (has_pardiso and contenders.PETSC):
         print("Some rivals are not installed, which flatters gpucg; see benchmarks/contenders.py.")
-    return rivals
+    direct = [contenders.pardiso, contenders.pardiso_minimum_degree] if has_pardiso else []
+    return direct, [contenders.hypre, contenders.petsc] if contenders.PETSC else []
+
+
+def _race(title, stems, rivals, targets, worst):
+    """Where rounding keeps the direct solvers above the tolerance, gpucg must come within 3× of them."""
+    seconds = {1: {}, 16: {}}
+    for name, stem in stems:
+        ours = contenders.run(contenders.gpucg, stem)
+        runs = {rival.__name__: contenders.run(rival, stem) for rival in rivals}
+        for key, columns in (("one", 1), ("all", 16)):
+            residuals = {who: figures[f"{key} residual"] for who, figures in runs.items() if figures}
+            reachable = min(residuals.values(), default=0)
+            limit = 3 * reachable if reachable > 1e-8 else 1.01e-8
+            require(ours and ours[f"{key} residual"] <= limit, f"{name}: {ours}")
+            solved = {who: runs[who][key] for who, found in residuals.items() if found < 10 * limit}
+            if solved:
+                seconds[columns][name] = {"gpucg": ours[key]} | solved
+                ratio, rival = lead(seconds[columns][name])
+                detail = f"{ours[key]:.3g} s; {ours[f'{key} chose']}"
+                report(f"{name}, k = {columns}, against {rival}", ratio, None, detail)
+    for (columns, systems), target in zip(seconds.items(), targets, strict=True):
+        ratios = [lead(runs)[0] for runs in systems.values()]
+        if ratios:
+            report(f"{title}, k = {columns}: geometric mean", geometric_mean(ratios), target)
+            report(f"{title}, k = {columns}: the worst", min(ratios), worst)
+    return seconds
 
 
 def workloads():
-    if not (rivals := _rivals()):
-        return
-    seconds = {1: {}, 16: {}}
-    for name in WORKLOADS:
-        ours = contenders.run(contenders.gpucg, stem := stored(name))
-        require(ours and ours["residual"] <= 1.01e-8, f"{name}: {ours}")
-        runs = {"gpucg": ours} | {rival.__name__: contenders.run(rival, stem) for rival in rivals}
-        runs = {who: figures for who, figures in runs.items() if figures and figures["residual"] < 1e-7}
-        for key, columns in (("one", 1), ("all", 16)):
-            seconds[columns][name] = {who: figures[key] for who, figures in runs.items()}
-            ratio, rival = lead(seconds[columns][name])
-            detail = f"{ours[key]:.2f} s; {ours[f'{key} chose']}"
-            report(f"{name}, k = {columns}, against {rival}", ratio, None, detail)
-    for columns, worst in ((1, 1), (16, 0.5)):
-        ratios = [lead(runs)[0] for runs in seconds[columns].values()]
-        report(f"the workloads, k = {columns}: geometric mean", geometric_mean(ratios), 2.5)
-        report(f"the workloads, k = {columns}: the worst", min(ratios), worst)
-    if len(rivals) == 3:
+    direct, iterative = _rivals()
+    stems = ((name, stored(name)) for name in WORKLOADS)
+    seconds = _race("the workloads", stems, direct + iterative, (2, 2.5), 0.9)
+    if direct and iterative:
         draw_race(seconds, CHART)
         print(f"The chart is {CHART}.")
+
+
+def hard():
+    direct, iterative = _rivals()
+    stems = ((name, stored(name, make)) for name, make in HARD.items())
+    _race("the hard systems", stems, direct + iterative, (1.5, 1.5), 0.7)
+
+
+def public():
+    """The public matrices of 900 rows or more that are not diagonal, under random loads."""
+    chosen = {name: A for name, A in shared_matrices().items() if 900 <= A.shape[0] < A.nnz}
+    stems = (
+        (name, stored(name, lambda A=A: (A, noise((A.shape[0], 16), A.dtype)))) for name, A in chosen.items()
+    )
+    rivals = [*_rivals()[0], contenders.splu, contenders.splu_symmetric]
+    _race("the public matrices", stems, rivals, (1.3, 1.3), 0.5)
+
+
+def choosing():
+    A = gpucg.gallery.diffusion((100, 100, 100))
+    for columns in (1, 16):
+        B = noise((A.shape[0], columns))
+        (seconds, result), (chosen, _) = race(*(partial(gpucg.solve, A, B, M=M) for M in ("auto", "amg")))
+        require_solved(A, B, result.x)
+        report(f"100³ diffusion, k = {columns}: time against M='amg'", seconds / chosen, 1.05, at_most=True)
+    for name in ("pores", "layers", "segmentation", "fixed_effects"):
+        A, B = load(stored(name))
+        unit, b = equilibrated(lambda A=A, B=B: (A, B[:, 1]))
+        plain, scaled = (gpucg.solve(*system, M="amg").iterations for system in ((A, B[:, 1]), (unit, b)))
+        report(f"{name} with a unit diagonal: multigrid's iterations", scaled / plain, 1.3, at_most=True)
+    sizes = []
+    for side in (316, 1000):
+        A = gpucg.gallery.poisson((side, side))
+        tracemalloc.start()
+        gpucg.Solver(A, M="cholesky")
+        sizes.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    detail = f"{sizes[1] / 2**20:,.0f} MiB at 1000²"
+    report(
+        "a 2-D factor's peak memory at ten times the unknowns", sizes[1] / sizes[0], 14, detail, at_most=True
+    )
 
 
 def setup():
@@ -84,4 +137,4 @@ def hubs():
     report("graphs with hubs, defaults: worst time against Jacobi", max(slowdowns), 1.3, detail, at_most=True)
 
 
-SECTIONS = [workloads, setup, hubs]
+SECTIONS = [workloads, hard, public, choosing, setup, hubs]

@@ -192,15 +192,17 @@ def load(stem):
 
 
 def stored(name, make=None):
-    """The stem of NAME.npz and NAME.b.npy, made on first use. Column 0 is the client's own, if any."""
+    """The stem of NAME.npz and NAME.b.npy, made on first use. A system's own loads come first."""
     stem = FOLDER / name
     if not Path(f"{stem}.b.npy").exists():
         A, b = (make or WORKLOADS[name])()
-        A = sp.csr_array((A + A.T) / 2)
+        A = sp.csr_array((A + A.conj().T) / 2)
         A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
         A.sort_indices()
         B = np.sqrt(A.diagonal())[:, None] * np.random.default_rng(0).standard_normal((A.shape[0], COLUMNS))
-        if b is not None:
+        if np.ndim(b) == 2:
+            B = b
+        elif b is not None:
             B[:, 0] = b
         FOLDER.mkdir(parents=True, exist_ok=True)
         sp.save_npz(f"{stem}.npz", A, compressed=False)

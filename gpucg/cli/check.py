@@ -75,14 +75,14 @@ def _report(name: str, problem: Callable[[Backend], str], backend: Backend) -> b
     return True
 
 
-def _solve(backend: Backend, convert: Callable[[Any], Any], M: str = "auto") -> str:
+def _solve(backend: Backend, convert: Callable[[Any], Any], M: str | None = "jacobi") -> str:
     A = gpucg.gallery.diffusion((_SIDE, _SIDE))
     B = np.random.default_rng(0).standard_normal((_SIDE**2, _COLUMNS))
     result = gpucg.solve(convert(A), backend.asarray(B), M=M, kernels="tuned", on_failure="raise")
     residual = np.linalg.norm(B - A @ backend.to_numpy(result.x)) / np.linalg.norm(B)
     if not residual <= 1.01e-8:
         raise ArithmeticError(f"The solve reports success, but SciPy finds a residual of {residual:.1e}.")
-    if M not in ("auto", result.preconditioner):
+    if result.preconditioner != (M or "none"):
         raise ArithmeticError(result.message)
     return f"on {result.backend}: {result.iterations.max()} iterations, residual {residual:.1e}"
 
@@ -110,7 +110,9 @@ def _fill_cache(backend: Backend) -> str:
     order = generator.permutation(grid.shape[0])
     scattered = grid[order][:, order].sorted_indices()
     small = gpucg.gallery.diffusion((_SIDE, _SIDE, _SIDE))
-    for A, M, width in itertools.product((grid, scattered, small), ("jacobi", "amg"), _CACHED_WIDTHS):
+    for A, M, width in itertools.product(
+        (grid, scattered, small), ("jacobi", "amg", "cholesky"), _CACHED_WIDTHS
+    ):
         B = generator.standard_normal((A.shape[0], width))
         gpucg.solve(A, B, M=M, maxiter=2, kernels="tuned", on_failure="ignore")
     return f"with {len(list(cache_folder().glob('*.o')))} compiled loops in {cache_folder()}"
@@ -119,7 +121,8 @@ def _fill_cache(backend: Backend) -> str:
 _PROBLEMS: dict[str, Callable[[Backend], str]] = {
     "sparse": lambda backend: _solve(backend, backend.asarray),
     "multigrid": lambda backend: _solve(backend, backend.asarray, "amg"),
+    "cholesky": lambda backend: _solve(backend, backend.asarray, "cholesky"),
     "dense": lambda backend: _solve(backend, lambda A: backend.asarray(A.toarray())),
-    "matrix-free": lambda backend: _solve(backend, lambda A: backend.asarray(A).__matmul__),
+    "matrix-free": lambda backend: _solve(backend, lambda A: backend.asarray(A).__matmul__, None),
     "minimize": _minimize,
 }

@@ -68,7 +68,7 @@ class Solution:
 
     @property
     def is_running(self) -> bool:
-        return np.count_nonzero(self.running) > 0
+        return bool(np.count_nonzero(self.running))
 
     def confirm(self) -> None:
         """This is the only place that grants CONVERGED, and `norm` always comes from b − A x."""

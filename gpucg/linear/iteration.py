@@ -38,7 +38,7 @@ def iterate(
     every_step = bool(observer and observer.every_step)
     final = initial_table(target**2, limit, method.momentum, bool(observer and observer.logging))
     cache = cache or RecurrenceCache()
-    active = _ActiveColumns(len(target), starts_with_finished=np.count_nonzero(limit) < len(limit))
+    active = _ActiveColumns(len(target), starts_with_finished=int(np.count_nonzero(limit)) < len(limit))
     may_drop = method.separable and system.A.accepts_fewer_columns and not every_step and len(target) > 1
     recurrence = cache.start(method, system, r, final.copy())
     while True:
@@ -66,7 +66,7 @@ def _steps_until_next_look(
 ) -> int:
     allowed = int(max((table[Row.LIMIT] - table[Row.STEPS])[live].tolist()))
     if system.M and system.M.is_expensive and not system.kernels.backend.on_host:
-        return min(allowed, _EXPENSIVE_INTERVAL)
+        return 1 if system.M.is_exact else min(allowed, _EXPENSIVE_INTERVAL)
     if observer:
         return min(allowed, observer.interval)
     if len(live) > 1:  # Some columns may finish early, and should then be dropped.

@@ -68,6 +68,7 @@ class Setup:
     A: Operator
     renumbering: Renumbering | None
     nullspace: Nullspace | None
+    candidates: Candidates
     strategy: Strategy
     rates: ConvergenceRates
 

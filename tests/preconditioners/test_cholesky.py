@@ -301,3 +301,24 @@ def test_ctrl_c_ends_a_factorisation():
     output, errors = process.communicate()
     assert errors.endswith("KeyboardInterrupt\n")
     assert output.count("called") < 50  # The whole takes several hundred.
+
+
+@pytest.mark.parametrize("name", ["bcsstk01", "lund_a", "nos6", "1138_bus", "mhd1280b", "bcsstk14"])
+def test_gpu_reads_only_the_pattern_and_applies_one_graph(cuda, counting, shared_matrix, name):
+    A = shared_matrix(name)
+    on_device = cuda.put(A)
+    gpucg.Solver(on_device, M="cholesky")  # This runs the self-test of the kernels.
+    with counting() as counts:
+        solver = gpucg.Solver(on_device, M="cholesky")
+    pattern = A.indptr.nbytes + A.indices.nbytes
+    assert pattern <= counts.bytes_to_host < pattern + 0.1 * A.data.nbytes + 500
+
+    b = A @ noise(A.shape[0], A.dtype)
+    solver.solve(cuda.put(b))
+    solver.solve(cuda.put(b))
+    with counting() as counts:
+        result = solver.solve(cuda.put(b))
+    assert result.iterations == 1
+    assert relative_residual(A, b, cuda.get(result.x)) <= 1e-8
+    assert counts.graph_launches == 2  # They are CG's start and its step, each with a whole substitution.
+    assert counts.kernel_launches < 15

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import threading
+from typing import Any
 
 import numpy as np
 
@@ -163,7 +164,7 @@ class _Factorisation:
         plan = self.plan
         layout = plan.layout
         n = len(layout.order)
-        arguments = (
+        arguments: tuple[Any, ...] = (
             *(members.start, members.stop, n, self.values.shape[1]),
             *self.matrix,
             *(layout.order, layout.places, layout.pivot_starts, layout.row_starts, layout.rows),

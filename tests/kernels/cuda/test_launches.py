@@ -192,7 +192,7 @@ def test_check_command_uses_each_device(cuda, capsys):
     assert main(["check"]) == 0
     report = capsys.readouterr().out
     gpus = cuda.backend.cupy.cuda.runtime.getDeviceCount()
-    assert report.count(" ok ") == 5 * (1 + gpus) + 1  # The last is the cache's.
+    assert report.count(" ok ") == 6 * (1 + gpus) + 1  # The last is the cache's.
     assert (report.count("cpu/tuned"), report.count("cuda/tuned")) == (4, 4 * gpus)
     for fact in (f"cupy {cuda.backend.cupy.__version__}", cuda.backend.model, "driver", "compute capability"):
         assert fact in report
