@@ -16,14 +16,16 @@ _MOST_CURVES = 8  # Beyond this, a plot shows the median and the range.
 
 
 def counted(count: Any, noun: str) -> str:
-    return f"{int(count)} {noun}{'s' * (int(count) != 1)}"
+    plural = "" if int(count) == 1 else "s"
+    return f"{int(count)} {noun}{plural}"
 
 
 def span(values: Any, spec: str) -> str:
     values = np.asarray(values)
     if not values.size:
         return "none"
-    low, high = format(values.min(), spec), format(values.max(), spec)
+    low = format(values.min(), spec)
+    high = format(values.max(), spec)
     return low if low == high else f"{low} to {high}"
 
 

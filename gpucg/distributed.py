@@ -35,10 +35,12 @@ def scatter(matrix: Any, comm: Any, root: int = 0) -> Any:
     >>> from mpi4py import MPI  # doctest: +SKIP
     >>> rows = gpucg.distributed.scatter(gpucg.gallery.poisson(9), MPI.COMM_WORLD)  # doctest: +SKIP
     """
-    comm, parts = _rooted(comm, root), None
+    comm = _rooted(comm, root)
+    parts = None
     with comm.collective_errors():
         if comm.rank == root:
-            whole, size = _on_host("matrix", matrix), comm.size
+            whole = _on_host("matrix", matrix)
+            size = comm.size
             if HOST.is_sparse(whole):
                 import scipy.sparse
 

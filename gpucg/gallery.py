@@ -67,8 +67,11 @@ def diffusion(
         raise ValueError(
             f"coefficient has shape {cells.shape}; pass positive finite values of shape {sizes}."
         )
-    cells, n = np.broadcast_to(cells, sizes), math.prod(sizes)
-    centre, bands, offsets = np.zeros(sizes), [], []
+    cells = np.broadcast_to(cells, sizes)
+    n = math.prod(sizes)
+    centre = np.zeros(sizes)
+    bands = []
+    offsets = []
     for axis, size in enumerate(sizes):
         padded = np.pad(np.moveaxis(cells, axis, 0), [(1, 1)] + [(0, 0)] * (len(sizes) - 1), mode="edge")
         faces = 2 / (1 / padded[:-1] + 1 / padded[1:])

@@ -13,7 +13,8 @@ _USUAL_MEMORY = 32 << 30  # It is assumed where the system does not tell.
 
 def control_group(*names: str) -> list[str]:
     """The contents of these files in this process's control groups and in all above them."""
-    groups, found = {Path()}, []
+    groups = {Path()}
+    found = []
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             group = Path(line.split(":", 2)[-1].lstrip("/"))

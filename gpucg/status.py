@@ -46,9 +46,11 @@ class ConvergenceError(RuntimeError):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Name the line of the user's code, however deep in gpucg the cause lies."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpucg":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

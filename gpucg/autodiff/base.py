@@ -14,7 +14,7 @@ class Call(NamedTuple):
     b: Any
     x0: Any
     M: Any
-    set_up: Callable[[Any, Any], Solve]  # From A and M, as plain arrays.
+    set_up: Callable[[Any, Any], Solve]  # It makes a solve from A and M, given as plain arrays.
     result: Callable[..., Any]  # The class of results.
 
 

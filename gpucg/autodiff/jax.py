@@ -31,8 +31,8 @@ class _Form:
     """A as a function of some arrays."""
 
     arrays: list[Any]
-    product: Callable[[Any], Any]  # On (..., n, k), in JAX.
-    rebuilt: Callable[..., Any]  # From the arrays' values, as a solve takes it.
+    product: Callable[[Any], Any]  # It acts on JAX arrays of shape (..., n, k).
+    rebuilt: Callable[..., Any]  # It makes the A that a solve takes from the arrays' values.
 
 
 def _scattered(places: Any, values: Any) -> Callable[[Any], Any]:
@@ -53,7 +53,8 @@ def _form(A: Any, b: Any) -> _Form:
         shape = A.shape
 
         def matrix(places: Any, values: Any) -> Any:
-            inside = ((places := np.asarray(places)) < shape).all(axis=1)
+            places = np.asarray(places)
+            inside = (places < shape).all(axis=1)
             return scipy.sparse.csr_array((np.asarray(values)[inside], tuple(places[inside].T)), shape)
 
         return _Form([A.indices, A.data], _scattered(A.indices.T, A.data), matrix)
@@ -84,7 +85,8 @@ class _Host:
 
     def __init__(self, call: Call, A: _Form, M: _Form) -> None:
         # The forms themselves hold tracers, which must not outlive the trace.
-        self.set_up, self.rebuilders = call.set_up, (A.rebuilt, M.rebuilt)
+        self.set_up = call.set_up
+        self.rebuilders = (A.rebuilt, M.rebuilt)
         self._last: tuple[Any, Solve] | None = None
 
     def __call__(self, is_derivative: Any, b: Any, x0: Any, arrays: Any) -> tuple[Any, ...]:
@@ -94,7 +96,8 @@ class _Host:
             A, M = (rebuilt(*own) for rebuilt, own in zip(self.rebuilders, kept, strict=True))
             last = self._last = kept, self.set_up(A, M)
         x0 = None if x0 is None or is_derivative else np.asarray(x0, b.dtype)
-        result = last[1](b := np.asarray(b), x0, bool(is_derivative))
+        b = np.asarray(b)
+        result = last[1](b, x0, bool(is_derivative))
         counts = result.status.astype(np.int32), result.iterations.astype(np.int32)
         return result.x.astype(b.dtype, copy=False), *counts, result.residual_norm.astype(b.real.dtype)
 
@@ -109,7 +112,8 @@ def _preconditioner(M: Any, b: Any) -> _Form:
 
 def _like_x(A: Any, b: Any, dtype: Any) -> Any:
     """b as (..., n, k), with the shape and the dtype of x."""
-    if len(shape := getattr(A, "shape", ())) > 1:
+    shape = getattr(A, "shape", ())
+    if len(shape) > 1:
         if shape[-2:] != (b.shape[-2],) * 2:
             raise ValueError(f"b has {b.shape[-2]} rows, but A has shape {shape}.")
         b = jnp.broadcast_to(b, (*np.broadcast_shapes(shape[:-2], b.shape[:-2]), *b.shape[-2:]))
@@ -119,26 +123,28 @@ def _like_x(A: Any, b: Any, dtype: Any) -> Any:
 
 
 def solve(call: Call) -> Any:
-    A, b, x0 = call.A, jnp.asarray(call.b), call.x0
+    A = call.A
+    b = jnp.asarray(call.b)
+    x0 = call.x0
     if not b.ndim:
         raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
     block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
     if is_function(A):
-        if not _is_traced(b, x0, sample := A(as_block(block))):
+        sample = A(as_block(block))
+        if not _is_traced(b, x0, sample):
             return call.set_up(A, call.M)(call.b, x0, False)
         block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
         form = _form(A, block)  # It is traced in the dtype of x.
     else:
-        if not _is_traced(b, x0, A, *(form := _form(A, block)).arrays):
+        form = _form(A, block)
+        if not _is_traced(b, x0, A, *form.arrays):
             return call.set_up(form.rebuilt(*form.arrays), call.M)(call.b, x0, False)
         block = _like_x(A, block, getattr(A, "dtype", block.dtype))
     M = _preconditioner(call.M, block)
     x0 = None if x0 is None else jnp.asarray(x0)
     x0 = x0[..., None] if x0 is not None and (b.ndim == 1 or x0.ndim == 1) else x0
-    host, (own, *constants) = (
-        _Host(call, form, M),
-        jax.lax.stop_gradient((block, x0, (form.arrays, M.arrays))),
-    )
+    host = _Host(call, form, M)
+    own, *constants = jax.lax.stop_gradient((block, x0, (form.arrays, M.arrays)))
 
     def run(is_derivative: Any, rhs: Any) -> tuple[Any, Any]:
         systems = (*rhs.shape[:-2], rhs.shape[-1])

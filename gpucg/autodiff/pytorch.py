@@ -12,7 +12,7 @@ from gpucg.autodiff.base import Call, Solve, as_block, from_block, is_function
 from gpucg.backends.choice import carries_tangent
 from gpucg.backends.stack import SparseStack
 
-_NUMBERS_AT_ONCE = 1 << 18  # Of the products behind a sparse gradient, which then stay in cache.
+_NUMBERS_AT_ONCE = 1 << 18  # A sparse gradient's products then stay in cache.
 
 
 def _is_tracked(value: Any) -> bool:
@@ -39,7 +39,9 @@ class _System:
     """A as a function of one tensor of `values`, which is None if no derivative can reach A that way."""
 
     def __init__(self, call: Call, is_vector: bool) -> None:
-        A, self.call, self.is_vector = call.A, call, is_vector
+        A = call.A
+        self.call = call
+        self.is_vector = is_vector
         self.result: Any = None
         self.places: Any = None  # The row and column of each value, unless they are a dense array.
         self.values = A.values if isinstance(A, SparseStack) else A
@@ -57,7 +59,8 @@ class _System:
             self.places = torch.repeat_interleave(torch.diff(A.crow_indices())).long(), A.col_indices().long()
         elif A.layout != torch.strided:
             entries = (A if A.is_sparse else A.to_sparse_coo()).coalesce()
-            self.values, self.places = entries.values(), entries.indices()
+            self.values = entries.values()
+            self.places = entries.indices()
             if type(A.grad_fn).__name__.startswith("SparseCooTensorWithDimsAndTensorsBackward"):
                 A.grad_fn.register_hook(functools.partial(_differentiable_again, A.detach()))
         self._solve: Solve | None = None
@@ -110,15 +113,18 @@ class _Inverse(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *cotangents: Any) -> tuple[Any, ...]:
-        (values, x), system = context.saved_tensors, context.system
-        adjoint, for_values = _inverse(system, values, cotangents[0]), None
+        values, x = context.saved_tensors
+        system = context.system
+        adjoint = _inverse(system, values, cotangents[0])
+        for_values = None
         if context.needs_input_grad[1]:
             for_values = _reduced(system.outer(-adjoint, x), values.shape, values.dtype)
         return None, for_values, _reduced(adjoint, *context.b_form), None
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Any:
-        (values, x), (_, of_values, of_b, _) = context.saved_tensors, tangents
+        values, x = context.saved_tensors
+        _, of_values, of_b, _ = tangents
         rhs = torch.zeros_like(x) if of_b is None else of_b.to(x.dtype).expand_as(x)
         return _inverse(
             context.system, values, rhs if of_values is None else rhs - context.system.product(of_values, x)
@@ -137,7 +143,8 @@ class _Frozen(torch.autograd.Function):
         if not transposed:
             return act(x)
         with torch.enable_grad():
-            return torch.autograd.grad(act(probe := x.detach().requires_grad_()), probe, x)[0]
+            probe = x.detach().requires_grad_()
+            return torch.autograd.grad(act(probe), probe, x)[0]
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -179,7 +186,9 @@ def _through_closure(system: _System, b: Any, x: Any) -> Any:
     def act(v: Any) -> Any:
         return from_block(system.call.A(as_block(v).clone()), v)
 
-    if not _is_tracked(product := act(start := x.detach())):
+    start = x.detach()
+    product = act(start)
+    if not _is_tracked(product):
         return x
     once = start + _inverse(system, None, b - product, is_residual=True)
     change = act(once) - _Frozen.apply(act, once, False)

@@ -40,7 +40,10 @@ class Backend:
 
     def __init__(self, name: str, xp: Any, device: Any, on_host: bool, gpu: int | None = None) -> None:
         self.gpu = gpu  # The CUDA device that holds its arrays.
-        self.name, self.xp, self.device, self.on_host = name, xp, device, on_host
+        self.name = name
+        self.xp = xp
+        self.device = device
+        self.on_host = on_host
         floating = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
         self.sum_dtype = FLOAT64 if "float64" in floating else FLOAT32
 
@@ -125,7 +128,7 @@ class Backend:
         return self.xp.where(self._adopt(is_replaced[:, :, None]), rows[:, None, :], stack)
 
     def copy(self, value: Any) -> Any:
-        """Of a dense array or a sparse matrix."""
+        """A copy of a dense array or of a sparse matrix."""
         with self.activate():
             return value.copy() if hasattr(value, "copy") else self.xp.asarray(value, copy=True)
 
@@ -219,8 +222,10 @@ class PaddedRows:
         host = backend.csr_to_host(csr)
         lengths = np.diff(host.indptr)
         stored = np.arange(max(lengths.max(initial=0), 1)) < lengths[:, None]
-        values, columns = np.zeros(stored.shape, dtype), np.zeros(stored.shape, np.int32)
-        values[stored], columns[stored] = host.data, host.indices
+        values = np.zeros(stored.shape, dtype)
+        columns = np.zeros(stored.shape, np.int32)
+        values[stored] = host.data
+        columns[stored] = host.indices
         self.xp = backend.xp
         self.values = backend.cast(values[:, None, :], dtype)
         self.columns = backend.asarray(columns.ravel())

@@ -44,7 +44,8 @@ def get_backend(device: str = "auto") -> Backend:
     """
     source = "device"
     if device == "auto" and os.environ.get("GPUCG_DEVICE"):
-        source, device = "GPUCG_DEVICE", os.environ["GPUCG_DEVICE"].strip().lower()
+        source = "GPUCG_DEVICE"
+        device = os.environ["GPUCG_DEVICE"].strip().lower()
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:\d+)?", device):
         error = ValueError if isinstance(device, str) else TypeError
         raise error(f"{source} is {device!r}; use 'cpu', 'cuda', 'cuda:1' or 'auto'.")
@@ -67,7 +68,7 @@ def backend_of(value: Any) -> Backend | None:
     if is_instance(value, "cupy", "ndarray"):
         return open_device(value.device.id)
     if is_sparse_of("cupyx.scipy.sparse", value):
-        return open_device(value.data.device.id)  # Its own `device` raises.
+        return open_device(value.data.device.id)  # Asking such an array for its `device` would raise.
     if is_instance(value, "torch", "Tensor"):
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
@@ -97,9 +98,9 @@ def cuda_backend_of(library: Backend) -> Backend | None:
 
 def callers_stream(value: Any) -> contextlib.AbstractContextManager[Any]:
     """Put CuPy on the stream of the library that `value` is from. Both can then reuse the other's memory."""
-    if not is_instance(value, "torch", "Tensor") or not (
-        cuda := cuda_backend_of(_torch_backend(value.device))
-    ):
+    is_tensor = is_instance(value, "torch", "Tensor")
+    cuda = cuda_backend_of(_torch_backend(value.device)) if is_tensor else None
+    if not cuda:
         return contextlib.nullcontext()
     return cuda.on_stream(sys.modules["torch"].cuda.current_stream(value.device))
 
@@ -108,13 +109,16 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
     """Detaching an input silently would give its owner wrong gradients."""
     value = value.values if isinstance(value, SparseStack) else value
     if is_instance(value, "jax.core", "Tracer"):
-        state, fix = "is being traced by JAX", "call it outside jax.grad, jax.jit and jax.vmap"
+        state = "is being traced by JAX"
+        fix = "call it outside jax.grad, jax.jit and jax.vmap"
     elif not is_instance(value, "torch", "Tensor"):
         return
     elif carries_tangent(sys.modules["torch"], value):
-        state, fix = "carries a forward-mode tangent", "pass it through .detach(), outside torch.func"
+        state = "carries a forward-mode tangent"
+        fix = "pass it through .detach(), outside torch.func"
     elif value.requires_grad and sys.modules["torch"].is_grad_enabled():
-        state, fix = "requires gradients", "pass it through .detach(), or use torch.no_grad()"
+        state = "requires gradients"
+        fix = "pass it through .detach(), or use torch.no_grad()"
     else:
         return
     raise ValueError(f"{name} {state}, but {function} cannot pass derivatives on to it; {fix}.")

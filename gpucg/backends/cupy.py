@@ -64,9 +64,11 @@ class CudaBackend(MutableBackend):
         super().__init__(
             "cuda", importlib.import_module("array_api_compat.cupy"), cupy.cuda.Device(number), False, number
         )
-        self.cupy, self._number = cupy, number
+        self.cupy = cupy
+        self._number = number
         properties = cupy.cuda.runtime.getDeviceProperties(number)
-        self.processors, self.model = int(properties["multiProcessorCount"]), properties["name"].decode()
+        self.processors = int(properties["multiProcessorCount"])
+        self.model = properties["name"].decode()
         with self._current():
             cupy.arange(2).get()  # "auto" must not choose a device on which CuPy cannot compile.
 

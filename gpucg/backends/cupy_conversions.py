@@ -48,15 +48,17 @@ def from_entries(cupy: Any, rows: Array, columns: Array, values: Array, shape: t
     if not bool(cupy.all((rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1]))):
         raise ValueError(f"it has an index outside its shape, {shape}")
     keys = rows.astype(np.int64) * shape[1] + columns
-    order = cupy.argsort(keys)  # It is stable.
-    keys, values = keys[order], values[order]
+    order = cupy.argsort(keys)  # This sort is stable.
+    keys = keys[order]
+    values = values[order]
     starts = cupy.flatnonzero(cupy.diff(keys, prepend=keys[:1] - 1)) if len(keys) else keys
     if len(starts) < len(keys):
         stops = cupy.append(starts[1:], len(keys))
         totals = _elementwise(cupy, _SUM_RUNS)(
             cast(cupy, values, double_dtype(values.dtype), False), starts, stops
         )
-        keys, values = keys[starts], cast(cupy, totals, values.dtype, False)
+        keys = keys[starts]
+        values = cast(cupy, totals, values.dtype, False)
     index = np.int32 if max(len(keys), *shape) < 2**31 else np.int64
     indptr = cupy.searchsorted(keys, cupy.arange(shape[0] + 1, dtype=np.int64) * shape[1])
     return Csr(indptr.astype(index), (keys % max(shape[1], 1)).astype(index), values, shape)

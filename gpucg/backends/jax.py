@@ -15,9 +15,8 @@ class JaxBackend(Backend):
 
     def flushed_columns(self, block: Any) -> Any:
         parts = jax.numpy.concat([block.real, block.imag])
-        bits = (
-            jax.lax.bitcast_convert_type(parts, f"uint{8 * parts.dtype.itemsize}") << 1
-        )  # Without the sign.
+        unsigned = jax.lax.bitcast_convert_type(parts, f"uint{8 * parts.dtype.itemsize}")
+        bits = unsigned << 1  # The sign bit is left out.
         return self.to_numpy(bits.any(axis=0) & (parts == 0).all(axis=0))
 
     def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:

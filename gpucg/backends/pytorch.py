@@ -64,9 +64,8 @@ class TorchBackend(Backend):
     def csr_of(self, matrix: Any) -> Csr:
         if matrix.layout == torch.sparse_csr:
             return Csr(matrix.crow_indices(), matrix.col_indices(), matrix.values(), tuple(matrix.shape))
-        entries = (
-            matrix.to_sparse_coo().coalesce()
-        )  # PyTorch's own conversion to CSR warns that it is in beta.
+        # PyTorch's own conversion to CSR warns that it is in beta.
+        entries = matrix.to_sparse_coo().coalesce()
         rows, columns = entries.indices()
         indptr = torch.searchsorted(rows, torch.arange(matrix.shape[0] + 1, device=self.device))
         return Csr(indptr, columns, entries.values(), tuple(matrix.shape))

@@ -11,7 +11,8 @@ Array: TypeAlias = Any  # An array of any array-API library.
 HostArray: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 DType: TypeAlias = np.dtype[Any]  # NumPy dtypes name the precision for every library.
 
-FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
+FLOAT32 = np.dtype("float32")
+FLOAT64 = np.dtype("float64")
 
 
 @functools.cache

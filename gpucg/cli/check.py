@@ -88,7 +88,8 @@ def _solve(backend: Backend, convert: Callable[[Any], Any], M: str | None = "jac
 
 
 def _minimize(backend: Backend) -> str:
-    xp, expected = backend.xp, np.linspace(-1, 1, 50)
+    xp = backend.xp
+    expected = np.linspace(-1, 1, 50)
     centre = backend.asarray(expected)
 
     def fun(x: Any) -> tuple[Any, Any]:

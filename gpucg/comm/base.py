@@ -12,7 +12,8 @@ Spans = list[tuple[int, slice]]  # For each neighbour, its rank and its rows of 
 
 class Communicator:
     distributed = False
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def on(self, backend: Backend) -> "Communicator":
         """This communicator, for arrays on `backend`."""

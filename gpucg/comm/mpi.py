@@ -32,9 +32,12 @@ class MpiCommunicator(Communicator):
     distributed = True
 
     def __init__(self, channel: _Channel, backend: Backend) -> None:
-        self._channel, self.backend, self.mpi = channel, backend, sys.modules["mpi4py.MPI"]
+        self._channel = channel
+        self.backend = backend
+        self.mpi = sys.modules["mpi4py.MPI"]
         self.mpi_comm = channel.comm
-        self.rank, self.size = int(self.mpi_comm.Get_rank()), int(self.mpi_comm.Get_size())
+        self.rank = int(self.mpi_comm.Get_rank())
+        self.size = int(self.mpi_comm.Get_size())
         self.direct = backend.name == "cuda" and os.environ.get("GPUCG_CUDA_AWARE_MPI", "0") not in ("", "0")
 
     @classmethod
@@ -76,7 +79,8 @@ class MpiCommunicator(Communicator):
         return whole
 
     def sum(self, number: float) -> float:
-        self._ready().Allreduce(self.mpi.IN_PLACE, whole := np.array([number], np.float64))
+        whole = np.array([number], np.float64)
+        self._ready().Allreduce(self.mpi.IN_PLACE, whole)
         return float(whole[0])
 
     def max(self, number: float) -> float:

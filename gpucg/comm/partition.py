@@ -39,7 +39,7 @@ class Partition(NamedTuple):
         return len(set(self.starts)) - 1
 
     def in_groups(self, size: int) -> "Partition":
-        """Of groups of `size` consecutive rows. A group belongs to the owner of its first row."""
+        """The partition of groups of `size` consecutive rows. A group belongs to the owner of its first row."""
         return Partition(self.comm, tuple(-(-start // size) for start in self.starts))
 
     def times(self, size: int) -> "Partition":
@@ -78,9 +78,12 @@ class Halo:
 
     def __init__(self, partition: Partition, backend: Backend, ghosts: HostArray | None = None) -> None:
         """`ghosts` are distinct global numbers, in any order."""
-        self.partition, self.backend, self.comm = partition, backend, partition.comm.on(backend)
+        self.partition = partition
+        self.backend = backend
+        self.comm = partition.comm.on(backend)
         self.ghosts = np.empty(0, np.int64) if ghosts is None else ghosts.astype(np.int64)
-        self.owned, self.size = partition.owned, partition.owned + len(self.ghosts)
+        self.owned = partition.owned
+        self.size = partition.owned + len(self.ghosts)
         self.is_alone = not self.comm.distributed
         if self.is_alone:
             return
@@ -89,8 +92,11 @@ class Halo:
         needed = [ascending[span] for span in partition.by_owner(ascending)]
         # For each rank, the rows here that are ghosts there.
         self.wanted = [numbers - partition.first for numbers in self.comm.alltoall(needed)]
-        self._receives, self._sends = _spans(needed), _spans(self.wanted)
-        self.arrival = np.argsort(self._order, kind="stable")  # Of each ghost, as the ranks send in turn.
+        self._receives = _spans(needed)
+        self._sends = _spans(self.wanted)
+        self.arrival = np.argsort(
+            self._order, kind="stable"
+        )  # The ghosts are in the order in which the ranks send.
         self._exported = backend.asarray(np.concatenate(self.wanted))
 
     def start(self, values: Array) -> Callable[[], Array]:
@@ -120,7 +126,8 @@ class Halo:
         return extended[: self.owned]
 
     def global_numbers(self, local: HostArray) -> HostArray:
-        numbers, outside = local.astype(np.int64) + self.partition.first, local >= self.owned
+        numbers = local.astype(np.int64) + self.partition.first
+        outside = local >= self.owned
         numbers[outside] = self.ghosts[local[outside] - self.owned]
         return numbers
 

@@ -59,7 +59,8 @@ def _cg(
             raise ValueError(f"x0 is {x0!r}; pass an array, None or 'Mb'.")
         x0 = b if M is None else M.matvec(b) if is_linear_operator(M) else as_array("M", M) @ b
     if x0 is not None and hasattr(A, "dtype"):  # As in SciPy, A and b alone decide the precision.
-        x0, dtype = _vector("x0", x0), np.result_type(dtype_of(A, "A"), dtype_of(b, "b"))
+        x0 = _vector("x0", x0)
+        dtype = np.result_type(dtype_of(A, "A"), dtype_of(b, "b"))
         if dtype.kind == "c" or dtype_of(x0, "x0").kind == "f":
             x0 = (backend_of(x0) or HOST).cast(x0, dtype)
     settings: dict[str, Any] = {
@@ -74,7 +75,8 @@ def _cg(
         if result.iterations == 0 and result.status == Status.INDEFINITE_PRECONDITIONER:
             M = _negated(M)
         elif result.iterations == 0 and result.status == Status.NOT_POSITIVE_DEFINITE:
-            A, b = _negated(A), -1.0 * b
+            A = _negated(A)
+            b = -1.0 * b
         else:
             break
         result = solve(A, b, M=M, check=False, on_failure="ignore", **settings)
@@ -98,7 +100,8 @@ def _vector(name: str, value: Any) -> Any:
 
 class _Wrapped:
     def __init__(self, operator: Any, matvec: Callable[[Any], Any]) -> None:
-        self.shape, self.dtype = operator.shape, getattr(operator, "dtype", None)
+        self.shape = operator.shape
+        self.dtype = getattr(operator, "dtype", None)
         self.matvec = matvec
 
 

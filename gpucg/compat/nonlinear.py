@@ -28,7 +28,8 @@ _NATIVE_OPTIONS = (
 )
 _RENAMED = {"maxfun": "max_evaluations", "maxcor": "memory"}
 _WITHOUT_EFFECT = ("iprint", "workers")
-_LEVEL, _STOPPED = "The relative reduction of f is at most ftol.", "`callback` raised `StopIteration`."
+_LEVEL = "The relative reduction of f is at most ftol."
+_STOPPED = "`callback` raised `StopIteration`."
 _SCIPY_STATUS = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
 
 
@@ -77,7 +78,8 @@ def minimize(
     )
     display, keep_path, ftol = (options.pop(key, None) for key in ("disp", "return_all", "ftol"))
     options = {_RENAMED.get(key, key): value for key, value in options.items() if key not in _WITHOUT_EFFECT}
-    if isinstance(maxiter := options.get("maxiter"), numbers.Real) and math.isfinite(maxiter):
+    maxiter = options.get("maxiter")
+    if isinstance(maxiter, numbers.Real) and math.isfinite(maxiter):
         options["maxiter"] = max(math.ceil(float(maxiter)), 0)
     if options.keys() & {"c1", "c2"}:
         options["line_search"] = HagerZhang(
@@ -136,7 +138,8 @@ def _ends(bounds: Any) -> tuple[Any, Any] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb"):
-        lower, upper = np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+        lower = np.asarray(bounds.lb, float)
+        upper = np.asarray(bounds.ub, float)
     elif all(hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds):
         lower, upper = (
             np.array(
@@ -153,8 +156,12 @@ class _Calls:
     """The user's functions, counted. As in SciPy, the gradient for one variable may be a scalar."""
 
     def __init__(self, fun: Callable[..., Any], jac: Any, shape: tuple[int, ...]) -> None:
-        self._fun, self._jac, self._shape = fun, jac, tuple(shape)
-        self.gradients, self.hessians, self.per_gradient = 0, 0, 1 + 2 * math.prod(shape)
+        self._fun = fun
+        self._jac = jac
+        self._shape = tuple(shape)
+        self.gradients = 0
+        self.hessians = 0
+        self.per_gradient = 1 + 2 * math.prod(shape)
         self.first_value: float | None = None
 
     def fun(self, *arguments: Any) -> Any:
@@ -188,7 +195,10 @@ class _Watch:
     memory: int | None = None
 
     def __init__(self, callback: Any, path: list[Any] | None, ftol: float | None, calls: _Calls) -> None:
-        self.callback, self.path, self.ftol, self.calls = callback, path, ftol, calls
+        self.callback = callback
+        self.path = path
+        self.ftol = ftol
+        self.calls = calls
         self.states: list[Any] = []
 
     def __call__(self, state: Any) -> None:

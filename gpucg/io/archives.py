@@ -35,7 +35,8 @@ _DAMAGE = (
 def unpack(path: Path) -> tuple[bytes, str]:
     """The innermost content, and its name."""
     with path.open("rb") as file:
-        data, name = _read_all(file), path.name
+        data = _read_all(file)
+        name = path.name
     for _ in range(_MOST_LAYERS):
         kind = next((kind for kind, (mark, _) in _COMPRESSIONS.items() if re.match(mark, data)), "")
         kind = kind or ("zip" if is_zip(data) else "tar" if data[257:262] == b"ustar" else "")
@@ -94,7 +95,8 @@ def _choose(members: list[str], archive: str) -> str:
     paths = [PurePosixPath(member) for member in members if not re.search(ignored, member)]
     stem = PurePosixPath(archive).name.partition(".")[0]
     named = [path for path in paths if path.stem in (path.parent.name, stem)]
-    if len(chosen := named or paths) != 1:
+    chosen = named or paths
+    if len(chosen) != 1:
         listed = ", ".join(path.name for path in paths) or "no data"
         raise Malformed(
             f"the archive is ambiguous, as it holds {listed!r:.120}; unpack the file that you want"

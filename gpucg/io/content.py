@@ -5,7 +5,8 @@ import re
 
 from gpucg.machine import total_memory
 
-_BYTES_PER_ENTRY, _BYTES_PER_ROW = 32, 32
+_BYTES_PER_ENTRY = 32
+_BYTES_PER_ROW = 32
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,7 +29,8 @@ def memory_limit() -> int:
 
 
 def require_fits(size: int, what: str, line: int | None = None) -> None:
-    if size > (limit := memory_limit()):
+    limit = memory_limit()
+    if size > limit:
         raise Malformed(
             f"{what} would take {size >> 20:,} MiB, and the limit is half of the memory at hand, "
             f"{limit >> 20:,} MiB",

@@ -60,7 +60,8 @@ def _read(lines: list[Line], decimal: str | None) -> Table:
         *(SPACES, ONE_COLUMN),
     ]
     marks = [decimal] if decimal else ".," if any("," in line for _, line in lines) or ";" in last else "."
-    readings, misfits = [], []
+    readings = []
+    misfits = []
     for dialect in (Dialect(delimiter, mark) for delimiter in delimiters for mark in marks):
         if dialect == (",", ",") and '"' not in lines[-1][1] + lines[0][1] and decimal:
             continue
@@ -71,7 +72,8 @@ def _read(lines: list[Line], decimal: str | None) -> Table:
     certain = [
         reading for reading in readings if reading.dialect.delimiter in ";|\t" and len(reading.used) > 1
     ]
-    if (decisive := [misfit for misfit in misfits if misfit.decisive]) and not certain:
+    decisive = [misfit for misfit in misfits if misfit.decisive]
+    if decisive and not certain:
         raise decisive[0]
     if not readings:
         raise max(misfits, key=lambda misfit: (misfit.reached, misfit.line))
@@ -110,7 +112,8 @@ def _matches_heading(reading: Table, lines: list[Line]) -> bool:
 
 def _is_usual(reading: Table, lines: list[Line]) -> bool:
     """Whether a program would write these numbers this way."""
-    (delimiter, decimal), written = reading.dialect, [cell for row in reading.cells for cell in row]
+    delimiter, decimal = reading.dialect
+    written = [cell for row in reading.cells for cell in row]
     if delimiter in (",", SPACES):
         if any(
             re.match(r"0\d|-0$|-?\d+[ ']\d", cell) for cell in written
@@ -152,7 +155,8 @@ def _read_large(text: str, decimal: str | None) -> Table | None:
         require_fits(16 * len(head.used) * (len(text) * len(head.values) // cut), "its numbers")
         pieces = [head.values]
         while cut < len(text):
-            start, cut = cut, text.find("\n", cut + _PIECE) + 1 or len(text)
+            start = cut
+            cut = text.find("\n", cut + _PIECE) + 1 or len(text)
             if data := text[start:cut].strip("\n").encode():
                 pieces.append(_load(data, head))
         return head._replace(values=np.concatenate(pieces))

@@ -12,9 +12,16 @@ import scipy.sparse
 from gpucg.io.content import Malformed, require_fits
 from gpucg.io.numpy_files import checked_numbers
 
-_HEADER, _MATRIX, _COMPRESSED, _CHUNK = 128, 14, 15, 1 << 24
+_HEADER = 128
+_MATRIX = 14
+_COMPRESSED = 15
+_CHUNK = 1 << 24
 _NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # The types of element that hold no others.
-_TEXT, _SPARSE, _LAST_NUMERIC, _COMPLEX = 4, 5, 15, 0x800  # Classes of matrix, and a flag.
+# Classes of matrix, and a flag.
+_TEXT = 4
+_SPARSE = 5
+_LAST_NUMERIC = 15
+_COMPLEX = 0x800
 
 
 def parse(data: bytes) -> Any:
@@ -43,7 +50,8 @@ def parse(data: bytes) -> Any:
 
 def _check_elements(data: memoryview, order: str, is_matrix: bool = False) -> None:
     """SciPy's reader crashes on an element of the wrong type, and would unpack any amount."""
-    position, kinds = 0, []
+    position = 0
+    kinds = []
     while position < len(data):
         kind, length = struct.unpack_from(f"{order}II", data, position)
         kind, length = (kind & 0xFFFF, 0) if kind >> 16 else (kind, length)  # A small one lies in its tag.
@@ -63,9 +71,11 @@ def _check_elements(data: memoryview, order: str, is_matrix: bool = False) -> No
 
 
 def _unpacked(packed: Any) -> memoryview:
-    stream, whole = zlib.decompressobj(), bytearray()
+    stream = zlib.decompressobj()
+    whole = bytearray()
     while not stream.eof:  # Only at its end is the checksum tested.
-        if not (piece := stream.decompress(packed, _CHUNK)) and not stream.eof:
+        piece = stream.decompress(packed, _CHUNK)
+        if not piece and not stream.eof:
             raise ValueError("a compressed variable is cut short")
         whole += piece
         require_fits(2 * len(whole), "its arrays")

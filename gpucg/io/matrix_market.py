@@ -30,7 +30,8 @@ class _Header:
 
 def parse(text: str) -> Any:
     header, body = _split(plain_spaces(text))
-    cleaned, sizes = _cleaned(header, body), " ".join(map(str, header.shape))
+    cleaned = _cleaned(header, body)
+    sizes = " ".join(map(str, header.shape))
     field = header.field if header.field in ("pattern", "complex") else "real"
     if header.sparse:
         preamble = f"%%MatrixMarket matrix coordinate {field} general\n{sizes} {header.entries}\n"
@@ -46,16 +47,18 @@ def parse(text: str) -> Any:
         cause = (found[2] if found else str(error)).rstrip(".")
         raise Malformed(f"{cause}; the size is {sizes}, and indices count from 1", line) from None
     matrix = _expand_sparse(header, body, matrix) if header.sparse else _expand_dense(header, matrix[:, 0])
-    integral = (
-        "integer" in header.field and np.abs(values := matrix.data if header.sparse else matrix).max() < 2**53
-    )
-    return matrix.astype(np.int64) if integral and (values % 1 == 0).all() else matrix
+    if "integer" not in header.field:
+        return matrix
+    values = matrix.data if header.sparse else matrix
+    is_integral = np.abs(values).max() < 2**53 and (values % 1 == 0).all()
+    return matrix.astype(np.int64) if is_integral else matrix
 
 
 def _split(text: str) -> tuple[_Header, str]:
     banner = BANNER.search(text)
     assert banner
-    words, line = banner[1].lower().split(), text.count("\n", 0, banner.start()) + 1
+    words = banner[1].lower().split()
+    line = text.count("\n", 0, banner.start()) + 1
     words += ["general"] * (len(words) == 3)
     for position, choices in enumerate((("matrix", "vector"), ("coordinate", "array"), _VALUES, _MIRRORS)):
         word = words[position] if position < len(words) else ""
@@ -68,12 +71,12 @@ def _split(text: str) -> tuple[_Header, str]:
     sizes = _CONTENT.search(text, banner.end())
     if not sizes:
         raise Malformed("the file is truncated: it ends before the line of sizes", line)
-    line, numbers = text.count("\n", 0, sizes.start()) + 1, sizes[0].partition("%")[0].split()
+    line = text.count("\n", 0, sizes.start()) + 1
+    numbers = sizes[0].partition("%")[0].split()
     numbers += ["1"] * (kind == "vector" and len(numbers) == 1)
     if len(numbers) != 2 + sparse or not all(re.fullmatch("[0-9]{1,40}", number) for number in numbers):
-        raise Malformed(
-            f"expected rows, columns{' and entries' * sparse}, but found {sizes[0].strip()!r:.60}", line
-        )
+        expected = "rows, columns and entries" if sparse else "rows, columns"
+        raise Malformed(f"expected {expected}, but found {sizes[0].strip()!r:.60}", line)
     rows, columns, *stated = map(int, numbers)
     if symmetry != "general" and rows != columns:
         raise Malformed(f"a {symmetry} matrix must be square, but this is {rows}×{columns}", line)
@@ -122,7 +125,9 @@ def _line_of(header: _Header, body: str, entry: int) -> int:
 def _expand_sparse(header: _Header, body: str, matrix: Any) -> Any:
     if (mirror := _MIRRORS[header.symmetry]) is None:
         return matrix.tocsr()
-    rows, columns, values = matrix.row, matrix.col, matrix.data
+    rows = matrix.row
+    columns = matrix.col
+    values = matrix.data
     if (rows < columns).any() and (rows > columns).any():
         n = np.int64(header.shape[0])
         twice = (rows < columns) & np.isin(rows * n + columns, columns * n + rows)

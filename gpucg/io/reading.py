@@ -56,7 +56,8 @@ def read(path: Path, decimal: str | None, rows: int | None = None, square: bool 
             return numpy_files.parse_npz(data)
         if data.startswith(b"MATLAB ") and b"MAT-file" in data[:20]:
             return matlab.parse(data)
-        text, name = decode(data), name.lower()
+        text = decode(data)
+        name = name.lower()
         del data
         if not text or text.isspace():
             raise Malformed("the file is empty")

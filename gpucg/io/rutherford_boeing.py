@@ -27,12 +27,12 @@ def parse(text: str) -> Any:
     if form == "e":
         raise Malformed("the matrix is stored as elements; assemble it, and save it as Matrix Market", 3)
     require_sparse_fits((rows, columns), 2 * entries, 3)
-    lines, formats = text.split("\n"), re.findall(r"\([^()]*\)", header[7].replace(" ", ""))
+    lines = text.split("\n")
+    formats = re.findall(r"\([^()]*\)", header[7].replace(" ", ""))
     counts = [columns + 1, entries, *([] if field in "pq" else [entries * (1 + (field == "c"))])]
-    position, sections = (
-        4 + any(map(int, lines[1].split()[4:5])),
-        [],
-    )  # A fifth line describes right-hand sides.
+    # A fifth line describes right-hand sides.
+    position = 4 + any(map(int, lines[1].split()[4:5]))
+    sections = []
     for count, form in zip(counts, [*formats, "", "", ""], strict=False):
         section, position = _section(lines, position, count, form)
         sections.append(section)
@@ -48,7 +48,8 @@ def parse(text: str) -> Any:
     )
     matrix = scipy.sparse.csc_array(layout, (rows, columns)).tocsr()
     if symmetry in _MIRRORS:
-        below, above = scipy.sparse.tril(matrix, -1), scipy.sparse.triu(matrix, 1)
+        below = scipy.sparse.tril(matrix, -1)
+        above = scipy.sparse.triu(matrix, 1)
         if below.nnz and above.nnz:
             raise Malformed("it is marked as symmetric, but stores both triangles, which is ambiguous", 3)
         mirror = (below + above).T.tocsr()
@@ -61,10 +62,14 @@ def _section(lines: list[str], first: int, count: int, form: str) -> tuple[HostA
     """`count` numbers in a Fortran format, and the line after them."""
     if not (found := _FORMAT.fullmatch(form)):
         raise Malformed(f"{form!r:.30} is not a Fortran format for a row of numbers", 4)
-    scale, per_line, width = int(found[1] or 0), int(found[2] or 1), int(found[3])
-    stop, fields = first + -(-count // per_line), list[str]()
+    scale = int(found[1] or 0)
+    per_line = int(found[2] or 1)
+    width = int(found[3])
+    stop = first + -(-count // per_line)
+    fields = list[str]()
     for line in lines[first:stop]:
-        wanted, words = min(per_line, count - len(fields)), line.split()
+        wanted = min(per_line, count - len(fields))
+        words = line.split()
         # Fields may touch, and some writers ignore their width.
         fields += (
             words if len(words) == wanted else [line[i * width : (i + 1) * width] for i in range(wanted)]

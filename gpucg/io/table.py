@@ -11,7 +11,8 @@ from gpucg.backends.storage import HostArray
 from gpucg.io.cells import MISSING, STARTS_A_NUMBER, is_label, is_name, number
 from gpucg.io.content import Malformed
 
-SPACES, ONE_COLUMN = " ", "\n"
+SPACES = " "
+ONE_COLUMN = "\n"
 Line = tuple[int, str]
 
 
@@ -35,7 +36,8 @@ class Misfit(Malformed):
 
     def __init__(self, cause: str, line: int | None, reached: int = 0, decisive: bool = False) -> None:
         super().__init__(cause, line)
-        self.reached, self.decisive = reached, decisive
+        self.reached = reached
+        self.decisive = decisive
 
 
 def split(line: Line, delimiter: str) -> list[str]:
@@ -63,16 +65,20 @@ def read(lines: list[Line], dialect: Dialect) -> Table:
     if first and rows[first - 1] == [""] and (first == 1 or is_name(lines[first - 2][1].strip())):
         first -= 1  # Not a gap below a title, but a missing value.
     above = lines[max(first - 2, 0)][1].strip()
-    names, rows = rows[first - 1] if first else [], rows[first:]
-    heading, lines = lines[first - 1] if first else (0, ""), lines[first:]
+    names = rows[first - 1] if first else []
+    rows = rows[first:]
+    heading = lines[first - 1] if first else (0, "")
+    lines = lines[first:]
     if len(names) == 1 < first and is_name(above) and re.search(r"(^|\s)[-+]?\d+[.,]\d", names[0]):
         raise Misfit(f"{names[0]!r:.40} is not a number", heading[0], len(rows))
-    if (width := max(map(len, rows))) == 1 and dialect.delimiter != ONE_COLUMN:
+    width = max(map(len, rows))
+    if width == 1 and dialect.delimiter != ONE_COLUMN:
         raise Misfit("there is only one column", lines[0][0], -1)
     if len(names) == width > 1 and (unnamed := _leading(names, _is_index_name)) < width:
         labels = max(labels, unnamed)
     elif names and len(names) == width - 1 and _omits_label_name(heading, lines, rows, labels, dialect):
-        labels, names = max(labels, 1), ["", *names]
+        labels = max(labels, 1)
+        names = ["", *names]
     is_index = len(names) == width and _is_index_name(names[0])
     if labels and not is_index and not all(is_label(row[0]) for row in rows):
         raise Misfit(f"{rows[-1][0]!r:.40} is not a number", lines[-1][0], len(rows))
@@ -141,7 +147,8 @@ def _values(cells: list[list[str]], lines: list[Line], names: list[str], dialect
         raise Misfit("a value is missing", lines[0][0])
     for row, written, (line, text) in zip(values, cells, lines, strict=True):
         if None in row:
-            column, reached = row.index(None), sum(len(row) - row.count(None) for row in values)
+            column = row.index(None)
+            reached = sum(len(row) - row.count(None) for row in values)
             if not (cell := written[column]):
                 name = f"{names[column]!r:.40}" if len(names) == len(row) else column + 1
                 cause = f"a value is missing: the cell in column {name} is empty"

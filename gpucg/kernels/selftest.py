@@ -31,7 +31,9 @@ def compare_with_portable(kernels: Kernels) -> None:
 
 def _larger_products(kernels: Kernels) -> dict[str, HostArray]:
     """Each stored format, since the true residual too relies on it."""
-    backend, n, results = kernels.backend, _PACKED_ROWS, {}
+    backend = kernels.backend
+    n = _PACKED_ROWS
+    results = {}
     rows, columns = np.indices((n, n), sparse=True)
     band = np.abs(rows - columns) <= 10
     patterns = {
@@ -44,15 +46,15 @@ def _larger_products(kernels: Kernels) -> dict[str, HostArray]:
         i, j = np.nonzero(pattern)
         parts = np.searchsorted(i, np.arange(n + 1)).astype(np.int32), j.astype(np.int32), np.sin(i + j)
         indptr, indices, values = map(backend.asarray, parts)
-        kernels.multiply(
-            Csr(indptr, indices, values, (n, n), name == "diagonals"), v, out := kernels.zeros_like(v)
-        )
+        out = kernels.zeros_like(v)
+        kernels.multiply(Csr(indptr, indices, values, (n, n), name == "diagonals"), v, out)
         results[f"a product by {name}"] = backend.to_numpy(out.array)
     return results
 
 
 def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArray]:
-    backend, generator = kernels.backend, np.random.default_rng(0)
+    backend = kernels.backend
+    generator = np.random.default_rng(0)
     band = np.abs(np.arange(_ROWS)[:, None] - np.arange(_ROWS)) <= 3
     rows, indices = np.nonzero(band)
     values = np.where(rows == indices, 6.01 + rows / 1000, -1.0).astype(dtype)

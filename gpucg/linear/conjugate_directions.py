@@ -26,11 +26,14 @@ class _Subspace:
         given = {key: value for key, value in {**others, name: vectors}.items() if value is not None}
         homes = [home for home in map(backend_of, given.values()) if home]
         origin = backend_of_operator(A, next(iter(homes), None)) or next(iter(homes), HOST)
-        placement, self.home = Placement.choose(origin, None, "auto"), next(iter(homes), origin)
+        placement = Placement.choose(origin, None, "auto")
+        self.home = next(iter(homes), origin)
         for key, value in given.items():
             placement.admit(key, backend_of(value))
         self.arrays = {key: as_dense(key, value) for key, value in given.items()}
-        self.name, vectors, self.backend = name, self.arrays[name], placement.backend
+        self.name = name
+        vectors = self.arrays[name]
+        self.backend = placement.backend
         if vectors.ndim != 2:
             raise ValueError(
                 f"{name} has shape {tuple(vectors.shape)}; pass vectors as the columns of (n, m)."
@@ -55,7 +58,9 @@ class _Subspace:
 
     def conjugated(self) -> tuple[Array, Array, HostArray]:
         """Conjugate columns P, the duals W with Wᴴ P = I, and the powers of two that P was scaled down by."""
-        xp, kernels, U = self.backend.xp, self.kernels, self.load(self.arrays[self.name])
+        xp = self.backend.xp
+        kernels = self.kernels
+        U = self.load(self.arrays[self.name])
         peak = columns.max_abs(kernels, COMM_SELF, U)
         if not np.isfinite(peak).all():
             raise ValueError(f"Column {np.argmin(np.isfinite(peak))} of {self.name} is not finite.")
@@ -79,7 +84,8 @@ class _Subspace:
                 raise ValueError(
                     f"A is not positive definite: column {index} of {self.name} gives d·Ad = {curvature:.3g}."
                 )
-            P, W = xp.concat([P, p], axis=1), xp.concat([W, q / curvature], axis=1)
+            P = xp.concat([P, p], axis=1)
+            W = xp.concat([W, q / curvature], axis=1)
         return P, W, exponent
 
 
@@ -143,7 +149,10 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     array([-1. ,  1.5])
     """
     subspace = _Subspace(A, "D", D, b=as_dense("b", b) if b is None else b, x0=x0)
-    backend, kernels, xp, operator = subspace.backend, subspace.kernels, subspace.backend.xp, subspace.A
+    backend = subspace.backend
+    kernels = subspace.kernels
+    xp = subspace.backend.xp
+    operator = subspace.A
     layout = Layout(operator.rows, (), tuple(subspace.arrays["b"].shape), subspace.home)
     with backend.activate():
         rhs = subspace.load(layout.fold("b", subspace.arrays["b"]))
@@ -152,7 +161,8 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
         equations = Equations(
             kernels, operator, rhs, columns.norms(kernels, COMM_SELF, rhs), default_rtol(rhs.dtype)
         )
-        P, r = subspace.conjugated()[0], kernels.zeros_like(rhs)
+        P = subspace.conjugated()[0]
+        r = kernels.zeros_like(rhs)
         curvatures = xp.real(xp.sum(xp.conj(P) * subspace.times_A(P), axis=0))[:, None] if P.shape[1] else 1.0
         for _ in range(2):  # Conjugacy makes the steps independent. The second pass corrects rounding.
             operator.residual(kernels, x, rhs, r, precise=True)

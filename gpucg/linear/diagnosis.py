@@ -56,7 +56,8 @@ def diagnose(
 
 def _rows_without_diagonal(system: System, b: Block, failed: HostArray) -> list[tuple[int, int]]:
     """For each failed column, the first such row in which b is not zero."""
-    A, xp = system.A, system.kernels.xp
+    A = system.A
+    xp = system.kernels.xp
     if A.diagonal is None or not A.comm.any(bool(xp.any(A.row_scales() == 0))):
         return []
     guilty = xp.concat([(A.row_scales() == 0) & (b.array != 0), xp.ones_like(b.array[:1, :], dtype=xp.bool)])
@@ -73,8 +74,12 @@ def _rows_without_diagonal(system: System, b: Block, failed: HostArray) -> list[
 
 def _looks_negative(system: System, b: Block) -> HostArray:
     """The whole diagonal is negative, if it is known, and so is v·Av for b and a few random vectors."""
-    kernels, A, xp = system.kernels, system.A, system.kernels.xp
-    negative, image, generator = np.ones(b.columns, bool), kernels.zeros_like(b), np.random.default_rng(0)
+    kernels = system.kernels
+    A = system.A
+    xp = system.kernels.xp
+    negative = np.ones(b.columns, bool)
+    image = kernels.zeros_like(b)
+    generator = np.random.default_rng(0)
     for probe in range(1 + _PROBES):
         v = kernels.load(np.tile(generator.standard_normal((b.rows, 1)), b.columns), b.dtype) if probe else b
         A.multiply(kernels, v, image)

@@ -29,10 +29,8 @@ def estimates(rounds: list[Round], count: int) -> tuple[HostArray, HostArray, Ho
             _, alpha, rho = log[~np.isnan(log[:, 0, position]), :, position].T
             if len(rho) > 1 and run.preconditioner == latest[column]:
                 low, high = ritz_values(alpha[1:], rho)[[0, -1]]
-                smallest[column], largest[column] = (
-                    np.fmin(smallest[column], low),
-                    np.fmax(largest[column], high),
-                )
+                smallest[column] = np.fmin(smallest[column], low)
+                largest[column] = np.fmax(largest[column], high)
                 error[column] = np.ldexp(
                     np.sqrt(squared_error(rho, smallest[column])), run.exponent[position]
                 )

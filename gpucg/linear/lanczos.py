@@ -18,7 +18,9 @@ def squared_error(rho: HostArray, smallest: float) -> float:
 
 
 class _WholeLog:
-    every_step, logging, interval = False, True, LOG_SLOTS - 1
+    every_step = False
+    logging = True
+    interval = LOG_SLOTS - 1
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
         return False

@@ -19,7 +19,9 @@ class Layout:
     def __init__(
         self, rows: int, batch_shape: tuple[int, ...], b_shape: tuple[int, ...], home: Backend
     ) -> None:
-        self.home, self.rows, self.is_vector = home, rows, len(b_shape) == 1
+        self.home = home
+        self.rows = rows
+        self.is_vector = len(b_shape) == 1
         if not b_shape or b_shape[0 if self.is_vector else -2] != rows:
             advice = f"pass ({rows},), ({rows}, k) or (..., {rows}, k)."
             if b_shape[-1:] == (rows,):
@@ -35,12 +37,14 @@ class Layout:
             ) from None
         self.width = 1 if self.is_vector else b_shape[-1]
         last = () if self.is_vector else (self.width,)
-        self.x_shape, self.systems_shape = (*self.batch_shape, rows, *last), (*self.batch_shape, *last)
+        self.x_shape = (*self.batch_shape, rows, *last)
+        self.systems_shape = (*self.batch_shape, *last)
         self.columns = math.prod(self.systems_shape)
 
     def fold(self, name: str, array: Array) -> Array:
         """An (n, columns) array in `array`'s own library; a view where that is possible."""
-        source, shape = backend_of(array) or HOST, tuple(array.shape)
+        source = backend_of(array) or HOST
+        shape = tuple(array.shape)
         xp = source.xp
         if len(shape) == 1 or (self.is_vector and shape == self.x_shape):
             array = array[..., None]

@@ -39,10 +39,15 @@ class Monitor:
     interval = LOG_SLOTS - 1
 
     def __init__(self, layout: Layout, comm: Communicator, options: SolveOptions, bar: Any) -> None:
-        self.layout, self.comm, self.callback, self.bar = layout, comm, options.callback, bar
-        self.every_step, self.logging = options.callback is not None, options.history
+        self.layout = layout
+        self.comm = comm
+        self.callback = options.callback
+        self.bar = bar
+        self.every_step = options.callback is not None
+        self.logging = options.history
         self.rounds: list[Round] = []
-        self.stopped, self._iteration = False, 0
+        self.stopped = False
+        self._iteration = 0
 
     def begin_chunk(
         self, chunk: HostArray, b_exponent: HostArray, for_the_user: Callable[[Block], Array]
@@ -68,7 +73,8 @@ class Monitor:
         self.rounds.append(self._round)
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
-        steps, seen = table[Row.STEPS], self._steps
+        steps = table[Row.STEPS]
+        seen = self._steps
         self._steps = max(seen, int(steps.max()))
         for step in range(seen + 1, self._steps + 1) if self.logging else ():
             entry = np.full((len(LOGGED), len(self.chunk)), np.nan)

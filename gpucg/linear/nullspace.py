@@ -60,7 +60,9 @@ class _Projected(Operator):
 
 
 def checked_nullspace(value: Any, A: Operator, placement: Placement, kernels: Kernels) -> Nullspace:
-    backend, xp, comm = A.backend, A.backend.xp, A.comm
+    backend = A.backend
+    xp = A.backend.xp
+    comm = A.comm
     with comm.collective_errors():
         placement.admit("nullspace", backend_of(value))
         vectors = as_array("nullspace", value)

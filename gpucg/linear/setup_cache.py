@@ -26,7 +26,9 @@ class SetupCache:
 
     def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
         """With `keep`, it copies the arrays, which their owner may then change."""
-        self.comm, self.options, self.keep = communicator_for(comm), options, keep
+        self.comm = communicator_for(comm)
+        self.options = options
+        self.keep = keep
         self.made: dict[object, Setup] = {}
         with self.comm.collective_errors():
             options.validate()
@@ -47,14 +49,16 @@ class SetupCache:
         )
 
     def get(self, b: Any, columns: int, can_watch: bool = False, earlier: Setup | None = None) -> Setup:
-        A, home = self.A, backend_of(b)
+        A = self.A
+        home = backend_of(b)
         origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
         if is_action(A):
             rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
             like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
             key: object = origin, like
         else:
-            like, key = (int(A.shape[-1]) if A.ndim else 0, FLOAT64), None
+            like = (int(A.shape[-1]) if A.ndim else 0, FLOAT64)
+            key = None
         if self.comm.any(key not in self.made):
             A = A if self._has_device else origin.asarray(A)
             self.made[key] = Setup(

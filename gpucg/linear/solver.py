@@ -105,8 +105,9 @@ class Solver:
     def update(self, A: Any) -> None:
         """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
 
-        A must keep its shape, and is checked as in the constructor. If it keeps its pattern too, a multigrid
-        hierarchy is reused, and built again only when it has worn out.
+        A must keep its shape, and is checked as in the constructor. If it keeps its pattern too, the
+        ordering of a Cholesky factor is kept. A multigrid hierarchy is reused, and built again only when it
+        has gone stale.
 
         Examples
         --------
@@ -117,10 +118,8 @@ class Solver:
         >>> bool(np.allclose(solver.solve(A @ np.ones(900)).x, 0.5))
         True
         """
-        setups, earlier = (
-            SetupCache(A, self._setups.options, self._comm, keep=True),
-            self._setups.made.get(None),
-        )
+        setups = SetupCache(A, self._setups.options, self._comm, keep=True)
+        earlier = self._setups.made.get(None)
         new, old = (getattr(each.A, "shape", None) for each in (setups, self._setups))
         with setups.comm.collective_errors():
             if new and old and tuple(new) != tuple(old):

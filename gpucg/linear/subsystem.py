@@ -32,7 +32,8 @@ class Subsystem(NamedTuple):
 
 def whole(system: System, b: Block, b_norm: HostArray, x: Block) -> Subsystem | None:
     """None if a quick look shows that no subsystem would be tested."""
-    A, xp = system.A, system.kernels.xp
+    A = system.A
+    xp = system.kernels.xp
     if A.scale_range < _PENALTY:
         return None
     if A.diagonal is not None and A.scale_range <= _EXTREME:
@@ -55,21 +56,27 @@ def whole(system: System, b: Block, b_norm: HostArray, x: Block) -> Subsystem | 
 
 def left_within(outer: Subsystem, system: System, b: Block, x: Block) -> Subsystem | None:
     """The next smaller system, if any column has one. `b` is that of the whole system."""
-    kernels, A, xp = system.kernels, system.A, system.kernels.xp
-    scales, work = A.row_scales(), kernels.zeros_like(b)
+    kernels = system.kernels
+    A = system.A
+    xp = system.kernels.xp
+    scales = A.row_scales()
+    work = kernels.zeros_like(b)
     left = scales < A.backend.cast(outer.scale / _SCALE_RATIO, A.backend.sum_dtype)
     left = left if outer.rows is None else left & (outer.rows > 0)
     if not A.comm.any(bool(xp.any(left))):
         return None
-    rows, taken_out = A.backend.cast(left, real_dtype(b.dtype)), kernels.zeros_like(b)
+    rows = A.backend.cast(left, real_dtype(b.dtype))
+    taken_out = kernels.zeros_like(b)
     kernels.scale_rows(taken_out, 1 - rows, x)
     A.residual(kernels, taken_out, b, work, precise=True)
     kernels.scale_rows(work, rows, work)
     norm = columns.norms(kernels, A.comm, work)
-    scale, hidden = _typical_scale(system, work, norm), (norm > 0) & (norm < _NEGLIGIBLE * outer.b_norm)
+    scale = _typical_scale(system, work, norm)
+    hidden = (norm > 0) & (norm < _NEGLIGIBLE * outer.b_norm)
     acceptable = np.where(scale * _GAP < outer.scale, _UNSOLVED, np.inf)
     acceptable[A.scale_range > _EXTREME] = 0
-    if (far := hidden & (scale * _PENALTY < outer.top_scale)).any() and A.diagonal is not None:
+    far = hidden & (scale * _PENALTY < outer.top_scale)
+    if far.any() and A.diagonal is not None:
         just_taken = (1 if outer.rows is None else outer.rows) - rows
         kernels.assign(taken_out, just_taken * (outer.b.array - scales * x.array))
         coupling = columns.norms(kernels, A.comm, taken_out) / outer.b_norm
@@ -79,8 +86,11 @@ def left_within(outer: Subsystem, system: System, b: Block, x: Block) -> Subsyst
 
 
 def _typical_scale(system: System, b: Block, norm: HostArray) -> HostArray:
-    kernels, A, exponent = system.kernels, system.A, columns.exponent_of(norm)
-    unit, weighted = kernels.load(b.array, b.dtype), kernels.zeros_like(b)
+    kernels = system.kernels
+    A = system.A
+    exponent = columns.exponent_of(norm)
+    unit = kernels.load(b.array, b.dtype)
+    weighted = kernels.zeros_like(b)
     columns.ldexp(kernels, unit, -exponent)
     kernels.scale_rows(weighted, A.backend.cast(A.row_scales(), real_dtype(b.dtype)), unit)
     total = columns.read(kernels, A.comm.allreduce(kernels.dots(unit, weighted)))

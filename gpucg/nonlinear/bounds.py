@@ -28,12 +28,14 @@ def checked_pair(bounds: Any) -> tuple[Any, Any]:
 
 
 class Box:
-    trial: Block  # The last point that was surveyed.
+    trial: Block  # The last point whose bounds were examined.
 
     def __init__(self, space: Space, lower: Any, upper: Any) -> None:
-        self.space, self.xp = space, space.backend.xp
+        self.space = space
+        self.xp = space.backend.xp
         with space.comm.collective_errors():
-            self.lower, self.upper = self._end("lower", lower, -np.inf), self._end("upper", upper, np.inf)
+            self.lower = self._end("lower", lower, -np.inf)
+            self.upper = self._end("upper", upper, np.inf)
             if not bool(
                 self.xp.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf))
             ):
@@ -41,7 +43,9 @@ class Box:
 
     def _end(self, side: str, value: Any, absent: float) -> Array:
         """As a block, or a (1, 1) array."""
-        space, xp, name = self.space, self.xp, f"The {side} bound"
+        space = self.space
+        xp = self.xp
+        name = f"The {side} bound"
         value = absent if value is None else value
         if (backend_of(value) or HOST) is HOST:
             value = np.asarray(value)
@@ -71,8 +75,11 @@ class Box:
         self, point: Block, gradient: Block, x: Block, step: Coefficient, d: Block
     ) -> tuple[Block, Block]:
         """The projected gradient at `point`, and the chord from x to it, over `step`."""
-        xp, self.trial = self.xp, point
-        low, high, g = point.array <= self.lower, point.array >= self.upper, gradient.array
+        xp = self.xp
+        self.trial = point
+        low = point.array <= self.lower
+        high = point.array >= self.upper
+        g = gradient.array
         projected = xp.where((low & (g > 0)) | (high & (g < 0)), 0.0, g)
         alpha = self.space.backend.cast(np.atleast_1d(step), point.dtype)
         chord = xp.where((low | high) & (alpha > 0), (point.array - x.array) / alpha, d.array)

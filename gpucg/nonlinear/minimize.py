@@ -121,29 +121,33 @@ def minimize(
     """
     comm = communicator_for(comm)
     choice = Method(method, beta, restart, line_search, modification, memory, M, hess, hessp)
-    args, jac = args if isinstance(args, tuple) else (args,), None if jac is False else jac
+    args = args if isinstance(args, tuple) else (args,)
+    jac = None if jac is False else jac
     with comm.collective_errors():
         choice.validate(comm.distributed, bounds is not None)
         check_function("fun", fun, optional=False)
         check_function("jac", None if jac is True else jac)
         check_function("callback", callback)
         check_choice("on_failure", on_failure, FAILURE_POLICIES)
-        history, progress = check_flag("history", history), check_flag("progress", progress)
-        batched, ends = check_flag("batched", batched), None if bounds is None else checked_pair(bounds)
+        history = check_flag("history", history)
+        progress = check_flag("progress", progress)
+        batched = check_flag("batched", batched)
+        ends = None if bounds is None else checked_pair(bounds)
         structure = Structure(x0, batched) if is_structured(x0) else None
         if structure:
-            x0, ends = structure.start, ends and structure.bounds(*ends)
-            fun, jac, callback = (
-                structure.objective(fun, jac is True),
-                structure.mapping(jac),
-                structure.callback(callback),
-            )
-            hess, hessp = structure.objective(hess, False), structure.mapping(hessp, 2)
+            x0 = structure.start
+            ends = ends and structure.bounds(*ends)
+            fun = structure.objective(fun, jac is True)
+            jac = structure.mapping(jac)
+            callback = structure.callback(callback)
+            hess = structure.objective(hess, False)
+            hessp = structure.mapping(hessp, 2)
             choice = replace(choice, hess=hess, hessp=hessp, M=structure.mapping(M))
         x0 = _checked_start(x0, batched)
         for value in args:
             refuse_gradients(value, "An entry of args", "minimize")
-        gtol, xtol = None if gtol is None else check_number("gtol", gtol), check_number("xtol", xtol)
+        gtol = None if gtol is None else check_number("gtol", gtol)
+        xtol = check_number("xtol", xtol)
         maxiter = None if maxiter is None else check_count("maxiter", maxiter)
         limit = math.inf if max_evaluations is None else check_count("max_evaluations", max_evaluations, 1)
         if comm.distributed and jac is None:
@@ -154,13 +158,15 @@ def minimize(
         problems=x0.shape[0] if batched else 1,
         dtype=dtype_of(x0, "x0"),
     )
-    placement, user_errors = Placement.choose(backend_of(x0) or HOST, None, "auto"), np.geterr()
+    placement = Placement.choose(backend_of(x0) or HOST, None, "auto")
+    user_errors = np.geterr()
 
     def attempt() -> MinimizeResult:
         space = Space(x0, batched, placement, comm)
         most = max(200 * space.size, 10_000) if maxiter is None else min(maxiter, 2**62)
         with space.backend.activate(), progress_bar("minimize", progress) as bar:
-            box, x = Box(space, *ends) if ends else None, space.block("x0", x0)
+            box = Box(space, *ends) if ends else None
+            x = space.block("x0", x0)
             objective = Objective(space, fun, jac, args, limit, box, user_errors)
             x = space.copy(box.project(x) if box else x)
             direction = choice.direction(objective, x, placement)

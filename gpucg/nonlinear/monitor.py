@@ -50,18 +50,20 @@ class Monitor:
     def __init__(
         self, driver: Driver, callback: Callable[[Any], Any] | None, history: bool, bar: Any
     ) -> None:
-        self.driver, self.callback, self.bar = driver, callback, bar
+        self.driver = driver
+        self.callback = callback
+        self.bar = bar
         self.log: list[tuple[HostArray, HostArray]] | None = [] if history else None
 
     def __call__(self) -> bool:
-        driver, iterations, stop = self.driver, self.driver.problems.each.progress.iterations, False
+        driver = self.driver
+        iterations = self.driver.problems.each.progress.iterations
+        stop = False
         if self.log is not None:
             self.log.append((iterations, user_figures(driver)))
         if self.bar is not None:
-            running, norm = (
-                (driver.problems.each.progress.status == RUNNING).sum(),
-                np.fmax.reduce(user_figures(driver)[0]),
-            )
+            running = (driver.problems.each.progress.status == RUNNING).sum()
+            norm = np.fmax.reduce(user_figures(driver)[0])
             self.bar.set_postfix_str(f"{running} running, gradient {norm:.1e}", refresh=False)
             self.bar.update(int(iterations.max()) - self.bar.n)
         with driver.space.comm.collective_errors():
@@ -76,7 +78,8 @@ class Monitor:
         """‖g‖∞ and f by iteration. After its last iteration, a problem repeats its final figures."""
         if self.log is None:
             return []
-        space, length = self.driver.space, self.driver.problems.each.progress.iterations.max() + 1
+        space = self.driver.space
+        length = self.driver.problems.each.progress.iterations.max() + 1
         table = np.tile(user_figures(self.driver)[:, None, :], (1, length, 1))
         for iterations, figures in self.log:
             table[:, iterations, np.arange(space.count)] = figures

@@ -31,13 +31,19 @@ class Objective:
         box: Box | None,
         user_errors: Any,
     ) -> None:
-        self.space, self.args, self.calls, self.limit, self.box = space, args, 0, limit, box
+        self.space = space
+        self.args = args
+        self.calls = 0
+        self.limit = limit
+        self.box = box
         self.value_dtype = space.dtype  # The precision of f's values, which sizes differences.
         self.exponent = np.zeros(space.count, np.int64)  # The user's f is ours times 2**exponent.
         self._user_errors = user_errors
-        self._fun, self._jac = fun, jac
+        self._fun = fun
+        self._jac = jac
         if jac is None and (differentiated := space.library.with_gradient(lambda x: fun(x, *args))):
-            self._fun, self._jac = lambda x, *_: differentiated(x), True
+            self._fun = lambda x, *_: differentiated(x)
+            self._jac = True
         self.by_differences = self._jac is None
 
     def call(self, function: Callable[..., Any], *arrays: Array) -> Any:
@@ -63,7 +69,8 @@ class Objective:
         return values, self.scaled(gradient)
 
     def rescale(self, exponent: HostArray) -> None:
-        self.exponent, self.is_scaled = exponent, bool(exponent.any())
+        self.exponent = exponent
+        self.is_scaled = bool(exponent.any())
 
     def scaled(self, derivative: Block) -> Block:
         if self.is_scaled:
@@ -97,13 +104,17 @@ class Objective:
         return self.call(self._fun, x)
 
     def _differences(self, x: Block) -> Block:
-        space, xp = self.space, self.space.backend.xp
+        space = self.space
+        xp = self.space.backend.xp
         size = xp.abs(x.array)
         step = epsilon(self.value_dtype) ** (1 / 3) * xp.where(size > 1, size, 1.0)
-        ahead, behind = x.array + step, x.array - step
+        ahead = x.array + step
+        behind = x.array - step
         if self.box:
-            ahead, behind = self.box.clip(ahead), self.box.clip(behind)
-        index, rises = xp.arange(space.rows, device=space.backend.device)[:, None], []
+            ahead = self.box.clip(ahead)
+            behind = self.box.clip(behind)
+        index = xp.arange(space.rows, device=space.backend.device)[:, None]
+        rises = []
         sides: list[Array] = []
         for row in range(space.rows):
             high, low = (
@@ -119,7 +130,8 @@ class Objective:
 
     def _are_single(self, values: list[Array]) -> bool:
         """Whatever their type, these were computed in single precision if it holds them all."""
-        backend, xp = self.space.backend, self.space.backend.xp
+        backend = self.space.backend
+        xp = self.space.backend.xp
         if not values:
             return False
         wide = xp.stack(values)

@@ -92,7 +92,8 @@ def describe(
         )
 
     if (status == Status.CONVERGED).all():
-        count, worst = display.counted(iterations.max(initial=0), "iteration"), np.max(norm, initial=0)
+        count = display.counted(iterations.max(initial=0), "iteration")
+        worst = np.max(norm, initial=0)
         subject = "Converged in" if status.size == 1 else f"All {status.size} problems converged within"
         reason = ""
         if (norm > gtol).any():

@@ -21,10 +21,13 @@ class Space:
     """Translates between blocks and arrays of the user's shape and library."""
 
     def __init__(self, x0: Array, batched: bool, placement: Placement, comm: Communicator) -> None:
-        self.shape, self.batched, self.dtype = tuple(x0.shape), batched, dtype_of(x0, "x0")
+        self.shape = tuple(x0.shape)
+        self.batched = batched
+        self.dtype = dtype_of(x0, "x0")
         self.count: int = self.shape[0] if batched else 1
         self.rows: int = math.prod(self.shape[batched:])
-        self.backend, self.library = placement.backend, placement.library
+        self.backend = placement.backend
+        self.library = placement.library
         self.comm = comm.on(self.backend)
         self.size = sum(comm.allgather(self.rows))
         # A batch that compiles its rules may as well compile its kernels.

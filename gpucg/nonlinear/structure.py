@@ -51,7 +51,8 @@ class Structure:
         self.leaves = [_Leaf(path, tuple(leaf.shape), dtype_of(leaf, "x0")) for path, leaf in found.items()]
         # Plain numbers and lists go where the arrays are, and in their precision.
         homes = {path: home for path, leaf in _walk(x0) if (home := backend_of(leaf))}
-        if len(places := set(homes.values())) > 1:
+        places = set(homes.values())
+        if len(places) > 1:
             raise ValueError(
                 f"x0 has arrays on {' and '.join(sorted(home.place for home in places))}; use one."
             )
@@ -67,10 +68,14 @@ class Structure:
         self.batch = self.leaves[0].shape[: int(batched)]
         if any(len(leaf.shape) < batched or leaf.shape[: int(batched)] != self.batch for leaf in self.leaves):
             raise ValueError("batched=True needs the same length along axis 0 in every array of x0.")
-        self._outline, self.start = x0, self.flatten("x0", x0)
+        self._outline = x0
+        self.start = self.flatten("x0", x0)
 
     def flatten(self, name: str, value: Any) -> Array:
-        library, xp, parts, given = self.library, self.library.xp, [], dict(_walk(value))
+        library = self.library
+        xp = self.library.xp
+        parts = []
+        given = dict(_walk(value))
         if given.keys() != {leaf.path for leaf in self.leaves}:
             listed, wanted = (
                 ", ".join(_name("", path) for path in paths)
@@ -94,12 +99,17 @@ class Structure:
 
     def unflatten(self, flat: Array) -> Any:
         """By operations that PyTorch and JAX can differentiate."""
-        xp, arrays, start = self.library.xp, {}, 0
+        xp = self.library.xp
+        arrays = {}
+        start = 0
         for leaf in self.leaves:
-            size, native = self._size(leaf), self.library.native(leaf.dtype)
-            array, start = xp.astype(flat[..., start : start + size], native, copy=False), start + size
+            size = self._size(leaf)
+            native = self.library.native(leaf.dtype)
+            array = xp.astype(flat[..., start : start + size], native, copy=False)
+            start = start + size
             if leaf.dtype.kind == "c":
-                array, start = array + 1j * xp.astype(flat[..., start : start + size], native), start + size
+                array = array + 1j * xp.astype(flat[..., start : start + size], native)
+                start = start + size
             arrays[leaf.path] = xp.reshape(array, leaf.shape)
 
         def rebuilt(outline: Any, path: tuple[Any, ...]) -> Any:
@@ -118,7 +128,8 @@ class Structure:
         return self._end("The lower bound", lower, -np.inf), self._end("The upper bound", upper, np.inf)
 
     def _end(self, name: str, end: Any, absent: float) -> Array:
-        given, parts = dict(_walk(end)), []
+        given = dict(_walk(end))
+        parts = []
         for path in given:
             if not any(leaf.path[: len(path)] == path for leaf in self.leaves):
                 raise ValueError(f"{name} has {_name('', path)}, which x0 does not have.")

@@ -35,13 +35,15 @@ class Operator:
     launches = 1  # Kernels in one product.
 
     def __init__(self, backend: Backend, rows: int, dtype: DType) -> None:
-        self.backend, self.rows, self.dtype = backend, rows, dtype
+        self.backend = backend
+        self.rows = rows
+        self.dtype = dtype
         # The user's operator is this one times 2**exponent; for a stack there is one for each column.
         self.exponent: HostArray = np.zeros((), np.int64)
 
     @property
     def partition(self) -> Partition:
-        """Of the rows of a stored matrix."""
+        """How the rows of a stored matrix are shared among the ranks."""
         return Partition(COMM_SELF, (0, self.rows))
 
     @property
@@ -68,7 +70,7 @@ class Operator:
         kernels.step_length(p, q, scalars, self.comm.kernel_allreduce)
 
     def diagonal_by_column(self) -> Array:
-        """(n, 1), or for a stack (n, k)."""
+        """The diagonal for each column of a block: (n, 1), or for a stack (n, k)."""
         return self.diagonal
 
     def row_scales(self) -> Array:
@@ -96,7 +98,9 @@ class Casts:
     """One array in each precision that is asked for, converted once."""
 
     def __init__(self, backend: Backend, array: Array, real: bool = False) -> None:
-        self.backend, self.array, self._real = backend, array, real
+        self.backend = backend
+        self.array = array
+        self._real = real
         dtype = dtype_of(array, "A")
         self._copies: dict[DType, Array] = {dtype: backend.cast(array, dtype)}
 

@@ -18,7 +18,8 @@ class Coupling:
     def __init__(self, entries: Entries, columns: Partition, backend: Backend) -> None:
         boundary, rows = np.unique(entries.row, return_inverse=True)
         ghosts, places = np.unique(entries.col, return_inverse=True)
-        self.entries, self.halo = entries, Halo(columns, backend, ghosts)
+        self.entries = entries
+        self.halo = Halo(columns, backend, ghosts)
         self.boundary = backend.asarray(boundary.astype(np.int64))
         self.matrix = backend.csr_from_host(
             coo(rows.astype(np.int32), places.astype(np.int32), entries.data, (len(boundary), len(ghosts)))
@@ -41,7 +42,8 @@ class Coupling:
 
     def multiply(self, kernels: Kernels, product: Product) -> None:
         """`product` is that with the rank's own block."""
-        finish, (_, _, out, rhs, weights) = self.start(kernels, product.v), product
+        finish = self.start(kernels, product.v)
+        _, _, out, rhs, weights = product
         kernels.multiply(*product)
         if extra := finish():
             if weights is not None:

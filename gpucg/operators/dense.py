@@ -15,7 +15,9 @@ _ENTRIES_AT_ONCE = 1 << 22  # Bounds the double-precision copy of a single-preci
 class Dense(Operator):
     def __init__(self, backend: Backend, matrix: Array, dtype: DType, diagonal: Array = None) -> None:
         super().__init__(backend, matrix.shape[0], dtype)
-        self.values, self.diagonal, self.entries = Casts(backend, matrix), diagonal, self.rows**2
+        self.values = Casts(backend, matrix)
+        self.diagonal = diagonal
+        self.entries = self.rows**2
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.multiply_dense(self.values(v.dtype), v, out)
@@ -25,13 +27,17 @@ class Dense(Operator):
         if not precise or wide == x.dtype:
             super().residual(kernels, x, rhs, out)
             return
-        cast, n, step = self.backend.cast, self.rows, max(1, _ENTRIES_AT_ONCE // self.rows)
-        matrix, wide_x = self.values(x.dtype), cast(x.array, wide)
+        cast = self.backend.cast
+        n = self.rows
+        step = max(1, _ENTRIES_AT_ONCE // self.rows)
+        matrix = self.values(x.dtype)
+        wide_x = cast(x.array, wide)
         strips = [cast(matrix[row : min(row + step, n), :], wide) @ wide_x for row in range(0, n, step)]
         kernels.assign(out, rhs.array - self.backend.xp.concat(strips))
 
     def local_matrix(self) -> Csr | None:
-        xp, values = self.backend.xp, self.values(self.dtype)
+        xp = self.backend.xp
+        values = self.values(self.dtype)
         rows, columns = xp.nonzero(values)
         indptr = xp.searchsorted(rows, xp.arange(self.rows + 1, dtype=rows.dtype, device=self.backend.device))
         return Csr(indptr, columns, values[values != 0], (self.rows, self.rows))
@@ -46,7 +52,9 @@ class Stack(Operator):
         self, backend: Backend, matrices: Array, dtype: DType, diagonal: Array, batch_shape: tuple[int, ...]
     ) -> None:
         super().__init__(backend, matrices.shape[1], dtype)
-        self.matrices, self.diagonal, self.batch_shape = Casts(backend, matrices), diagonal, batch_shape
+        self.matrices = Casts(backend, matrices)
+        self.diagonal = diagonal
+        self.batch_shape = batch_shape
         self.owners: HostArray = np.arange(matrices.shape[0])
         self.entries = len(self.owners) * self.rows**2
 
@@ -74,5 +82,6 @@ class Stack(Operator):
         else:
             chosen = copy.copy(self)
             chosen.owners = owners
-        chosen.exponent, chosen.scale_range = self.exponent[columns], self.scale_range
+        chosen.exponent = self.exponent[columns]
+        chosen.scale_range = self.scale_range
         return chosen

@@ -28,7 +28,9 @@ class Function(Operator):
         dtype: DType,
     ) -> None:
         super().__init__(backend, rows, dtype)
-        self.name, self.function, self.library = name, function, library
+        self.name = name
+        self.function = function
+        self.library = library
 
     def calibrate(self, kernels: Kernels, comm: Communicator, range_dtype: DType) -> None:
         """Learn the dtype and the magnitude from one product."""

@@ -19,13 +19,14 @@ Entries: TypeAlias = Any  # A COO array, in the order of its rows.
 
 class LocalRows(NamedTuple):
     matrix: Csr  # Its `ordered` and `hermitian` hold for the block of the owned columns.
-    halo: Halo  # Numbers its columns.
-    partition: Partition  # Of its rows.
+    halo: Halo  # It numbers the columns.
+    partition: Partition  # It tells which rank owns each row.
 
     @classmethod
     def of(cls, matrix: Csr, rows: Partition, columns: Partition, backend: Backend) -> "LocalRows":
         """From a matrix with global columns, whose values it shares."""
-        if (halo := Halo(columns, backend)).is_alone:
+        halo = Halo(columns, backend)
+        if halo.is_alone:
             return cls(matrix, halo, rows)
         outside = backend.xp.nonzero(~_within(matrix.indices, columns.first, columns.owned))[0]
         halo, ghosts = halo.widened(backend.to_numpy(matrix.indices[outside]).astype(np.int64))
@@ -44,11 +45,15 @@ class LocalRows(NamedTuple):
             return cls(block, halo, rows)
         halo, ghosts = halo.widened(coupling.col.astype(np.int64))
         ends = backend.take(block.indptr, coupling.row + 1, axis=0)
-        places, count = ends + backend.asarray(np.arange(coupling.nnz)), block.entries + coupling.nnz
-        (inside := backend.xp.ones(count, dtype=bool))[places] = False
+        places = ends + backend.asarray(np.arange(coupling.nnz))
+        count = block.entries + coupling.nnz
+        inside = backend.xp.ones(count, dtype=bool)
+        inside[places] = False
         indices, data = (backend.xp.empty(count, dtype=part.dtype) for part in block.arrays[1:])
-        indices[inside], indices[places] = block.indices, backend.asarray(ghosts)
-        data[inside], data[places] = block.data, backend.asarray(coupling.data)
+        indices[inside] = block.indices
+        indices[places] = backend.asarray(ghosts)
+        data[inside] = block.data
+        data[places] = backend.asarray(coupling.data)
         indptr = block.indptr + _entries_before(coupling.row, block.indptr, backend)
         return cls(Csr(indptr, indices, data, (rows.owned, halo.size), ordered=block.ordered), halo, rows)
 
@@ -73,7 +78,8 @@ class LocalRows(NamedTuple):
 
     def with_columns(self, columns: Partition) -> "LocalRows":
         """The same rows of a small matrix, once its columns have other owners."""
-        backend, (indptr, indices, data) = self.halo.backend, self.matrix.arrays
+        backend = self.halo.backend
+        indptr, indices, data = self.matrix.arrays
         numbers = backend.asarray(self.halo.global_numbers(np.arange(self.halo.size)))
         matrix = Csr(indptr, numbers[indices], data, (self.matrix.shape[0], columns.total), ordered=False)
         return LocalRows.of(matrix, self.partition, columns, backend)
@@ -108,13 +114,16 @@ def split_columns(
     matrix: Csr, first: int, count: int, backend: Backend
 ) -> tuple[Csr, tuple[HostArray, HostArray, HostArray]]:
     """The block of `count` columns from `first`; on the host, the rows, columns and values of the rest."""
-    xp, (indptr, indices, data) = backend.xp, matrix.arrays
+    xp = backend.xp
+    indptr, indices, data = matrix.arrays
     inside = _within(indices, first, count)
     outside = xp.nonzero(~inside)[0]
     rows = xp.searchsorted(indptr, outside.astype(indptr.dtype), side="right") - 1
     rows, columns, values = map(backend.to_numpy, (rows, indices[outside], data[outside]))
     if len(outside) or first:
-        indptr, indices, data = indptr - _entries_before(rows, indptr, backend), indices[inside], data[inside]
+        indptr = indptr - _entries_before(rows, indptr, backend)
+        indices = indices[inside]
+        data = data[inside]
         if first:
             indices -= first
     block = Csr(indptr, indices, data, (matrix.shape[0], count), matrix.hermitian, matrix.ordered)
@@ -152,7 +161,8 @@ def _within(indices: Array, first: int, count: int) -> Array:
 def _entries_before(rows: HostArray, indptr: Array, backend: Backend) -> Array:
     """The row pointers of entries in these ascending rows."""
     boundary, counts = np.unique(rows, return_counts=True)
-    (steps := backend.xp.zeros_like(indptr))[backend.asarray(boundary + 1)] = backend.asarray(counts)
+    steps = backend.xp.zeros_like(indptr)
+    steps[backend.asarray(boundary + 1)] = backend.asarray(counts)
     return steps.cumsum(dtype=indptr.dtype)
 
 
@@ -165,7 +175,8 @@ def _on_host(matrix: Csr, rows: HostArray, halo: Halo) -> Any:
             return np.empty(0, array.dtype)
         return np.asarray(halo.backend.to_numpy(halo.backend.take(array, places, axis=0)))
 
-    starts, stops = fetch(matrix.indptr, rows), fetch(matrix.indptr, rows + 1)
+    starts = fetch(matrix.indptr, rows)
+    stops = fetch(matrix.indptr, rows + 1)
     indptr = np.concatenate([[0], np.cumsum(stops - starts)])
     places = np.repeat(starts - indptr[:-1], stops - starts) + np.arange(indptr[-1])
     columns = halo.global_numbers(fetch(matrix.indices, places))

@@ -130,11 +130,13 @@ def as_operator(
             return row_block_operator(name, value, kernels, comm, check, mixed)
         return stored_operator(name, value, kernels, check, mixed)
     with comm.collective_errors():
-        (rows, dtype), library = like, placement.library
+        rows, dtype = like
+        library = placement.library
         if is_linear_operator(value):
             if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
                 raise ValueError(f"{name} has shape {tuple(value.shape)}; it must be square.")
-            rows, library = int(value.shape[0]), backend_of_operator(value, placement.backend) or library
+            rows = int(value.shape[0])
+            library = backend_of_operator(value, placement.backend) or library
             dtype = declared_dtype(name, value, dtype)
             value = block_action(value, library, dtype)
     operator = Function(name, value, placement.backend, library, rows, dtype)

@@ -33,11 +33,15 @@ class RowBlock(Operator):
         if coupling is None:
             nowhere = np.empty(0, np.int32)
             coupling = coo(nowhere, nowhere, np.empty(0, local.dtype), (local.rows, partition.total))
-        self.local, self.diagonal, self.exponent = local, local.diagonal, local.exponent
-        self.scale_range, self.comm = local.scale_range, partition.comm.on(local.backend)
+        self.local = local
+        self.diagonal = local.diagonal
+        self.exponent = local.exponent
+        self.scale_range = local.scale_range
+        self.comm = partition.comm.on(local.backend)
         self.coupling = Coupling(coupling, partition, self.backend)
         shares = self.comm.allgather(local.entries + coupling.nnz)
-        self.entries, self._total_entries = max(shares), int(sum(shares))
+        self.entries = max(shares)
+        self._total_entries = int(sum(shares))
 
     @property
     def partition(self) -> Partition:
@@ -60,7 +64,8 @@ class RowBlock(Operator):
             self.coupling.multiply(kernels, Product(self.local.matrix, x, out, rhs))
 
     def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
-        finish, boundary = self.coupling.start(kernels, p), self.coupling.boundary
+        finish = self.coupling.start(kernels, p)
+        boundary = self.coupling.boundary
 
         def allreduce(sums: Array) -> Array:
             """The fused kernel has summed p·q for the local block; add the coupling's share."""
@@ -83,7 +88,8 @@ def row_block_operator(
     backend = kernels.backend
     with comm.collective_errors():
         rows, home = _read_rows(name, matrix, backend)
-        shapes, partition = comm.allgather(rows.shape), Partition.of(comm, rows.shape[0])
+        shapes = comm.allgather(rows.shape)
+        partition = Partition.of(comm, rows.shape[0])
         if any(shape[1] != partition.total for shape in shapes):
             raise ValueError(
                 f"The ranks' blocks of {name} have shapes {shapes}; each must have {partition.total} "
@@ -93,9 +99,11 @@ def row_block_operator(
             raise ValueError(
                 f"{name} has a column index outside 0…{partition.total - 1}; rebuild the matrix."
             )
-        rows.data = home.cast(rows.data, dtype := np.result_type(*comm.allgather(rows.data.dtype)))
+        dtype = np.result_type(*comm.allgather(rows.data.dtype))
+        rows.data = home.cast(rows.data, dtype)
         local, rest = split_columns(rows, partition.first, partition.owned, home)
-        (coupling := coo(*rest, rows.shape)).sum_duplicates()
+        coupling = coo(*rest, rows.shape)
+        coupling.sum_duplicates()
         local = Csr.of(local, backend.asarray)
         checked, properties = checked_csr(
             f"{name}'s diagonal block on rank {comm.rank}", local, kernels, check
@@ -123,7 +131,8 @@ def _read_rows(name: str, matrix: Any, backend: Backend) -> tuple[Csr, Backend]:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}; with comm, pass this rank's rows (m, n).")
     home = backend if isinstance(backend, CudaBackend) and source.shares_memory_with(backend) else HOST
     if not source.is_sparse(matrix):
-        matrix, home = scipy.sparse.csr_array(source.to_numpy(matrix).astype(dtype_of(matrix, name))), HOST
+        matrix = scipy.sparse.csr_array(source.to_numpy(matrix).astype(dtype_of(matrix, name)))
+        home = HOST
     return read_csr(name, matrix, home), home
 
 
@@ -131,7 +140,9 @@ def _check_coupling(
     name: str, coupling: Entries, partition: Partition, backend: Backend, diagonal: Array
 ) -> None:
     """Send each entry, with the √|diagonal| of its row, to the rank that holds its mirror image."""
-    comm, first, n = partition.comm, partition.first, partition.total
+    comm = partition.comm
+    first = partition.first
+    n = partition.total
 
     def root(rows: HostArray) -> HostArray:
         return np.asarray(np.sqrt(np.abs(backend.to_numpy(backend.take(diagonal, rows, axis=0)))))
@@ -144,7 +155,8 @@ def _check_coupling(
     rows = rows.astype(np.int64) - first
     keys = np.concatenate([coupling.row.astype(np.int64) * n + coupling.col, rows * n + columns])
     keys, slots = np.unique(keys, return_inverse=True)
-    gap, scale = np.zeros(len(keys), coupling.dtype), np.zeros(len(keys))
+    gap = np.zeros(len(keys), coupling.dtype)
+    scale = np.zeros(len(keys))
     np.add.at(gap, slots, np.concatenate([coupling.data, -mirrors]))
     np.maximum.at(scale, slots[coupling.nnz :], np.maximum(np.abs(mirrors), root(rows) * their_root))
     # An entry with no mirror image is judged by the rank that receives it.

@@ -15,7 +15,8 @@ class Sparse(Operator):
     def __init__(self, backend: Backend, matrix: Csr, diagonal: Array = None) -> None:
         super().__init__(backend, matrix.shape[0], dtype_of(matrix.data, "A"))
         self.matrix = self.own_rows = matrix
-        self.diagonal, self.entries = diagonal, matrix.entries
+        self.diagonal = diagonal
+        self.entries = matrix.entries
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.multiply(self.matrix, v, out)

@@ -15,7 +15,7 @@ from gpucg.operators.base import Operator
 from gpucg.operators.sparse import Sparse
 from gpucg.operators.stored import asymmetry_error, read_csr, scale_of, scaled, symmetry_tolerance
 
-_NUMBERS_AT_ONCE = 1 << 18  # Of the values, in the test of symmetry.
+_NUMBERS_AT_ONCE = 1 << 18  # The test of symmetry takes so many values at a time.
 
 
 class StackedSparse(Sparse):
@@ -29,16 +29,19 @@ class StackedSparse(Sparse):
         )
         matrix = self.matrix.with_values(values[:, 0] if is_one else values)
         chosen = (Sparse if is_one else StackedSparse)(self.backend, matrix, diagonal)
-        chosen.exponent, chosen.scale_range = self.exponent[columns], self.scale_range
+        chosen.exponent = self.exponent[columns]
+        chosen.scale_range = self.scale_range
         chosen.batch_shape = () if is_one else self.batch_shape
         return chosen
 
 
 def stack_of(name: str, matrices: Sequence[Any]) -> SparseStack:
-    """On the union of their patterns."""
+    """The matrices as one stack, on the union of their patterns."""
     import scipy.sparse
 
-    home, shape, parts = backend_of(matrices[0]), tuple(matrices[0].shape), []
+    home = backend_of(matrices[0])
+    shape = tuple(matrices[0].shape)
+    parts = []
     assert home
     for number, matrix in enumerate(matrices):
         refuse_gradients(matrix, f"{name}[{number}]", "a list, unlike a SparseStack,")
@@ -49,7 +52,8 @@ def stack_of(name: str, matrices: Sequence[Any]) -> SparseStack:
         parts.append(read_csr(f"{name}[{number}]", matrix, home))
     patterns = [tuple(map(home.to_numpy, part.arrays[:2])) for part in parts]
     dtype = np.result_type(*{dtype_of(part.data, name) for part in parts})
-    values, (indptr, indices) = [home.cast(part.data, dtype) for part in parts], patterns[0]
+    values = [home.cast(part.data, dtype) for part in parts]
+    indptr, indices = patterns[0]
     if not all(np.array_equal(indptr, other[0]) and np.array_equal(indices, other[1]) for other in patterns):
         keys = [_keys(pattern[0], pattern[1], shape[1]) for pattern in patterns]
         union = np.unique(np.concatenate(keys))
@@ -63,21 +67,28 @@ def stack_of(name: str, matrices: Sequence[Any]) -> SparseStack:
 
 
 def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool, mixed: bool) -> Operator:
-    backend, xp, dtype, (count, n, _) = kernels.backend, kernels.xp, dtype_of(stack, name), stack.shape
+    backend = kernels.backend
+    xp = kernels.xp
+    dtype = dtype_of(stack, name)
+    count, n, _ = stack.shape
     backend.require_dtype(dtype)
     given = _keys(stack.pattern.indptr, stack.pattern.indices, n)
     # With every mirror image and the whole diagonal, so that both can be looked up.
     keys = np.unique(np.concatenate([given, given % n * n + given // n, np.arange(n) * (n + 1)]))
     values = _onto(backend, backend.cast(backend.asarray(stack.values).mT, dtype), given, keys)
     diagonal = xp.real(backend.take(values, np.searchsorted(keys, np.arange(n) * (n + 1)), axis=0))
-    diagonal, pattern = backend.cast(diagonal, backend.sum_dtype), _pattern(keys, (n, n))
-    if check and (guilty := _first_asymmetric(backend, values, diagonal, keys)) is not None:
+    diagonal = backend.cast(diagonal, backend.sum_dtype)
+    pattern = _pattern(keys, (n, n))
+    guilty = _first_asymmetric(backend, values, diagonal, keys) if check else None
+    if guilty is not None:
         raise asymmetry_error(f"{name}[{guilty}]", (backend.to_numpy(values[:, guilty]), *pattern[::-1]))
     exponent, scale_range, _ = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
     indptr, indices = map(backend.asarray, pattern)
     matrix = Csr(indptr, indices, scaled(backend, values, -exponent), (n, n))
     operator = StackedSparse(backend, matrix, scaled(backend, diagonal, -exponent))
-    operator.exponent, operator.scale_range, operator.batch_shape = exponent, scale_range, (count,)
+    operator.exponent = exponent
+    operator.scale_range = scale_range
+    operator.batch_shape = (count,)
     operator.entries = count * matrix.entries
     return operator
 
@@ -100,7 +111,8 @@ def _onto(backend: Backend, values: Array, given: HostArray, keys: HostArray) ->
     """Rows of `values`, which are at the places `given`, added up at the sorted places `keys`."""
     if np.array_equal(given, keys):
         return values
-    xp, order = backend.xp, np.append(np.argsort(given, kind="stable"), len(given))
+    xp = backend.xp
+    order = np.append(np.argsort(given, kind="stable"), len(given))
     first, end = (np.searchsorted(given[order[:-1]], keys, side) for side in ("left", "right"))
     padded = xp.concat([values, xp.zeros((1, values.shape[1]), dtype=values.dtype, device=backend.device)])
     repeats = range(max(1, (end - first).max(initial=0)))
@@ -108,16 +120,21 @@ def _onto(backend: Backend, values: Array, given: HostArray, keys: HostArray) ->
 
 
 def _first_asymmetric(backend: Backend, values: Array, diagonal: Array, keys: HostArray) -> int | None:
-    xp, n, tolerance = backend.xp, diagonal.shape[0], symmetry_tolerance(dtype_of(values, "A"))
-    entries, roots = np.flatnonzero(keys // n <= keys % n), xp.sqrt(xp.abs(diagonal))
+    xp = backend.xp
+    n = diagonal.shape[0]
+    tolerance = symmetry_tolerance(dtype_of(values, "A"))
+    entries = np.flatnonzero(keys // n <= keys % n)
+    roots = xp.sqrt(xp.abs(diagonal))
     for part in np.array_split(entries, 1 + len(entries) * values.shape[1] // _NUMBERS_AT_ONCE):
         rows, columns = np.divmod(keys[part], n)
         entry, mirror = (
             backend.take(values, at, axis=0) for at in (part, np.searchsorted(keys, columns * n + rows))
         )
-        if not bool(xp.any(entry != (mirror := xp.conj(mirror)))):
+        mirror = xp.conj(mirror)
+        if not bool(xp.any(entry != mirror)):
             continue
         size = backend.take(roots, rows, axis=0) * backend.take(roots, columns, axis=0) + xp.abs(entry)
-        if (guilty := backend.to_numpy(xp.any(xp.abs(entry - mirror) > tolerance * size, axis=0))).any():
+        guilty = backend.to_numpy(xp.any(xp.abs(entry - mirror) > tolerance * size, axis=0))
+        if guilty.any():
             return int(guilty.argmax())
     return None

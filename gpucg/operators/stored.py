@@ -47,7 +47,8 @@ def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
     dtype = dtype_of(matrix, name)
     try:
         with source.activate():
-            if not source.pointers_are_valid(csr := source.csr_of(matrix)):
+            csr = source.csr_of(matrix)
+            if not source.pointers_are_valid(csr):
                 raise ValueError("its row pointers do not fit its entries")
     except ValueError as error:
         raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
@@ -58,7 +59,8 @@ def read_csr(name: str, matrix: Any, backend: Backend) -> Csr:
 
 
 def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr, MatrixProperties]:
-    backend, tolerance = kernels.backend, symmetry_tolerance(dtype_of(csr.data, name))
+    backend = kernels.backend
+    tolerance = symmetry_tolerance(dtype_of(csr.data, name))
     properties = kernels.inspect(csr, tolerance)
     if not properties.in_bounds:
         raise ValueError(f"{name} has a column index outside 0…{csr.shape[1] - 1}; rebuild the matrix.")
@@ -83,7 +85,7 @@ def sparse_operator(backend: Backend, csr: Csr, diagonal: Array, scale: "Scale")
 
 class Scale(NamedTuple):
     exponent: HostArray  # For each matrix, the power of two midway in its diagonal, if that is extreme.
-    range: float  # The widest of any diagonal.
+    range: float  # The largest ratio of two entries within any one diagonal.
     has_zero: bool  # Some diagonal entry is zero or NaN.
 
 
@@ -112,7 +114,9 @@ def scaled(backend: Backend, array: Array, exponent: HostArray) -> Array:
 
 
 def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixed: bool) -> Operator:
-    backend, xp, dtype = kernels.backend, kernels.xp, dtype_of(array, name)
+    backend = kernels.backend
+    xp = kernels.xp
+    dtype = dtype_of(array, name)
     *batch_shape, n, _ = array.shape
     stack = xp.reshape(backend.cast(array, dtype), (math.prod(batch_shape), n, n))
     if check and math.prod(stack.shape) and not kernels.is_hermitian(stack, dtype, symmetry_tolerance(dtype)):
@@ -123,12 +127,14 @@ def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixe
         raise asymmetry_error(f"{name}[{index}]" if index else name, host[worst])
     diagonal = backend.cast(xp.real(xp.linalg.diagonal(stack)).mT, backend.sum_dtype, copy=True)
     exponent, scale_range, has_zero = scale_of(kernels, COMM_SELF, diagonal, dtype, mixed)
-    stack, diagonal = scaled(backend, stack, -exponent[:, None, None]), scaled(backend, diagonal, -exponent)
+    stack = scaled(backend, stack, -exponent[:, None, None])
+    diagonal = scaled(backend, diagonal, -exponent)
     operator: Operator
     if batch_shape:
         operator = Stack(backend, stack, dtype, diagonal, tuple(batch_shape))
     else:
-        operator, exponent = Dense(backend, stack[0, :, :], dtype, diagonal), exponent[0]
+        operator = Dense(backend, stack[0, :, :], dtype, diagonal)
+        exponent = exponent[0]
     operator.exponent = exponent
     operator.scale_range = scale_range
     operator.may_have_empty_columns = has_zero
@@ -142,12 +148,14 @@ def asymmetry_error(name: str, host_matrix: Any) -> ValueError:
     kind = "Hermitian" if matrix.dtype.kind == "c" else "symmetric"
     gap = abs(matrix - matrix.conj().T).tocoo()
     worst = np.nan_to_num(gap.data).argmax()
-    row, column = int(gap.row[worst]), int(gap.col[worst])
+    row = int(gap.row[worst])
+    column = int(gap.col[worst])
     message = (
         f"{name} is not {kind}: the asymmetry is largest where entry ({row}, {column}) is "
         f"{matrix[row, column]:.6g} and entry ({column}, {row}) is {matrix[column, row]:.6g}."
     )
-    above, below = scipy.sparse.triu(matrix, 1).count_nonzero(), scipy.sparse.tril(matrix, -1).count_nonzero()
+    above = scipy.sparse.triu(matrix, 1).count_nonzero()
+    below = scipy.sparse.tril(matrix, -1).count_nonzero()
     if bool(above) != bool(below):
         message += " It seems that only one triangle is stored; pass T + T.conj().T - diag(T)."
     return ValueError(f"{message} CG needs a {kind} matrix; check=False skips this test.")

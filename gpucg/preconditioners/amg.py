@@ -194,7 +194,8 @@ class AMG(Preconditioner):
         return multigrid
 
     def _given_modes(self, matrix: Csr, partition: Partition, sparse: SparseKernels) -> Array:
-        backend, n = sparse.backend, matrix.shape[0]
+        backend = sparse.backend
+        n = matrix.shape[0]
         modes = backend.asarray(as_array("near_nullspace", self.near_nullspace))
         if (
             modes.ndim not in (1, 2)

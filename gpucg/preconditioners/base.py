@@ -89,7 +89,8 @@ class Preconditioner:
                 f"M is {self.name!r}, which needs the entries of A, but A is an operator; "
                 "use 'chebyshev', 'nystrom' or your own M."
             )
-        backend, flags = context.sparse.backend, (matrix.hermitian, matrix.ordered)
+        backend = context.sparse.backend
+        flags = (matrix.hermitian, matrix.ordered)
         matrix = Csr.of(matrix, backend.asarray)
         index = np.result_type(matrix.indptr.dtype, matrix.indices.dtype, np.int32)
         dtypes = index, index, double_dtype(matrix.data.dtype)

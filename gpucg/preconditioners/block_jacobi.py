@@ -36,12 +36,16 @@ class BlockJacobi(Preconditioner):
         object.__setattr__(self, "size", check_count("size", self.size, 1))
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        matrix, sparse, xp, n = self._entries(A, context), context.sparse, context.sparse.xp, A.rows
+        matrix = self._entries(A, context)
+        sparse = context.sparse
+        xp = context.sparse.xp
+        n = A.rows
         checked_diagonal(sparse, matrix)
-        size, rows = max(1, min(self.size, n)), row_numbers(xp, matrix)
+        size = max(1, min(self.size, n))
+        rows = row_numbers(xp, matrix)
         blocks = xp.tile(
             xp.eye(size, dtype=matrix.data.dtype), (-(-n // size), 1, 1)
-        )  # The identity pads the last.
+        )  # The last block is padded with the identity.
         inside = rows // size == matrix.indices // size
         blocks.reshape(-1, size)[rows[inside], matrix.indices[inside] % size] = matrix.data[inside]
         columns = (

@@ -20,7 +20,9 @@ class JacobiSweeps(Operator):
 
     def __init__(self, A: Operator, weights: Array, roots: HostArray) -> None:
         super().__init__(A.backend, A.rows, A.dtype)
-        self.A, self.replayable, self.cache_bound = A, A.replayable, A.cache_bound
+        self.A = A
+        self.replayable = A.replayable
+        self.cache_bound = A.cache_bound
         self.steps = [Casts(A.backend, weights / root, real=True) for root in _leja_order(roots)]
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
@@ -38,7 +40,8 @@ class JacobiSweeps(Operator):
 
 def _leja_order(roots: HostArray) -> list[float]:
     """Each root as far as possible from those before it, so that partial products stay small."""
-    remaining, ordered = sorted(roots.tolist(), reverse=True), list[float]()
+    remaining = sorted(roots.tolist(), reverse=True)
+    ordered = list[float]()
     while remaining:
         distances = [np.log(np.abs(np.subtract(ordered, root))).sum() for root in remaining]
         ordered.append(remaining.pop(int(np.argmax(distances))))

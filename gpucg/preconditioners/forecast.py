@@ -141,7 +141,8 @@ def digits_gained(rho: HostArray) -> HostArray:
 
 def from_rate(rho: HostArray, digits: float) -> float:
     """The iterations left if the residual goes on falling as in the second half of those taken."""
-    gained, half = digits_gained(rho), len(rho) // 2
+    gained = digits_gained(rho)
+    half = len(rho) // 2
     rate = (gained[-1] - gained[half]) / max(len(rho) - 1 - half, 1)
     return float((digits - gained[-1]) / rate) if rate > 0 else math.inf
 

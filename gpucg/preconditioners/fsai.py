@@ -19,7 +19,8 @@ class _Factors(Operator):
 
     def __init__(self, A: Operator, lower: Csr, upper: Csr) -> None:
         super().__init__(A.backend, A.rows, A.dtype)
-        self.lower, self.upper = moved(lower, A.backend, A.dtype), moved(upper, A.backend, A.dtype)
+        self.lower = moved(lower, A.backend, A.dtype)
+        self.upper = moved(upper, A.backend, A.dtype)
         self.pattern = lower.with_values(lower.indices)  # It needs no values.
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
@@ -61,7 +62,9 @@ class FSAI(Preconditioner):
             object.__setattr__(self, "power", check_count("power", self.power, 1))
 
     def build(self, A: Operator, context: SetupContext) -> Operator:
-        matrix, sparse, xp = self._entries(A, context), context.sparse, context.sparse.xp
+        matrix = self._entries(A, context)
+        sparse = context.sparse
+        xp = context.sparse.xp
         scale = 1 / xp.sqrt(checked_diagonal(sparse, matrix))
         pattern = context.earlier.pattern if isinstance(context.earlier, _Factors) else None
         pattern = pattern or self._pattern(
@@ -73,10 +76,8 @@ class FSAI(Preconditioner):
         return _Factors(A, lower, sparse.adjoint(lower))
 
     def _pattern(self, sparse: SparseKernels, couplings: Csr) -> Csr:
-        power, reach = (
-            self.power or (2 if couplings.entries <= _SHORT_ROW * couplings.shape[0] else 1),
-            couplings,
-        )
+        power = self.power or (2 if couplings.entries <= _SHORT_ROW * couplings.shape[0] else 1)
+        reach = couplings
         for _ in range(1, power):  # Thinning first keeps one dense row from filling the product.
             thinned = (_strongest(sparse, factor, 2 * self.row_entries) for factor in (reach, couplings))
             reach = sparse.product(next(thinned), next(thinned)) or reach

@@ -16,7 +16,8 @@ class Scaling(Operator):
 
     def __init__(self, backend: Backend, weights: Array, batch_shape: tuple[int, ...] = ()) -> None:
         super().__init__(backend, weights.shape[0], FLOAT32)
-        self.weights, self.batch_shape = Casts(backend, weights, real=True), batch_shape
+        self.weights = Casts(backend, weights, real=True)
+        self.batch_shape = batch_shape
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.scale_rows(out, self.weights(v.dtype), v)

@@ -59,7 +59,8 @@ class Nystrom(Preconditioner):
         self._refuse_stack(A)
         if A.comm.distributed:
             raise ValueError("M is 'nystrom', which does not work with comm; use 'jacobi' or 'chebyshev'.")
-        kernels, xp = context.kernels, A.backend.xp
+        kernels = context.kernels
+        xp = A.backend.xp
         rank = min(A.rows, self.rank or int(4 * np.sqrt(A.rows)))
         basis = random_block(kernels, A.rows, rank, A.dtype)
         image = kernels.zeros_like(basis)

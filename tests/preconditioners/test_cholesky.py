@@ -316,9 +316,10 @@ def test_gpu_reads_only_the_pattern_and_applies_one_graph(cuda, counting, shared
     b = A @ noise(A.shape[0], A.dtype)
     solver.solve(cuda.put(b))
     solver.solve(cuda.put(b))
+    cuda.launched.clear()
     with counting() as counts:
         result = solver.solve(cuda.put(b))
     assert result.iterations == 1
     assert relative_residual(A, b, cuda.get(result.x)) <= 1e-8
     assert counts.graph_launches == 2  # They are CG's start and its step, each with a whole substitution.
-    assert counts.kernel_launches < 15
+    assert sum("product" in name for name in cuda.launched) <= 2  # These recompute the residual.

@@ -10,8 +10,11 @@ from gpucg.kernels.protocol.setup import MatrixProperties
 
 
 def inspect_sparse(matrix: Csr, tolerance: float) -> MatrixProperties:
-    n, arrays = matrix.shape[0], (matrix.indptr, matrix.indices, matrix.data)
-    diagonal, upper, faults = np.zeros(n), np.empty(n, matrix.indptr.dtype), np.zeros(len(Fault), np.int64)
+    n = matrix.shape[0]
+    arrays = (matrix.indptr, matrix.indices, matrix.data)
+    diagonal = np.zeros(n)
+    upper = np.empty(n, matrix.indptr.dtype)
+    faults = np.zeros(len(Fault), np.int64)
     run_over_rows("find_diagonal", n, 2 * matrix.entries, *arrays, n, diagonal, upper, faults)
     if faults.any():
         return MatrixProperties(in_bounds=not faults[Fault.OUT_OF_BOUNDS])
@@ -28,8 +31,10 @@ def dense_is_hermitian(stack: HostArray, tolerance: float) -> bool:
 
 def breadth_first_order(matrix: Csr) -> tuple[HostArray, HostArray]:
     """The rows in an order that keeps neighbours close, and each row's place in it."""
-    n, index = matrix.shape[0], matrix.indices.dtype
-    order, numbers = np.empty(n + 1, index), np.full(n, -1, index)
+    n = matrix.shape[0]
+    index = matrix.indices.dtype
+    order = np.empty(n + 1, index)
+    numbers = np.full(n, -1, index)
     run_over_rows("search_by_breadth", 1, 0, matrix.indptr, matrix.indices, n, order, numbers)
     return order[:n], numbers
 

@@ -60,15 +60,15 @@ def _unsigned(indices: HostArray) -> HostArray:
 
 
 class _HostPacker:
-    xp, backend = np, HOST
+    xp = np
+    backend = HOST
 
     def aligned_zeros(self, count: int, dtype: DType) -> HostArray:
         return aligned_zeros((count,), dtype)
 
     def mark_diagonals(self, matrix: Csr, used: HostArray) -> None:
-        run_over_rows(
-            "rows.mark_diagonals", n := matrix.shape[0], matrix.entries, *matrix.arrays[:2], n, used
-        )
+        n = matrix.shape[0]
+        run_over_rows("rows.mark_diagonals", n, matrix.entries, *matrix.arrays[:2], n, used)
 
     def fill(self, program: str, matrix: Csr, *arguments: HostArray | int) -> None:
         run_over_rows(f"rows.{program}", matrix.shape[0], 2 * matrix.entries, *matrix.arrays, *arguments)
@@ -89,7 +89,8 @@ def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:
 def parts(stack: Csr, dtype: DType) -> tuple[HostArray, HostArray | None, HostArray | None]:
     """The real and imaginary parts of a stack's values, and the factor i."""
     if ("parts", dtype) not in stack.packed:
-        values, real = stack.data, real_dtype(dtype)
+        values = stack.data
+        real = real_dtype(dtype)
         rest = (
             (np.ascontiguousarray(values.imag, real), np.array([1j], dtype))
             if values.dtype.kind == "c"

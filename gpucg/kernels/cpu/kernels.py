@@ -21,7 +21,7 @@ from gpucg.kernels.protocol.setup import MatrixProperties
 from gpucg.kernels.protocol.vectors import Allreduce
 from gpucg.kernels.scalars import Row, Scalars, Stage
 
-_DENSE_FROM = 1 << 18  # Entries.
+_DENSE_FROM = 1 << 18  # With fewer entries, BLAS is as fast as our own loop.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 30, False)  # For loops that go through the columns themselves.
 
@@ -238,7 +238,8 @@ class CpuKernels(CpuMinimizeKernels):
         self._on_table("scalars.update_scalars", scalars, int(stage))
 
     def _on_table(self, name: str, scalars: CpuScalars, *stage: int) -> None:
-        sums, table = scalars.sums, scalars.table
+        sums = scalars.sums
+        table = scalars.table
         self._once(name, table.shape[1], table, sums, len(sums), *stage, int(len(table) > Row.LOG))
 
     def _once(self, name: str, columns: int, *arguments: Any) -> None:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 class TileShape(NamedTuple):
     """What one SIMD vector of a kernel holds. Each shape is compiled separately."""
 
-    dtype: str  # The arithmetic's; arrays of another precision are converted as they are loaded.
+    dtype: str  # The arithmetic is in this. Other arrays are converted as they are loaded.
     width: int
     along_rows: bool  # `width` rows of a lone column, rather than `width` columns of one row.
-    columns: int = 0  # Of the block, if they fit one vector and are compiled in. No lane then needs a mask.
+    columns: int = 0  # The block's columns, if they are compiled in so that no lane needs a mask.
 
 
 NO_LANES = TileShape("float64", 1, False)
@@ -39,7 +39,7 @@ class Where(IntEnum):
     LIVE = 3  # Lanes in use.
     COLUMNS = 4
     PART = 5  # Which share of the rows, and so whose partial sums.
-    THREAD = 6  # Whose work space.
+    THREAD = 6  # It picks the work space.
 
 
 class Launch(IntEnum):
@@ -57,7 +57,8 @@ class Launch(IntEnum):
 
 MOST_ARGUMENTS = 21
 # After the arguments come the rows that cut a launch into equal parts of work, or zeros if rows are alike.
-CUTS, PARTS_CUT = Launch.ARGUMENTS + MOST_ARGUMENTS, 16
+CUTS = Launch.ARGUMENTS + MOST_ARGUMENTS
+PARTS_CUT = 16
 EVEN_CUTS = (0,) * (PARTS_CUT + 1)
 LAUNCH_WORDS = CUTS + PARTS_CUT + 1
 
@@ -68,7 +69,7 @@ SUM_ROWS = 16
 class Signal(IntEnum):
     """The words through which threads meet, each on its own cache line."""
 
-    FINISHED = 0  # Parts, over all phases.
+    FINISHED = 0  # It counts the finished parts of all phases.
     STOP = 16
     CLAIM = 16  # In the words of each part, which follow: the phases in which a thread has taken it.
 

@@ -43,7 +43,8 @@ class CpuMinimizeKernels(CpuVectorKernels):
         allreduce: Allreduce,
     ) -> None:
         """In a batch, few are due at a time."""
-        chosen, blocks = np.flatnonzero(due), (weights, moves, changes)
+        chosen = np.flatnonzero(due)
+        blocks = (weights, moves, changes)
         parts = blocks if due.all() else tuple(self.take_columns(block, chosen) for block in blocks)
         super().renew_scaling(parts[0], parts[1], parts[2], due[chosen], allreduce)
         for block, part in zip(blocks, parts, strict=True):

@@ -10,7 +10,9 @@ from gpucg.kernels.cuda.source import instance
 from gpucg.kernels.protocol.iteration import dependence
 from gpucg.kernels.rowwise.block_cg import WORK_MATRICES
 
-_SIDE, _STRIP = 16, 32  # As in block.cu.
+# As in block.cu.
+_SIDE = 16
+_STRIP = 32
 
 
 class CudaBlockSteps:

@@ -11,7 +11,8 @@ from gpucg.kernels.cuda.sparse import CudaSparseKernels
 from gpucg.kernels.rowwise.formats import as_diagonals, as_slices
 
 PACKED_FROM = 20_000  # Entries. A product with fewer takes no longer than its launch.
-_LONG_ROW, _LEAST_LONG_ROW = 8, 64  # Times the mean, and entries.
+_LONG_ROW = 8  # A long row has so many times the mean length,
+_LEAST_LONG_ROW = 64  # and at least so many entries.
 
 
 class Stored(NamedTuple):
@@ -19,7 +20,7 @@ class Stored(NamedTuple):
 
     csr: Csr
     long_rows: Array = None  # Each gets a whole block of threads, and is read from `csr`.
-    longest: int = 2**62  # Of the other rows.
+    longest: int = 2**62  # No other row is longer.
     starts: Array = None  # This and the rest are those of diagonals, of slices, or of neither.
     values: Array = None
     indices: Array = None
@@ -45,10 +46,13 @@ def stored(backend: CudaBackend, matrix: Csr, v: Block) -> Stored:
 
 
 def _best(backend: CudaBackend, csr: Csr, v: Block) -> Stored:
-    packer, dtype, mean = CudaSparseKernels(backend), v.dtype, csr.entries // csr.shape[0]
+    packer = CudaSparseKernels(backend)
+    dtype = v.dtype
+    mean = csr.entries // csr.shape[0]
     # A second copy must not take the room that the solve has counted on.
     has_room = backend.fits(2 * csr.entries * (dtype.itemsize + 16) + 8 * v.array.nbytes)
-    if has_room and (diagonals := as_diagonals(packer, csr, dtype, MOST_DIAGONALS)):
+    diagonals = as_diagonals(packer, csr, dtype, MOST_DIAGONALS) if has_room else None
+    if diagonals:
         return Stored(csr, **diagonals._asdict())
     longest = max(_LEAST_LONG_ROW, _LONG_ROW * mean)
     long_rows = backend.cupy.flatnonzero(backend.cupy.diff(csr.indptr) > longest)

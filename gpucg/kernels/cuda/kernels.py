@@ -27,7 +27,7 @@ _SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a 
 
 
 class CudaKernels(CudaMinimizeKernels):
-    dropping_cost = 32  # It means a new graph, too.
+    dropping_cost = 32  # Dropping columns also means capturing a new graph.
     kept_bytes = 1 << 27
 
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
@@ -49,9 +49,13 @@ class CudaKernels(CudaMinimizeKernels):
         return copied
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
-        n, dtype, cupy = matrix.shape[0], matrix.data.dtype, self.backend.cupy
-        arrays, grid = formats.plain(self.backend, matrix, dtype).arrays, self._launcher.grid(n, 1, 1)
-        diagonal, faults = cupy.zeros(n, dtype=FLOAT64), cupy.zeros(2, dtype=np.uint32)
+        n = matrix.shape[0]
+        dtype = matrix.data.dtype
+        cupy = self.backend.cupy
+        arrays = formats.plain(self.backend, matrix, dtype).arrays
+        grid = self._launcher.grid(n, 1, 1)
+        diagonal = cupy.zeros(n, dtype=FLOAT64)
+        faults = cupy.zeros(2, dtype=np.uint32)
         self._launcher.run(
             instance("find_diagonal", dtype, arrays[0].dtype), grid, np.int64(n), *arrays, diagonal, faults
         )
@@ -82,10 +86,13 @@ class CudaKernels(CudaMinimizeKernels):
             )
 
         for small, run in itertools.groupby(products, is_small):
-            if len(group := list(run)) == 1 or not small:
+            group = list(run)
+            if len(group) == 1 or not small:
                 super().multiply_in_turn(group)
                 continue
-            k, dtype, words = group[0].v.columns, group[0].v.dtype, list[int]()
+            k = group[0].v.columns
+            dtype = group[0].v.dtype
+            words = list[int]()
             for matrix, v, out, rhs, weights in group:
                 arrays = (
                     *formats.plain(self.backend, matrix, dtype).arrays,
@@ -97,10 +104,11 @@ class CudaKernels(CudaMinimizeKernels):
                 words += out.rows, *(0 if array is None else array.data.ptr for array in arrays)
             if tuple(words) not in self._tables:
                 self._tables[tuple(words)] = self.backend.asarray(np.array(words, np.int64))
+            lanes = lanes_for(k)
             arguments = (
                 np.int32(len(group)),
                 np.int64(k),
-                np.int32(lanes := lanes_for(k)),
+                np.int32(lanes),
                 self._tables[tuple(words)],
             )
             self._launcher.run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
@@ -172,7 +180,8 @@ class CudaKernels(CudaMinimizeKernels):
     def predict(
         self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
     ) -> Step:
-        totals, table = self.scratch("prediction", 5, r.columns, FLOAT64).array, scalars.table
+        totals = self.scratch("prediction", 5, r.columns, FLOAT64).array
+        table = scalars.table
         self._totals("pipelined_products", 5, r, r, z, p, s, t, out=totals)
         receive = start(totals) if start else lambda: totals
 
@@ -237,12 +246,15 @@ class CudaKernels(CudaMinimizeKernels):
     ) -> None:
         """Of the `reduction`, only the arguments after its space are given."""
         csr, long_rows, longest, *packed, offsets = formats.stored(self.backend, matrix, v)
-        wide, index = double_dtype(v.dtype) if precise else v.dtype, csr.indptr.dtype
+        wide = double_dtype(v.dtype) if precise else v.dtype
+        index = csr.indptr.dtype
         width = LOAD_BYTES // v.dtype.itemsize
         is_aligned = not any(block.array.data.ptr % LOAD_BYTES for block in (v, out, rhs or out))
         if v.columns % width or not is_aligned or wide != v.dtype or index.itemsize > 4 or csr.is_stack:
             width = 1
-        n, k, lanes = out.rows, v.columns // width, lanes_for(v.columns // width)
+        n = out.rows
+        k = v.columns // width
+        lanes = lanes_for(v.columns // width)
         # In CSR, share a row among as many threads as leaves each about two of its entries.
         sharing = min(WARP // lanes, lanes_for(csr.entries // max(2 * n, 1))) if packed[0] is None else 1
         long_count, diagonals = (0 if part is None else len(part) for part in (long_rows, offsets))

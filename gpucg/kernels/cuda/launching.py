@@ -20,7 +20,8 @@ def lanes_for(count: int) -> int:
 
 class CudaScalars:
     def __init__(self, backend: CudaBackend, table: HostArray) -> None:
-        self.table, self.logging = backend.cast(table, FLOAT64), np.int32(len(table) > Row.LOG)
+        self.table = backend.cast(table, FLOAT64)
+        self.logging = np.int32(len(table) > Row.LOG)
 
     def read(self) -> HostArray:
         return np.asarray(self.table.get())
@@ -31,7 +32,8 @@ class CudaScalars:
 
 class Launcher:
     def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
-        self.backend, self.functions = backend, functions
+        self.backend = backend
+        self.functions = functions
 
     def grid(self, rows: int, columns: int, lanes: int, threads_per_entry: int = 1) -> tuple[int, int]:
         across = max(1, -(-columns // lanes))
@@ -40,7 +42,9 @@ class Launcher:
 
     def over_block(self, kernel: str, over: Block, *arguments: Any, typed: bool = True) -> None:
         """A kernel whose first arguments are n, k and the lanes."""
-        n, k, lanes = over.rows, over.columns, lanes_for(over.columns)
+        n = over.rows
+        k = over.columns
+        lanes = lanes_for(over.columns)
         name = instance(kernel, over.dtype) if typed else kernel
         self.run(name, self.grid(n, k, lanes), np.int64(n), np.int64(k), np.int32(lanes), *arguments)
 

@@ -11,7 +11,8 @@ from gpucg.kernels.cuda.translate import device_functions
 from gpucg.kernels.rowwise import block_cg, limited_memory
 from gpucg.kernels.scalars import Row
 
-THREADS, WARP = 256, 32
+THREADS = 256
+WARP = 32
 LOAD_BYTES = 16  # The widest load of one thread.
 MOST_DIAGONALS = 128
 OPTIONS = ("--std=c++17",)

@@ -13,8 +13,10 @@ from gpucg.kernels.portable.sparse import row_numbers
 from gpucg.kernels.rowwise import programs
 from gpucg.kernels.rowwise.kernels import RowwiseKernels
 
-OPTIONS = (*source.OPTIONS, "--fmad=false")  # So that each comparison comes out as on the CPU.
-_THREADS, _WORKERS_PER_PROCESSOR, _WORK_SPACE = 64, 1024, 1 << 28
+OPTIONS = (*source.OPTIONS, "--fmad=false")  # Each comparison then comes out as on the CPU.
+_THREADS = 64
+_WORKERS_PER_PROCESSOR = 1024
+_WORK_SPACE = 1 << 28
 
 
 def program_source(program: str, types: tuple[str, ...]) -> str:
@@ -33,7 +35,8 @@ class CudaSparseKernels(RowwiseKernels):
     backend: CudaBackend
 
     def __init__(self, backend: CudaBackend) -> None:
-        self.backend, self.xp = backend, backend.cupy
+        self.backend = backend
+        self.xp = backend.cupy
 
     def run(self, program: str, over: Csr | int, *arguments: Array | int, workers: int | None = None) -> None:
         rows = over.shape[0] if isinstance(over, Csr) else over
@@ -61,7 +64,7 @@ class CudaSparseKernels(RowwiseKernels):
         self.run(program, matrix, *matrix.arrays, *arguments)
 
     def adjoint(self, A: Csr) -> Csr:
-        order = self.xp.argsort(A.indices)  # It is stable.
+        order = self.xp.argsort(A.indices)  # This sort is stable.
         indptr = self.xp.searchsorted(A.indices[order], self.xp.arange(A.shape[1] + 1, dtype=A.indices.dtype))
         arrays = indptr.astype(A.indptr.dtype), row_numbers(self.xp, A)[order].astype(A.indices.dtype)
         return Csr(*arrays, A.data[order].conj(), A.shape[::-1])

@@ -32,10 +32,8 @@ class CudaVectorKernels(PortableCudaKernels):
         self._launcher.over_block("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
-        name, weights = (
-            instance("scale_rows", v.dtype, out.dtype),
-            self.backend.cast(weights, real_dtype(v.dtype)),
-        )
+        name = instance("scale_rows", v.dtype, out.dtype)
+        weights = self.backend.cast(weights, real_dtype(v.dtype))
         self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
 
     def dots(self, x: Block, y: Block) -> Array:

@@ -15,8 +15,11 @@ class PortableBlockSteps:
     replayable = False
 
     def __init__(self, kernels: Kernels, like: Block, scalars: Any) -> None:
-        self.kernels, self.backend, self.xp = kernels, kernels.backend, kernels.xp
-        self.dtype, self.wide = like.dtype, np.promote_types(like.dtype, self.backend.sum_dtype)
+        self.kernels = kernels
+        self.backend = kernels.backend
+        self.xp = kernels.xp
+        self.dtype = like.dtype
+        self.wide = np.promote_types(like.dtype, self.backend.sum_dtype)
         self.tolerance = dependence(like.dtype, self.backend.sum_dtype)
         self.scalars = scalars
         self.C = self.backend.cast(np.eye(like.columns), self.wide)

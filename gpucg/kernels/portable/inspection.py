@@ -10,7 +10,9 @@ _ENTRIES_AT_ONCE = 1 << 22  # Bounds the temporaries.
 
 
 def inspect_sparse(backend: Backend, matrix: Csr, tolerance: float) -> MatrixProperties:
-    xp, n, data = backend.xp, matrix.shape[0], matrix.data
+    xp = backend.xp
+    n = matrix.shape[0]
+    data = matrix.data
     if matrix.entries == 0:
         return MatrixProperties(True, True, True, backend.asarray(np.zeros(n)))
     columns = xp.astype(matrix.indices, xp.int64)
@@ -35,7 +37,8 @@ def inspect_sparse(backend: Backend, matrix: Csr, tolerance: float) -> MatrixPro
 
 
 def dense_is_hermitian(backend: Backend, stack: Array, dtype: DType, tolerance: float) -> bool:
-    xp, (count, n, _) = backend.xp, stack.shape
+    xp = backend.xp
+    count, n, _ = stack.shape
     root = xp.sqrt(xp.abs(backend.cast(xp.linalg.diagonal(stack), dtype)))
     step = max(1, _ENTRIES_AT_ONCE // max(1, count * n))
     for start in range(0, n, step):

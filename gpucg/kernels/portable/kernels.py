@@ -40,7 +40,8 @@ class PortableKernels(Kernels):
         return self._dots(x.array, y.array, x.dtype)
 
     def max_abs(self, x: Block) -> Array:
-        xp, array = self.xp, x.array
+        xp = self.xp
+        array = x.array
         if x.rows == 0:
             return self.zeros(1, x.columns, self.backend.sum_dtype).array[0, :]
         if x.dtype.kind == "c":
@@ -48,7 +49,10 @@ class PortableKernels(Kernels):
         return self.backend.cast(self._fold(xp.max, xp.abs(array)), self.backend.sum_dtype)
 
     def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
-        n, o, v, y = new.array, old.array, d.array, new.array - old.array
+        n = new.array
+        o = old.array
+        v = d.array
+        y = new.array - old.array
         pairs = ((n, n), (n, o), (n, v), (o, o), (o, v), (v, v), (y, y))
         return self.xp.stack([*(self._dots(*pair, new.dtype) for pair in pairs), self.max_abs(new)])
 
@@ -86,12 +90,14 @@ class PortableKernels(Kernels):
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
     ) -> None:
-        xp, backend = self.xp, self.backend
+        xp = self.xp
+        backend = self.backend
         # Give each matrix a group of equally many columns, so that one batched product serves them all.
         order = np.argsort(owners, kind="stable")
         rank = np.empty_like(order)
         rank[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
-        count, group = stack.shape[0], int(rank.max()) + 1
+        count = stack.shape[0]
+        group = int(rank.max()) + 1
         slots = owners * group + rank
         sources = np.zeros(count * group, dtype=np.intp)
         sources[slots] = np.arange(len(owners))
@@ -164,7 +170,8 @@ class PortableKernels(Kernels):
 
     def _fold(self, reduce: Callable[..., Array], array: Array) -> Array:
         """Reduce over rows in two stages, the first with many outputs; NumPy is faster that way too."""
-        xp, (rows, columns) = self.xp, array.shape
+        xp = self.xp
+        rows, columns = array.shape
         group = _PARALLEL_OUTPUTS // max(columns, 1)
         if 1 < group <= rows // 2:
             whole = rows - rows % group

@@ -14,7 +14,9 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr, DType
 
 # The flags of an entry (i, j): i depends strongly on j; j on i; j is so dominant that it has no smooth error.
-DEPENDS, INFLUENCES, ANCHORED = 1, 2, 4
+DEPENDS = 1
+INFLUENCES = 2
+ANCHORED = 4
 
 
 def _scipy(A: Csr, data: Array = None) -> Any:
@@ -26,7 +28,7 @@ def _csr(matrix: Any) -> Csr:
 
 
 def _by_row(reduce: Any, A: Csr, values: Array) -> Array:
-    """Starting from 0."""
+    """Reduce the values in each row, starting from 0."""
     result = np.zeros(A.shape[0], values.dtype)
     reduce.at(result, row_numbers(np, A), values)
     return result
@@ -53,16 +55,18 @@ def peak(values: Array) -> float:
 
 
 def row_range(A: Csr, start: int, stop: int) -> Csr:
-    """A view."""
+    """These rows of A, as a view of its arrays."""
     indptr = A.indptr[start : stop + 1]
-    span, shape = slice(int(indptr[0]), int(indptr[-1])), (stop - start, A.shape[1])
+    span = slice(int(indptr[0]), int(indptr[-1]))
+    shape = (stop - start, A.shape[1])
     return Csr(indptr - span.start, A.indices[span], A.data[span], shape, ordered=A.ordered)
 
 
 def stacked(xp: Any, parts: list[Csr], columns: int) -> Csr:
     """The rows of each in turn. It empties the list, so that the parts go as soon as they are copied."""
     indptr = pointers(xp, xp.concatenate([xp.diff(part.indptr) for part in parts]))
-    indices, data = [part.indices for part in parts], [part.data for part in parts]
+    indices = [part.indices for part in parts]
+    data = [part.data for part in parts]
     parts.clear()
     indices = xp.concatenate(indices)
     return Csr(indptr, indices, xp.concatenate(data), (len(indptr) - 1, columns), ordered=False)
@@ -74,7 +78,8 @@ class SparseKernels:
 
     def row_statistics(self, A: Csr) -> tuple[Array, Array, Array]:
         """The real parts of the diagonal, of the sums, and of the least entry beside the diagonal or 0."""
-        beside, real = row_numbers(np, A) != A.indices, A.data.real
+        beside = row_numbers(np, A) != A.indices
+        real = A.data.real
         return (
             _by_row(np.add, A, real * ~beside),
             _by_row(np.add, A, real),
@@ -102,14 +107,15 @@ class SparseKernels:
 
     def largest(self, A: Csr, most: int) -> Array:
         """Marks the `most` largest entries of each row of a real matrix; of equal ones, the last columns."""
-        rows, keep = row_numbers(np, A), np.zeros(A.entries, np.uint8)
+        rows = row_numbers(np, A)
+        keep = np.zeros(A.entries, np.uint8)
         keep[np.lexsort((-A.indices.astype(np.int64), -A.data, rows))] = (
             np.arange(A.entries) - A.indptr[rows] < most
         )
         return keep
 
     def adjoint(self, A: Csr) -> Csr:
-        """Its rows are in order."""
+        """Aᴴ, with the entries of each row in order."""
         transposed = _scipy(A).T.tocsr()
         return Csr(transposed.indptr, transposed.indices, transposed.data.conj(), transposed.shape)
 
@@ -160,16 +166,19 @@ class SparseKernels:
         `direct` and `sums` have a row for each column of A. The `keys` of the rows, and those of the
         coarse ones, break ties.
         """
-        n, rows = A.shape[0], row_numbers(np, A)
+        n = A.shape[0]
+        rows = row_numbers(np, A)
         to_fine = (flags & DEPENDS != 0) & (coarse[A.indices] < 0) & (coarse[rows] < 0)
         shares = np.where(to_fine, A.data / np.where(to_fine, sums[A.indices] + A.data, 1), 0)
         weights = _csr((_scipy(direct)[:n] + _scipy(A, shares) @ _scipy(direct)).tocsr())
         weights = self.select(weights, weights.data)
         lumped = _by_row(np.add, A, A.data * np.where(flags & (DEPENDS | ANCHORED), shares, 1))
-        total, owners = _by_row(np.add, weights, weights.data), row_numbers(np, weights)
+        total = _by_row(np.add, weights, weights.data)
+        owners = row_numbers(np, weights)
         scores = -weights.data * (1 + 1e-9 * ((keys[0][owners] ^ keys[1][weights.indices]) & 1023))
         weights = self.select(weights, self.largest(weights.with_values(scores), most))
-        kept, owners = _by_row(np.add, weights, weights.data), row_numbers(np, weights)
+        kept = _by_row(np.add, weights, weights.data)
+        owners = row_numbers(np, weights)
         values = weights.data * -(total[owners] / kept[owners]) / np.maximum(lumped, -total / 2)[owners]
         own = coarse[:n][coarse[:n] >= 0]
         injection = Csr(pointers(np, coarse[:n] >= 0), own, np.ones(len(own)), weights.shape)
@@ -180,8 +189,10 @@ class SparseKernels:
 
         A column that depends on those before it becomes 0.
         """
-        member, (count, m) = _scipy(groups, np.ones(groups.entries)), (groups.shape[0], vectors.shape[1])
-        Q, R = vectors.copy(), np.zeros((count, m, m), vectors.dtype)
+        member = _scipy(groups, np.ones(groups.entries))
+        count, m = (groups.shape[0], vectors.shape[1])
+        Q = vectors.copy()
+        R = np.zeros((count, m, m), vectors.dtype)
         for column in range(m):
             before = member @ np.abs(Q[:, column]) ** 2
             for earlier in range(column):
@@ -197,7 +208,8 @@ class SparseKernels:
 
         NaN marks a row whose part of A is not definite.
         """
-        matrix, lengths = _scipy(A), np.diff(pattern.indptr)
+        matrix = _scipy(A)
+        lengths = np.diff(pattern.indptr)
         factor = np.zeros(pattern.entries, A.data.dtype)
         for size in np.unique(lengths):
             rows = np.flatnonzero(lengths == size)

@@ -55,7 +55,8 @@ class TinyScalars:
 
     def __init__(self, table: HostArray) -> None:
         self.table: list[float] = table.ravel().tolist()
-        self.columns, self.logging = table.shape[1], len(table) > LOG
+        self.columns = table.shape[1]
+        self.logging = len(table) > LOG
 
     def __getitem__(self, row: int) -> HostArray:
         return np.array(self.row(row))
@@ -142,11 +143,13 @@ class TinyKernels(PortableKernels):
             return
         s = step * d.array
         if secant:
-            secant.s.array, secant.y.array = s, new.array - g.array
+            secant.s.array = s
+            secant.y.array = new.array - g.array
             if secant.moves and secant.changes:
                 secant.moves.array += np.square(secant.share * s)
                 secant.changes.array += np.square(secant.share * secant.y.array)
-        x.array, g.array = x.array + s, new.array.copy()
+        x.array = x.array + s
+        g.array = new.array.copy()
 
     def scalars(self, table: HostArray, rows: int) -> Scalars:
         return TinyScalars(table) if 0 < table.shape[1] <= _MOST_COLUMNS else super().scalars(table, rows)

@@ -44,10 +44,12 @@ class Slices(NamedTuple):
 
 
 def as_diagonals(packer: Packer, matrix: Csr, dtype: DType, most: float = np.inf) -> Diagonals | None:
-    n, xp = matrix.shape[0], packer.xp
+    n = matrix.shape[0]
+    xp = packer.xp
     if n != matrix.shape[1] or matrix.entries == 0 or not matrix.ordered or matrix.transient:
         return None
-    packer.mark_diagonals(matrix, used := xp.zeros(2 * n, np.uint8))
+    used = xp.zeros(2 * n, np.uint8)
+    packer.mark_diagonals(matrix, used)
     if int(xp.count_nonzero(used)) > min(most, _MOST_PADDING * matrix.entries / n):
         return None
     offsets = packer.backend.to_numpy(used.view(bool).nonzero()[0]).astype(np.int64) - n
@@ -71,7 +73,8 @@ def as_slices(
     packer: Packer, matrix: Csr, dtype: DType, index_dtype: DType, height: int, longest: int
 ) -> Slices | None:
     """Rows of more than `longest` entries are left out."""
-    n, xp = matrix.shape[0], packer.xp
+    n = matrix.shape[0]
+    xp = packer.xp
     if matrix.entries == 0 or matrix.transient:
         return None
     lengths = xp.zeros(-(-n // height) * height, matrix.indptr.dtype)

@@ -23,29 +23,34 @@ class RowwiseKernels(SparseKernels, ABC):
         return diagonal, sums, least
 
     def absolute_product(self, A: Csr, v: Array) -> Array:
-        self.run("absolute_product", A, *A.arrays, v, out := self.xp.empty(A.shape[0]))
+        out = self.xp.empty(A.shape[0])
+        self.run("absolute_product", A, *A.arrays, v, out)
         return out
 
     def rescale(self, A: Csr, left: Array, right: Array, dtype: DType) -> Csr:
-        self.run("rescale", A, *A.arrays, left, right, values := self.xp.empty(A.entries, dtype))
+        values = self.xp.empty(A.entries, dtype)
+        self.run("rescale", A, *A.arrays, left, right, values)
         scaled = A.with_values(values)
         scaled.hermitian = A.hermitian and left is right
         return scaled
 
     def select(self, A: Csr, keep: Array) -> Csr:
         keep = keep.view(np.uint8) if keep.itemsize == 1 else (keep != 0).view(np.uint8)
-        self.run("count_kept", A, A.indptr, keep, counts := self.xp.empty(A.shape[0], np.int64))
+        counts = self.xp.empty(A.shape[0], np.int64)
+        self.run("count_kept", A, A.indptr, keep, counts)
         kept = self._allocate(counts, A.shape, A.data.dtype)
         self.run("copy_kept", A, *A.arrays, keep, *kept.arrays)
         kept.ordered = A.ordered
         return kept
 
     def largest(self, A: Csr, most: int) -> Array:
-        self.run("mark_largest", A, *A.arrays, most, keep := self.xp.empty(A.entries, np.uint8))
+        keep = self.xp.empty(A.entries, np.uint8)
+        self.run("mark_largest", A, *A.arrays, most, keep)
         return keep
 
     def product(self, A: Csr, B: Csr, most: float = np.inf) -> Csr | None:
-        shape, counts = (A.shape[0], B.shape[1]), self.xp.empty(A.shape[0], np.int64)
+        shape = (A.shape[0], B.shape[1])
+        counts = self.xp.empty(A.shape[0], np.int64)
         workers, capacity = self._table_size(A, B, shape[1])
         table = self.xp.zeros(workers * capacity, np.int64)
         self.run(
@@ -77,7 +82,8 @@ class RowwiseKernels(SparseKernels, ABC):
         return result
 
     def strength(self, A: Csr, bounds: Array) -> tuple[Array, Array]:
-        flags, counts = self.xp.empty(A.entries, np.uint8), self.xp.empty(A.shape[0], np.int64)
+        flags = self.xp.empty(A.entries, np.uint8)
+        counts = self.xp.empty(A.shape[0], np.int64)
         self.run("strength", A, *A.arrays, bounds, flags, counts)
         return flags, counts
 
@@ -87,7 +93,8 @@ class RowwiseKernels(SparseKernels, ABC):
         return out
 
     def direct_couplings(self, A: Csr, flags: Array, coarse: Array, columns: int) -> tuple[Csr, Array]:
-        keep, sums = self.xp.empty(A.entries, np.uint8), self.xp.empty(A.shape[0])
+        keep = self.xp.empty(A.entries, np.uint8)
+        sums = self.xp.empty(A.shape[0])
         self.run("mark_direct", A, *A.arrays, flags, coarse, keep, sums)
         direct = self.select(A, keep)
         return Csr(direct.indptr, coarse.take(direct.indices), direct.data, (A.shape[0], columns)), sums
@@ -102,9 +109,12 @@ class RowwiseKernels(SparseKernels, ABC):
         keys: tuple[Array, Array],
         most: int,
     ) -> Csr:
-        xp, n, width = self.xp, A.shape[0], direct.shape[1]
+        xp = self.xp
+        n = A.shape[0]
+        width = direct.shape[1]
         longest = peak(xp.diff(A.indptr) * (coarse[:n] < 0)) * peak(xp.diff(direct.indptr))
-        room, counts = max(1, min(width, int(longest))), xp.empty(n, np.int64)
+        room = max(1, min(width, int(longest)))
+        counts = xp.empty(n, np.int64)
         workers, capacity = self._table_size(A, direct, width, room)
         space = (
             xp.zeros(workers * capacity, np.int64),
@@ -122,14 +132,17 @@ class RowwiseKernels(SparseKernels, ABC):
 
     def orthonormalise(self, groups: Csr, vectors: Array) -> tuple[Array, Array]:
         m = vectors.shape[1]
-        Q, R = vectors.copy(), self.xp.zeros((groups.shape[0] * m, m), vectors.dtype)
+        Q = vectors.copy()
+        R = self.xp.zeros((groups.shape[0] * m, m), vectors.dtype)
         self.run("orthonormalise", groups, *groups.arrays[:2], m, Q, R)
         return Q, R
 
     def inverse_factor(self, A: Csr, pattern: Csr) -> Array:
-        most, dtype = int(self.xp.diff(pattern.indptr, prepend=0).max()), A.data.dtype
+        most = int(self.xp.diff(pattern.indptr, prepend=0).max())
+        dtype = A.data.dtype
         workers = self.workers(A.shape[0], most * most * dtype.itemsize)
-        factor, work = self.xp.zeros(pattern.entries, dtype), self.xp.zeros(workers * most * most, dtype)
+        factor = self.xp.zeros(pattern.entries, dtype)
+        work = self.xp.zeros(workers * most * most, dtype)
         self.run(
             "inverse_factor", pattern, *A.arrays, *pattern.arrays[:2], factor, work, most, workers=workers
         )
@@ -137,7 +150,8 @@ class RowwiseKernels(SparseKernels, ABC):
 
     def _allocate(self, counts: Array, shape: tuple[int, int], dtype: DType) -> Csr:
         indptr = pointers(self.xp, counts)
-        entries, index = int(indptr[-1]), np.int32 if shape[1] < 2**31 else np.int64
+        entries = int(indptr[-1])
+        index = np.int32 if shape[1] < 2**31 else np.int64
         return Csr(
             indptr,
             self.xp.empty(entries, index),
@@ -152,7 +166,8 @@ class RowwiseKernels(SparseKernels, ABC):
         if workers * width <= max(A.entries + B.entries, 1 << 16):
             return workers, width
         if room is None:
-            self.run("count_terms", A, *A.arrays[:2], B.indptr, terms := self.xp.empty(A.shape[0], np.int64))
+            terms = self.xp.empty(A.shape[0], np.int64)
+            self.run("count_terms", A, *A.arrays[:2], B.indptr, terms)
             room = int(peak(terms))
         capacity = min(width, 1 << (3 * room // 2).bit_length())
         return self.workers(A.shape[0], 24 * capacity), capacity

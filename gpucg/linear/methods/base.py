@@ -44,12 +44,14 @@ class Recurrence:
     _repeat: Callable[[int], None] | None = None
 
     def __init__(self, system: System, r: Block, table: HostArray) -> None:
-        self.r, self.x = r, system.kernels.zeros_like(r)
+        self.r = r
+        self.x = system.kernels.zeros_like(r)
         self.attach(system, table)
 
     def attach(self, system: System, table: HostArray) -> None:
         """Take up `system` and `table`, at the start and after columns were dropped."""
-        self.system, self.kernels = system, system.kernels
+        self.system = system
+        self.kernels = system.kernels
         self.scalars = system.kernels.scalars(table, self.r.rows)
         self.replayable = system.replayable
         self.cache_key = None

@@ -19,7 +19,8 @@ class BlockConjugateGradients(Recurrence):
         self._new_directions()
 
     def attach(self, system: System, table: HostArray) -> None:
-        self.system, self.kernels = system, system.kernels
+        self.system = system
+        self.kernels = system.kernels
         self.steps, self.scalars = self.kernels.block_steps(self.r, table)
         self.replayable = system.replayable and self.steps.replayable
 
@@ -33,7 +34,8 @@ class BlockConjugateGradients(Recurrence):
 
     def _new_directions(self) -> None:
         # Z = M V;  ζᴴ ζ = Vᴴ Z;  C = ζ C;  W = V ζ⁻¹;  S = Z ζ⁻¹ + S ζᴴ
-        v, steps = self.r, self.steps
+        v = self.r
+        steps = self.steps
         z = self.system.precondition(v, self.t)
         inverse, adjoint = steps.normalise(v, z)
         steps.mix(self.w, v, inverse)

@@ -36,7 +36,9 @@ class ConjugateGradients(Recurrence):
         self._new_direction()
 
     def _new_direction(self) -> None:
-        kernels, scalars, allreduce = self.kernels, self.scalars, self.system.A.comm.kernel_allreduce
+        kernels = self.kernels
+        scalars = self.scalars
+        allreduce = self.system.A.comm.kernel_allreduce
         # r −= α q;  z = M r;  β = r·z / ρ;  ρ = r·z
         if self.fused:
             kernels.update_residual(self.r, self.q, self.weights, scalars, allreduce)
@@ -63,4 +65,5 @@ class ConjugateGradients(Recurrence):
 
 
 class SteepestDescent(ConjugateGradients):
-    name, momentum = "steepest-descent", False
+    name = "steepest-descent"
+    momentum = False

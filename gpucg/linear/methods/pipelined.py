@@ -20,7 +20,10 @@ class Pipelined(Recurrence):
         self.step()  # With α = β = 0, this only measures r and sets p = M r.
 
     def step(self) -> None:
-        kernels, scalars, system, comm = self.kernels, self.scalars, self.system, self.system.A.comm
+        kernels = self.kernels
+        scalars = self.scalars
+        system = self.system
+        comm = self.system.A.comm
         # r −= α s;  w −= α u;  z = M r
         kernels.step_residual(self.r, self.s, scalars)
         kernels.step_residual(self.w, self.u, scalars)

@@ -41,7 +41,8 @@ class Newton(_Dense):
         self, space: Space, x: Block, g: Block, hessian: Hessian, modification: Modification
     ) -> None:
         super().__init__(space, x, g, None)
-        self.hessian, self.modification = hessian, modification
+        self.hessian = hessian
+        self.modification = modification
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         proposal = self.modified_solve(self.hessian.matrices(self.x), self.modification)
@@ -103,7 +104,8 @@ class Bfgs(_Updated):
         return inverse_curvature * self.identity
 
     def secant_update(self, s: Array, y: Array) -> tuple[Array, Array]:
-        Hy, sy = self.matrix @ y, s.mT @ y
+        Hy = self.matrix @ y
+        sy = s.mT @ y
         half = (s / sy) * ((1 + y.mT @ Hy / sy) / 2 * s - Hy).mT
         return sy > 0, half + half.mT
 
@@ -118,8 +120,10 @@ class SymmetricRankOne(_Updated):
         return 2 * self.identity / inverse_curvature  # Without the 2, the first update makes B singular.
 
     def secant_update(self, s: Array, y: Array) -> tuple[Array, Array]:
-        xp, w = self.xp, y - self.matrix @ s
-        ws, lengths = w.mT @ s, xp.sqrt(w.mT @ w) * xp.sqrt(s.mT @ s)
+        xp = self.xp
+        w = y - self.matrix @ s
+        ws = w.mT @ s
+        lengths = xp.sqrt(w.mT @ w) * xp.sqrt(s.mT @ s)
         return xp.abs(ws) > epsilon(self.space.dtype) ** 0.5 * lengths, (w / ws) * w.mT
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:

@@ -16,26 +16,34 @@ class Hessian:
     def __init__(
         self, objective: Objective, hess: Callable[..., Any] | None, hessp: Callable[..., Any] | None
     ) -> None:
-        self.objective, self.space, self.hess, self.hessp = objective, objective.space, hess, hessp
+        self.objective = objective
+        self.space = objective.space
+        self.hess = hess
+        self.hessp = hessp
 
     def action(self, x: Block) -> Callable[[Block], Block]:
         """v ↦ H v at the iterate `x`. A result is good until the next product."""
-        objective, space = self.objective, self.space
+        objective = self.objective
+        space = self.space
         if self.hess:
             return self._action_of(objective.call(self.hess, space.export(x)))
         if hessp := self.hessp:
             return lambda v: objective.scaled(
                 space.block("The result of hessp", objective.call(hessp, space.export(x), space.export(v)))
             )
-        xp, kernels = space.backend.xp, space.kernels
+        xp = space.backend.xp
+        kernels = space.kernels
         noise = epsilon(objective.value_dtype) ** (2 / 3 if objective.by_differences else 1)
         distance = math.sqrt(noise) * (1 + xp.sqrt(space.dots(x, x)))
 
         def by_differences(v: Block) -> Block:
-            length, moved, out = xp.sqrt(space.dots(v, v)), space.zeros(), space.zeros()
+            length = xp.sqrt(space.dots(v, v))
+            moved = space.zeros()
+            out = space.zeros()
             kernels.axpby(moved, 1.0, x, xp.where(length > 0, distance / length, 0.0), v)
             start = objective.gradient
-            if (box := objective.box) and bool(xp.any(leaves := box.clip(moved.array) != moved.array)):
+            box = objective.box
+            if box and bool(xp.any(leaves := box.clip(moved.array) != moved.array)):
                 # Those variables go the other way, at the other end of the difference.
                 back = box.clip(xp.where(leaves, 2 * x.array - moved.array, x.array))
                 start = space.copy(objective(kernels.view(back, x.dtype))[1])
@@ -48,13 +56,16 @@ class Hessian:
 
     def matrices(self, x: Block) -> Array:
         """The symmetric (m, N, N) Hessians."""
-        space, backend, xp = self.space, self.space.backend, self.space.backend.xp
+        space = self.space
+        backend = self.space.backend
+        xp = self.space.backend.xp
         given = self.objective.call(self.hess, space.export(x)) if self.hess else None
         if self.hess and not _is_implicit(given):
             H = self._stored(given)
         else:
             multiply = self._action_of(given) if self.hess else self.action(x)
-            index, ones = xp.arange(space.rows, device=backend.device)[:, None], xp.ones_like(x.array)
+            index = xp.arange(space.rows, device=backend.device)[:, None]
+            ones = xp.ones_like(x.array)
             units = (Block(xp.where(index == row, ones, 0.0), space.dtype) for row in range(space.rows))
             H = xp.stack(
                 [backend.cast(multiply(unit).array.mT, space.dtype, copy=True) for unit in units], axis=1
@@ -62,8 +73,10 @@ class Hessian:
         return (H + H.mT) / 2
 
     def _stored(self, given: Any) -> Array:
-        space, H = self.space, self.space.adopt("The result of hess", given)
-        batch, own = space.shape[: space.batched], space.shape[space.batched :]
+        space = self.space
+        H = self.space.adopt("The result of hess", given)
+        batch = space.shape[: space.batched]
+        own = space.shape[space.batched :]
         flat = (*batch, space.rows, space.rows)
         is_scalar = space.rows == 1 and math.prod(H.shape) == space.count
         if tuple(H.shape) not in (flat, (*batch, *own, *own)) and not is_scalar:
@@ -74,7 +87,8 @@ class Hessian:
         return H * space.backend.cast(np.ldexp(1.0, -self.objective.exponent), space.dtype)[:, None, None]
 
     def _action_of(self, given: Any) -> Callable[[Block], Block]:
-        space, kernels = self.space, self.space.kernels
+        space = self.space
+        kernels = self.space.kernels
         if not _is_implicit(given):
             H = self._stored(given)
             return lambda v: kernels.view((H @ v.array.mT[:, :, None])[:, :, 0].mT, space.dtype)

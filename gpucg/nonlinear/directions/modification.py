@@ -34,7 +34,8 @@ def shift_spectrum(xp: Any, H: Array, g: Array) -> Array:
 def modified_cholesky(xp: Any, H: Array, g: Array) -> Array:
     """Gill and Murray's L D Lᵀ of H + E, with E diagonal and only as large as it takes to bound L."""
     size = H.shape[-1]
-    diagonal, whole = xp.max(xp.abs(xp.linalg.diagonal(H)), axis=-1), xp.max(xp.abs(H), axis=(-2, -1))
+    diagonal = xp.max(xp.abs(xp.linalg.diagonal(H)), axis=-1)
+    whole = xp.max(xp.abs(H), axis=(-2, -1))
     bound = xp.maximum(diagonal, whole / size)[:, None, None]
     floor = xp.finfo(H.dtype).eps * whole[:, None, None]
     eliminated = []
@@ -44,7 +45,8 @@ def modified_cholesky(xp: Any, H: Array, g: Array) -> Array:
         pivot = xp.maximum(xp.maximum(xp.abs(H[:, :1, :1]), needed), floor)
         multipliers = column / pivot
         eliminated.append((multipliers, g[:, :1, :] / pivot))
-        H, g = H[:, 1:, 1:] - multipliers * column.mT, g[:, 1:, :] - multipliers * g[:, :1, :]
+        H = H[:, 1:, 1:] - multipliers * column.mT
+        g = g[:, 1:, :] - multipliers * g[:, :1, :]
     d = g / xp.maximum(xp.abs(H), floor)
     for multipliers, head in reversed(eliminated):
         d = xp.concat([head - multipliers.mT @ d, d], axis=1)

@@ -26,7 +26,8 @@ class ColumnMap(Operator):
 
     def __init__(self, space: Space, function: Callable[[Block], Block]) -> None:
         super().__init__(space.backend, space.rows, space.dtype)
-        self.function, self.comm = function, space.comm
+        self.function = function
+        self.comm = space.comm
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.axpby(out, 1.0, self.function(v))
@@ -42,7 +43,8 @@ class TruncatedNewton(NewtonType):
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         """CG stops at curvature p·Hp ≤ 0, a test with no scale, and every iterate before that is downhill."""
-        space, norm = self.space, np.sqrt(squared_gradient)
+        space = self.space
+        norm = np.sqrt(squared_gradient)
         self.first_norm = np.where(self.first_norm > 0, self.first_norm, norm)
         # The forcing rule min(η, ‖g‖^ω), with ‖g‖ relative to its start so that the scale of f drops out.
         forcing = np.minimum(0.5, np.sqrt(norm / self.first_norm))
@@ -72,18 +74,15 @@ class TruncatedNewton(NewtonType):
 
     def negative_curvature(self, stationary: HostArray) -> tuple[Block, HostArray] | None:
         """CG from a random vector, until a direction has p·Hp < 0."""
-        space, kernels = self.space, self.kernels
+        space = self.space
+        kernels = self.kernels
         if not (self.hessian.hess or self.hessian.hessp):
             return None
-        H, r = (
-            self._on_free_variables(self.hessian.action(self.x)),
-            columns.random_block(kernels, space.rows, space.count, space.dtype),
-        )
+        H = self._on_free_variables(self.hessian.action(self.x))
+        r = columns.random_block(kernels, space.rows, space.count, space.dtype)
         r = self._on_free_variables(lambda v: v).function(r)
-        target, limit = (
-            epsilon(space.dtype) ** 0.5 * columns.norms(kernels, space.comm, r),
-            min(2 * space.size, 100),
-        )
+        target = epsilon(space.dtype) ** 0.5 * columns.norms(kernels, space.comm, r)
+        limit = min(2 * space.size, 100)
         cg = ConjugateGradients(
             System(kernels, H), r, initial_table(target**2, stationary * limit, True, False)
         )

@@ -16,11 +16,12 @@ class Rescaling(Operator):
 
     def __init__(self, space: Space) -> None:
         super().__init__(space.backend, space.rows, space.dtype)
-        self.space, self.weights = space, None
+        self.space = space
+        self.weights = None
         self._sums: tuple[Block, Block] | None = None
 
     def sums(self) -> tuple[Block, Block]:
-        """Those of sᵢ² and of yᵢ²."""
+        """These are the sums of sᵢ² and of yᵢ²."""
         self._sums = self._sums or (self.space.zeros(), self.space.zeros())
         return self._sums
 

@@ -177,7 +177,9 @@ class _Factorisation:
         places = np.where(is_row, layout.row_starts[batch.fronts, None] + widths + rest, 0)
         later = np.where(is_row, layout.rows[places].astype(np.int64), -1)
         parents = np.where(is_row, layout.parents[batch.fronts, None].astype(np.int64), 0)
-        own, later, parents = put(own), put(later), put(parents)
+        own = put(own)
+        later = put(later)
+        parents = put(parents)
 
         identity = xp.eye(width, dtype=F.dtype, device=self.kernels.backend.device)
         lower = xp.tril(F[..., :width, :width], k=-1)

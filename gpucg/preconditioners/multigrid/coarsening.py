@@ -12,7 +12,8 @@ from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels
 from gpucg.preconditioners.multigrid.strength import Graph
 
 KEY_BITS = 40
-_MASK, _EITHER = (1 << KEY_BITS) - 1, DEPENDS | INFLUENCES
+_MASK = (1 << KEY_BITS) - 1
+_EITHER = DEPENDS | INFLUENCES
 
 
 def hashed(numbers: Array) -> Array:
@@ -25,13 +26,20 @@ def hashed(numbers: Array) -> Array:
 
 
 def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
-    """De Sterck, Yang and Heys's: which rows and ghosts are coarse. A hub is, lest all go through it."""
-    xp, ((A, halo, partition), flags, influence) = sparse.xp, graph
-    priority, coarse = xp.minimum(influence, 1 << 22) << KEY_BITS | keys, xp.zeros(halo.size, np.int8)
+    """Which rows and ghosts are coarse, after De Sterck, Yang and Heys (2006).
+
+    A hub is always coarse. Interpolating through it would couple all its neighbours.
+    """
+    xp = sparse.xp
+    (A, halo, partition), flags, influence = graph
+    priority = xp.minimum(influence, 1 << 22) << KEY_BITS | keys
+    coarse = xp.zeros(halo.size, np.int8)
     priority *= influence > 0
     chosen = xp.flatnonzero(xp.diff(A.indptr) > 100 + 10 * graph.rows.total_entries() // partition.total)
-    priority[chosen], coarse[chosen] = 0, 1
-    undecided, priority = xp.flatnonzero(priority), halo.extended(priority)
+    priority[chosen] = 0
+    coarse[chosen] = 1
+    undecided = xp.flatnonzero(priority)
+    priority = halo.extended(priority)
     while halo.comm.any(len(undecided) > 0):
         if halo.comm.any(len(chosen) > 0):
             halo.refresh(coarse)
@@ -40,8 +48,10 @@ def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
             undecided = undecided[~is_fine]
             halo.refresh(priority)
         wins = priority[undecided] > sparse.neighbour_max(A, flags, _EITHER, priority, undecided)
-        chosen, undecided = undecided[wins], undecided[~wins]
-        priority[chosen], coarse[chosen] = 0, 1
+        chosen = undecided[wins]
+        undecided = undecided[~wins]
+        priority[chosen] = 0
+        coarse[chosen] = 1
     halo.refresh(coarse)
     return coarse > 0
 
@@ -51,7 +61,8 @@ def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array,
 
     Roots are three or more steps apart.
     """
-    xp, ((A, halo, _), flags, influence) = sparse.xp, graph
+    xp = sparse.xp
+    (A, halo, _), flags, influence = graph
     everyone = xp.arange(A.shape[0])
 
     def next_to(values: Array, rows: Array, wanted: int = _EITHER) -> Array:
@@ -61,7 +72,8 @@ def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array,
         values = xp.maximum(values, next_to(values, everyone))
         return xp.maximum(values[rows], next_to(values, rows))
 
-    coupled, owner = next_to(everyone + 1, everyone) > 0, xp.zeros(A.shape[0], np.int64)
+    coupled = next_to(everyone + 1, everyone) > 0
+    owner = xp.zeros(A.shape[0], np.int64)
     # Roots with many neighbours first: they leave fewer nodes over.
     priority = (xp.minimum(influence + 1, 1 << 22) << KEY_BITS | keys) * coupled
     while halo.comm.any(len(undecided := xp.flatnonzero(priority)) > 0):

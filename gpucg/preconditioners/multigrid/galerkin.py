@@ -9,14 +9,15 @@ from gpucg.backends.storage import FLOAT64, Csr
 from gpucg.kernels.portable.sparse import SparseKernels, peak, row_range, stacked
 from gpucg.operators.local_rows import LocalRows, renumbered_columns, sent_to_owners
 
-_TERMS_PER_PIECE, _MOST_PIECES = 6_000_000, 12
+_TERMS_PER_PIECE = 6_000_000
+_MOST_PIECES = 12
 _IMBALANCE = 4  # A rank may use this many times its share of a limit.
 
 
 class Limits(NamedTuple):
-    """Over all ranks."""
+    """The limits of a triple product, each over all ranks."""
 
-    entries: float = np.inf  # Of the result.
+    entries: float = np.inf  # Entries of the result.
     between: float = np.inf  # Entries of a piece of Pᴴ A.
     terms: float = np.inf  # Multiplications in each of the two products.
 
@@ -32,7 +33,9 @@ def triple_product(
     R is the adjoint of the rows of P that are here. So each rank makes the terms of its own rows of A,
     and sends those that fall in other ranks' coarse rows.
     """
-    xp, comm, coarse = sparse.xp, A.comm, P.halo
+    xp = sparse.xp
+    comm = A.comm
+    coarse = P.halo
     terms = comm.sum(float((xp.diff(A.matrix.indptr).astype(FLOAT64) * xp.diff(P.matrix.indptr)).sum()))
     if terms > limits.terms:
         return None
@@ -55,14 +58,17 @@ def triple_product(
 
 def _pieces(sparse: SparseKernels, R: Csr, A: Csr, P: Csr, cuts: list[int], limits: Limits) -> list[Csr]:
     """The rows of R A P between each two cuts, or none at all."""
-    (most, between, work), lengths, pieces = limits, sparse.xp.diff(P.indptr), list[Csr]()
+    most, between, work = limits
+    lengths = sparse.xp.diff(P.indptr)
+    pieces = list[Csr]()
     longest = peak(lengths)
     for start, stop in itertools.pairwise(cuts):
         if not (rows := sparse.product(row_range(R, start, stop), A, between)):
             return []
         is_light = rows.entries * longest <= work / (len(cuts) - 1 - len(pieces))
         work -= rows.entries * longest if is_light else int(lengths[rows.indices].sum())
-        if work < 0 or not (rows := sparse.product(rows, P, most)):
+        rows = sparse.product(rows, P, most) if work >= 0 else None
+        if not rows:
             return []
         most -= rows.entries
         pieces.append(rows)
@@ -70,10 +76,11 @@ def _pieces(sparse: SparseKernels, R: Csr, A: Csr, P: Csr, cuts: list[int], limi
 
 
 def _sum(sparse: SparseKernels, A: Csr, B: Csr) -> Csr:
-    """As the product of [I I] with one above the other."""
+    """Their sum, as the product of [I I] with one matrix above the other."""
     if not B.entries:
         return A
-    xp, n = sparse.xp, A.shape[0]
+    xp = sparse.xp
+    n = A.shape[0]
     places = xp.arange(2 * n + 1, dtype=A.indices.dtype)
     both = Csr(places[::2].copy(), places[:-1].reshape(2, n).T.ravel(), xp.ones(2 * n), (n, 2 * n))
     total = sparse.product(both, stacked(xp, [A, B], B.shape[1]))

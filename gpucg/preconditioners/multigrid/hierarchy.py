@@ -24,7 +24,7 @@ Prolongations = Callable[[int, LocalRows, RowFacts], Iterator[LocalRows]]
 
 class Stage(NamedTuple):
     rows: LocalRows
-    entries: int  # On all ranks.
+    entries: int  # They are counted over all ranks.
     facts: RowFacts
     prolongation: LocalRows | None  # From this level to the one above.
     restriction: Csr | None  # The adjoint of its rows on this rank.
@@ -33,7 +33,9 @@ class Stage(NamedTuple):
 
 def stages(A: LocalRows, prolongations: Prolongations, context: SetupContext) -> Iterator[Stage]:
     """Each level in turn, so that its matrices in double precision need not outlive the next."""
-    sparse, xp, comm = context.sparse, context.sparse.xp, A.comm
+    sparse = context.sparse
+    xp = context.sparse.xp
+    comm = A.comm
     finest = entries = A.total_entries()
     budget = (FILL_BUDGET - 1) * finest
     P = R = mass = None
@@ -49,7 +51,8 @@ def stages(A: LocalRows, prolongations: Prolongations, context: SetupContext) ->
         if not (coarser := is_large and _coarser(sparse, A, prolongations(depth, A, facts), budget, finest)):
             return
         P, R, A = coarser
-        budget -= (entries := A.total_entries())
+        entries = A.total_entries()
+        budget -= entries
         fine_mass = mass * sparse.absolute_product(P.matrix, xp.ones(P.halo.size))
         mass = P.halo.summed(sparse.absolute_product(R, fine_mass))
         del coarser, fine_mass
@@ -62,10 +65,8 @@ def _coarser(
     for P in candidates:
         if (columns := P.halo.partition.total) <= 0.8 * A.partition.total:
             most = 0.65 * budget if columns > COARSEST else np.inf  # Leave some for the levels below.
-            R, limits = (
-                sparse.adjoint(P.matrix),
-                Limits(most, FILL_BUDGET * finest, _TERMS_PER_ENTRY * finest),
-            )
+            R = sparse.adjoint(P.matrix)
+            limits = Limits(most, FILL_BUDGET * finest, _TERMS_PER_ENTRY * finest)
             if coarse := triple_product(sparse, R, A, P, limits):
                 return P, R, coarse
     return None

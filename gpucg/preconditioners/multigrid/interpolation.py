@@ -49,7 +49,9 @@ def coarsening_from(sparse: SparseKernels, finest: Grid) -> Prolongations:
 
 def _gathered(P: LocalRows, grid: Grid) -> tuple[LocalRows, Grid]:
     """A small level goes to fewer ranks. The owner of a column of P gets that row of Pᴴ A P."""
-    before, backend, size = P.halo.partition, P.halo.backend, grid.node_size
+    before = P.halo.partition
+    backend = P.halo.backend
+    size = grid.node_size
     if (after := before.gathered(_LEAST_SHARE)) == before:
         return P, grid
     keys = before.in_groups(size).moved(grid.keys, after.in_groups(size), backend)
@@ -60,7 +62,8 @@ def _gathered(P: LocalRows, grid: Grid) -> tuple[LocalRows, Grid]:
 def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
     graph = strength.classical(sparse, A, *known[:3])
     is_coarse = coarsening.pmis(sparse, graph, grid.keys)
-    nearby, keys = A.halo.of_chosen(is_coarse), grid.keys[is_coarse[: A.halo.owned]]
+    nearby = A.halo.of_chosen(is_coarse)
+    keys = grid.keys[is_coarse[: A.halo.owned]]
     coarse = sparse.xp.cumsum(is_coarse, dtype=A.matrix.indices.dtype) * is_coarse - 1
 
     def interpolation(kept: int) -> LocalRows:
@@ -103,7 +106,8 @@ def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFact
     tentative, modes = _tentative(sparse, A, owners, aggregates, grid.modes, m)
     coarser = grid._replace(keys=coarsening.hashed(grid.keys[roots]), modes=modes, node_size=m)
     # One step of weighted Jacobi. With one unknown to a node, weak couplings go to the diagonal.
-    on_diagonal, filtered = row_numbers(xp, A.matrix) == A.matrix.indices, A.matrix
+    on_diagonal = row_numbers(xp, A.matrix) == A.matrix.indices
+    filtered = A.matrix
     if size == m == 1:
         filtered = sparse.select(filtered, on_diagonal | (graph.flags & (DEPENDS | INFLUENCES) != 0))
         on_diagonal = row_numbers(xp, filtered) == filtered.indices
@@ -112,7 +116,8 @@ def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFact
     smoother = sparse.rescale(filtered, -_DAMPING * known.weights, xp.ones(A.halo.size), filtered.data.dtype)
     smoother.data[on_diagonal] += 1
     reach, halo = tentative.with_ghost_rows(A.halo)
-    smoothed = sparse.product(smoother, reach, most := 2 * A.total_entries())
+    most = 2 * A.total_entries()
+    smoothed = sparse.product(smoother, reach, most)
     del smoother, filtered, on_diagonal, graph, reach
     if A.comm.sum(smoothed.entries if smoothed else np.inf) <= most and smoothed:
         yield LocalRows(smoothed, halo, A.partition), coarser
@@ -121,7 +126,8 @@ def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFact
 
 def _membership(sparse: SparseKernels, A: LocalRows, owners: Array, groups: Partition) -> LocalRows:
     """A 1 in the column of each row's group, unless that is −1."""
-    members = owners[inside := owners >= 0].astype(_index_dtype(A, groups))
+    inside = owners >= 0
+    members = owners[inside].astype(_index_dtype(A, groups))
     matrix = Csr(
         pointers(sparse.xp, inside), members, sparse.xp.ones(len(members)), (len(owners), groups.total)
     )

@@ -18,10 +18,11 @@ from gpucg.preconditioners.multigrid.cycle import Cycle, Level
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, ROUNDING, Prolongations, stages
 from gpucg.preconditioners.multigrid.reuse import Response
 
-_SINGLE_FROM = 50_000  # Entries. Fewer stay in cache anyway.
+_SINGLE_FROM = 50_000  # A level with fewer entries stays in cache anyway.
 # Rounding to single precision adds about ε² times the condition number to the energy of each correction.
-_SINGLE_CONDITION, _SINGLE_RANGE = 1e10, 1e24
-_CHEAP_LEVEL = 0.3  # Of A's entries: a second sweep there costs little.
+_SINGLE_CONDITION = 1e10
+_SINGLE_RANGE = 1e24
+_CHEAP_LEVEL = 0.3  # With less than this share of A's entries, a second sweep costs little.
 
 
 class Multigrid(Cycle):
@@ -56,11 +57,12 @@ class Multigrid(Cycle):
         return lines
 
     def prolongations(self, sparse: SparseKernels, dtype: DType) -> Prolongations:
-        """Those that it was built with."""
+        """The prolongations that this hierarchy was built with."""
 
         def kept(depth: int, *_: object) -> Iterator[LocalRows]:
             if stored := self.levels[depth].negated_prolongation:
-                coupling, (fine, coarse) = self.couplings.get(stored), self.partitions[depth : depth + 2]
+                coupling = self.couplings.get(stored)
+                fine, coarse = self.partitions[depth : depth + 2]
                 block = moved(stored, sparse.backend, dtype)
                 P = LocalRows.joined(block, coupling and coupling.entries, fine, coarse, sparse.backend)
                 below = P.halo.extended(_reciprocal(sparse, self.scales[depth + 1]))
@@ -78,11 +80,17 @@ def assemble(
     single: bool,
 ) -> Multigrid | None:
     """None if `single` precision proves unsafe. Without a `degree`, only the cheap levels get two sweeps."""
-    sparse, xp, backend, most = context.sparse, context.sparse.xp, A.backend, finest.total_entries()
+    sparse = context.sparse
+    xp = context.sparse.xp
+    backend = A.backend
+    most = finest.total_entries()
     single = single and most >= _SINGLE_FROM and bool(A.scale_range < _SINGLE_RANGE)
     dtype = single_dtype(A.dtype) if single else A.dtype
-    levels, scales, sizes = list[Level](), list[Array](), list[tuple[int, int]]()
-    partitions, couplings = list[Partition](), dict[Csr, Coupling]()
+    levels = list[Level]()
+    scales = list[Array]()
+    sizes = list[tuple[int, int]]()
+    partitions = list[Partition]()
+    couplings = dict[Csr, Coupling]()
 
     def stored(block: Csr, coupling: Entries | None, columns: Partition) -> Csr:
         block = moved(block, backend, dtype)
@@ -92,19 +100,23 @@ def assemble(
         return block
 
     for rows, entries, facts, P, R, condition in stages(finest, prolongations, context):
-        partitions.append(here := rows.partition)
+        here = rows.partition
+        partitions.append(here)
         sizes.append((here.total, entries))
         roots = smoothing.roots(degree or 1 + (entries < _CHEAP_LEVEL * most))
         is_solved = here.total <= COARSEST
-        scales.append(scale := facts.inverse_root if is_solved else xp.sqrt(facts.weights / roots[0]))
+        scale = facts.inverse_root if is_solved else xp.sqrt(facts.weights / roots[0])
+        scales.append(scale)
         if P and R:
-            above, below = _reciprocal(sparse, scales[-2]), P.halo.extended(scale)
+            above = _reciprocal(sparse, scales[-2])
+            below = P.halo.extended(scale)
             restriction = stored(*P.split_adjoint(sparse.rescale(R, below, above, dtype)), partitions[-2])
             P = P.with_matrix(sparse.rescale(P.matrix, -above, below, dtype))
             levels[-1] = levels[-1]._replace(
                 restriction=restriction, negated_prolongation=stored(*P.split(), here)
             )
-        scale, wide = rows.halo.extended(scale), rows.matrix.data.dtype
+        scale = rows.halo.extended(scale)
+        wide = rows.matrix.data.dtype
         rows = rows.with_matrix(sparse.rescale(rows.matrix, scale, scale, wide if is_solved else dtype))
         if is_solved:
             rows, norm = _inverse(sparse, rows, ROUNDING * condition)
@@ -135,13 +147,14 @@ def _reciprocal(sparse: SparseKernels, scale: Array) -> Array:
 
 
 def _inverse(sparse: SparseKernels, A: LocalRows, noise: float) -> tuple[LocalRows, float]:
-    """Of a small matrix with a unit diagonal, and the norm of the rows that are here."""
-    xp, (matrix, halo, partition) = sparse.xp, A
-    n, first, owned = partition.total, partition.first, partition.owned
-    dense, numbers = (
-        xp.zeros((n, n), matrix.data.dtype),
-        xp.asarray(halo.global_numbers(np.arange(halo.size))),
-    )
+    """The inverse of a small matrix with a unit diagonal, and the norm of its rows that are here."""
+    xp = sparse.xp
+    matrix, halo, partition = A
+    n = partition.total
+    first = partition.first
+    owned = partition.owned
+    dense = xp.zeros((n, n), matrix.data.dtype)
+    numbers = xp.asarray(halo.global_numbers(np.arange(halo.size)))
     dense[row_numbers(xp, matrix) + first, numbers[matrix.indices]] = matrix.data
     dense = A.comm.allreduce(dense) if partition.owners > 1 else dense
     dense[xp.arange(n), xp.arange(n)] = 1

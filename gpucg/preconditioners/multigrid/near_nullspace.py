@@ -10,7 +10,9 @@ _SAMPLED_ROWS = 600
 
 def node_size(sparse: SparseKernels, modes: Array, partition: Partition) -> int:
     """Unknowns are interleaved d to a node if the modes span the translation of every d-th unknown."""
-    xp, comm, n = sparse.xp, partition.comm.on(sparse.backend), partition.total
+    xp = sparse.xp
+    comm = partition.comm.on(sparse.backend)
+    n = partition.total
     for size in (3, 2):
         if n % size == 0 and modes.shape[1] >= size:
             translation = ((xp.arange(len(modes)) + partition.first) % size == 0).astype(modes.dtype)
@@ -26,7 +28,9 @@ def translations(sparse: SparseKernels, A: Csr, partition: Partition) -> tuple[i
 
     A's columns are global.
     """
-    xp, comm, n = sparse.xp, partition.comm, partition.total
+    xp = sparse.xp
+    comm = partition.comm
+    n = partition.total
     if n <= COARSEST:
         return 1, None
     rows = xp.asarray(partition.sample(0, max(1, n // _SAMPLED_ROWS) | 1))

@@ -24,7 +24,7 @@ class Response(NamedTuple):
     smooth: Block
     rows: Array  # A times the rough probe, with each row divided by its diagonal.
     diagonal: Array
-    energy: float  # Of the smooth probe.
+    energy: float  # That is xᴴ A x for the smooth probe.
 
 
 def first_response(kernels: Kernels, A: Operator, M: Operator) -> Response:

@@ -12,14 +12,15 @@ from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.jacobi import Scaling
 
 _MIXED_SIGNS = 2.6  # The l1 norm of a scaled row, which is about 2 in a Laplacian.
-_LANCZOS_STEPS, _MARGIN = 8, 1.1
+_LANCZOS_STEPS = 8
+_MARGIN = 1.1
 
 
 class RowFacts(NamedTuple):
     diagonal: Array
     sums: Array
-    least: Array  # Beside the diagonal.
-    inverse_root: Array  # Of the diagonal; 0 in the empty rows that an aggregate may leave.
+    least: Array  # The least entry of each row beside the diagonal.
+    inverse_root: Array  # 1 / √diagonal, or 0 in the empty rows that an aggregate may leave.
     weights: Array  # W, for which the largest eigenvalue of W A is near 1.
 
 
@@ -29,7 +30,8 @@ def roots(degree: int) -> HostArray:
 
 def row_facts(A: LocalRows, context: SetupContext, smoothed: bool, floor: Array | float) -> RowFacts:
     """A row whose diagonal is not above its `floor` counts as empty."""
-    sparse, xp = context.sparse, context.sparse.xp
+    sparse = context.sparse
+    xp = context.sparse.xp
     diagonal, sums, least = sparse.row_statistics(A.matrix)
     inverse_root = 1 / xp.sqrt(xp.where(diagonal > floor, diagonal, np.inf))
     norms = sparse.absolute_product(A.matrix, A.halo.extended(inverse_root))
@@ -44,7 +46,9 @@ def row_facts(A: LocalRows, context: SetupContext, smoothed: bool, floor: Array 
 
 
 def _largest_eigenvalue(A: LocalRows, weights: Array, diagonal: Array, context: SetupContext) -> float:
-    backend, xp, (block, coupling) = context.sparse.backend, context.sparse.xp, A.split()
+    backend = context.sparse.backend
+    xp = context.sparse.xp
+    block, coupling = A.split()
     block = block.with_values(block.data)
     block.transient = True
     local = Sparse(backend, block)

@@ -23,7 +23,7 @@ class Graph(NamedTuple):
 
 
 def classical(sparse: SparseKernels, A: LocalRows, diagonal: Array, sums: Array, least: Array) -> Graph:
-    """Ruge and Stüben's: −aᵢⱼ ≥ θ max(−aᵢₖ)."""
+    """The strong couplings of Ruge and Stüben (1987): −aᵢⱼ ≥ θ max(−aᵢₖ)."""
     coupled = (least < 0) & ((sums < _DOMINANT * diagonal) | (least < -0.1 * diagonal))
     return _graph(sparse, A, sparse.xp.where(coupled, _CLASSICAL * least, -np.inf))
 

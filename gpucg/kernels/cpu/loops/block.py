@@ -10,14 +10,14 @@ from gpucg.kernels.rowwise.block_cg import step_lengths as team_step_lengths
 def gram(where: Any, x: Any, y: Any, partials: Any) -> None:
     """Add xᵀ y to this part's sums."""
     tile = open_tile(where)
-    k, top = tile.columns, tile.part * tile.columns
+    k = tile.columns
+    top = tile.part * tile.columns
     for a in range(0, k, tile.together):
-        b, c = min(a + 1, k - 1), min(a + 2, k - 1)
-        first, second, third = (
-            load(tile, partials, top + a),
-            load(tile, partials, top + b),
-            load(tile, partials, top + c),
-        )
+        b = min(a + 1, k - 1)
+        c = min(a + 2, k - 1)
+        first = load(tile, partials, top + a)
+        second = load(tile, partials, top + b)
+        third = load(tile, partials, top + c)
         for row in range(tile.start, tile.stop):
             lanes = load(tile, y, row)
             first += weighted(tile, x, row * k + a, lanes)

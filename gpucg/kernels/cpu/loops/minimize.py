@@ -17,13 +17,15 @@ def take_step(
             at = row * k + problem
             if finished[problem] == 0:
                 if s is not None:
-                    s[at], y[at] = 0.0, 0.0
+                    s[at] = 0.0
+                    y[at] = 0.0
             else:
                 move = step[problem] * d[at] if step[problem] != 0 else 0.0
                 change = new[at] - g[at]
                 g[at] = new[at]
                 if s is not None:
-                    s[at], y[at] = move, change
+                    s[at] = move
+                    y[at] = change
                 if moves is not None:
                     weight = share[problem]
                     moves[at] += (weight * move) * (weight * move) if weight != 0 else 0.0

@@ -43,7 +43,8 @@ def sparse(
                 neighbour = load_inside(tile, v, row + offsets[diagonal], rows)
                 total += weighted(tile, values, starts[diagonal] + row, neighbour)
         if indices is not None:
-            entry, end = starts[row // tile.step], starts[row // tile.step + 1]
+            entry = starts[row // tile.step]
+            end = starts[row // tile.step + 1]
             other = zeros(tile)  # Two chains of additions hide their latency.
             fetch_ahead(tile, values, entry)
             fetch_ahead(tile, indices, entry)
@@ -102,12 +103,17 @@ def dense(where: Any, matrix: Any, n: int, v: Any, out: Any, base: Any) -> None:
     last = tile.stop - 1
     for left in range(0, n, _STRETCH):
         for a in range(tile.start, tile.stop, tile.together):
-            b, c = min(a + 1, last), min(a + tile.together - 1, last)
+            b = min(a + 1, last)
+            c = min(a + tile.together - 1, last)
             first = second = third = zeros(tile)
             if left:
-                first, second, third = load(tile, out, a), load(tile, out, b), load(tile, out, c)
+                first = load(tile, out, a)
+                second = load(tile, out, b)
+                third = load(tile, out, c)
             elif base is not None:
-                first, second, third = load(tile, base, a), load(tile, base, b), load(tile, base, c)
+                first = load(tile, base, a)
+                second = load(tile, base, b)
+                third = load(tile, base, c)
             for j in range(left, min(left + _STRETCH, n)):
                 lanes = load(tile, v, j)
                 first += weighted(tile, matrix, a * n + j, lanes)
@@ -122,7 +128,9 @@ def dense(where: Any, matrix: Any, n: int, v: Any, out: Any, base: Any) -> None:
 def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, buffer: Any) -> None:
     """Each column times its own dense matrix, four rows at a time so that they share each load."""
     tile = open_tile(where)
-    columns, copy, last = tile.columns, tile.thread * (rows + 16), tile.stop - 1
+    columns = tile.columns
+    copy = tile.thread * (rows + 16)
+    last = tile.stop - 1
     whole = stretch(tile, rows)
     for column in range(tile.column, tile.column + tile.live):
         is_zero = True
@@ -130,9 +138,12 @@ def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, b
             buffer[copy + row] = v[row * columns + column]
             is_zero &= buffer[copy + row] == 0
         length = 0 if is_zero else rows  # The direction of a finished system is zero.
-        top, rest = owners[column] * rows, length % whole.step
+        top = owners[column] * rows
+        rest = length % whole.step
         for a in range(tile.start, tile.stop, 4):
-            b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+            b = min(a + 1, last)
+            c = min(a + 2, last)
+            d = min(a + 3, last)
             starts = (top + a) * rows, (top + b) * rows, (top + c) * rows, (top + d) * rows
             totals = zeros(whole), zeros(whole), zeros(whole), zeros(whole)
             for entry in range(0, length - rest, whole.step):

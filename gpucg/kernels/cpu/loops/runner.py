@@ -84,10 +84,12 @@ def _observe(typing_context: Any, words: Any, index: Any) -> Any:
 
 
 def _first_row(program: Any, launch: int, part: int, parts: int) -> Any:
-    rows, cuts = program[launch + ROWS], launch + CUTS
+    rows = program[launch + ROWS]
+    cuts = launch + CUTS
     row = rows * part // parts
     if part < parts and program[cuts + PARTS_CUT]:
-        cut, beyond = cuts + part * PARTS_CUT // parts, part * PARTS_CUT % parts
+        cut = cuts + part * PARTS_CUT // parts
+        beyond = part * PARTS_CUT % parts
         row = program[cut] + (program[cut + 1] - program[cut]) * beyond // parts
     return min((row + ROW_ALIGNMENT - 1) // ROW_ALIGNMENT * ROW_ALIGNMENT, rows)
 
@@ -112,7 +114,8 @@ def run(
     A thread does its own part, and then any that nobody has claimed: so no one waits for a thread that the
     system is not running, and the bits depend only on the number of parts.
     """
-    phases, spins = 1 if group else rounds * launches, 0
+    phases = 1 if group else rounds * launches
+    spins = 0
     where[TILE_THREAD] = thread
     while not _observe(signals, STOP):
         phase = _observe(signals, FINISHED) // parts
@@ -161,18 +164,22 @@ def _launch(
     width = program[launch + WIDTH]
     start = _first_row(program, launch, part, parts)
     stop = _first_row(program, launch, part + 1, parts)
-    where[TILE_COLUMNS], where[TILE_PART] = program[launch + COLUMNS], part
+    where[TILE_COLUMNS] = program[launch + COLUMNS]
+    where[TILE_PART] = part
     while start < stop:
-        end, lanes = min(start + program[launch + TILE_ROWS], stop), width
+        end = min(start + program[launch + TILE_ROWS], stop)
+        lanes = width
         if program[launch + ALONG_ROWS]:  # Whole vectors first, then a masked tail.
             lanes = min(width, end - start)
             end = start + max((end - start) // width * width, lanes)
-        where[TILE_START], where[TILE_STOP] = start, end
+        where[TILE_START] = start
+        where[TILE_STOP] = end
         column = first_column
         while column < end_column:
             if not program[launch + ALONG_ROWS]:
                 lanes = min(width, end_column - column)
-            where[TILE_COLUMN], where[TILE_LIVE] = column, lanes
+            where[TILE_COLUMN] = column
+            where[TILE_LIVE] = lanes
             _call_kernel(program, launch, where)
             column += width
         start = end

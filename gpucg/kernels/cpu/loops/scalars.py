@@ -13,7 +13,8 @@ def update_scalars(where: Any, table: Any, sums: Any, parts: int, stage: int, lo
     tile = open_tile(where)
     k = tile.columns
     for column in range(tile.column, tile.column + tile.live):
-        first, second = _collect(sums, parts, k, column), _collect(sums, parts, k, k + column)
+        first = _collect(sums, parts, k, column)
+        second = _collect(sums, parts, k, k + column)
         update_column_scalars(table, k, column, stage, first, second, logging)
 
 
@@ -21,8 +22,10 @@ def predict_scalars(where: Any, table: Any, sums: Any, parts: int, logging: int)
     tile = open_tile(where)
     k = tile.columns
     for column in range(tile.column, tile.column + tile.live):
-        squared_norm, rho = _collect(sums, parts, k, column), _collect(sums, parts, k, k + column)
-        curvature, mixed = _collect(sums, parts, k, 2 * k + column), _collect(sums, parts, k, 3 * k + column)
+        squared_norm = _collect(sums, parts, k, column)
+        rho = _collect(sums, parts, k, k + column)
+        curvature = _collect(sums, parts, k, 2 * k + column)
+        mixed = _collect(sums, parts, k, 3 * k + column)
         second = _collect(sums, parts, k, 4 * k + column)
         predict_column_scalars(table, k, column, logging, squared_norm, rho, curvature, mixed, second)
 

@@ -15,8 +15,11 @@ def find_diagonal(
     """`upper` gets the position of each row's first entry on or above the diagonal."""
     tile = open_tile(where)
     for row in range(tile.start, tile.stop):
-        first, end = indptr[row], indptr[row + 1]
-        previous, outside, disordered = -1, False, False
+        first = indptr[row]
+        end = indptr[row + 1]
+        previous = -1
+        outside = False
+        disordered = False
         for entry in range(first, end):
             column = indices[entry]
             outside |= (column < 0) | (column >= n)
@@ -59,7 +62,9 @@ def compare_sparse(
             column = indices[entry]
             if column > row:
                 break
-            position, end, mirror = upper[column], indptr[column + 1], 0.0
+            position = upper[column]
+            end = indptr[column + 1]
+            mirror = 0.0
             while position < end and indices[position] <= row:
                 if indices[position] == row:
                     mirror = data[position]
@@ -83,9 +88,11 @@ def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -
         for stacked_row in range(tile.start, tile.stop):
             corner = (stacked_row - row) * n
             for column in range(block, min(block + _TRANSPOSE_BLOCK, row + 1)):
-                entry, mirror = stack[corner + row * n + column], stack[corner + column * n + row]
+                entry = stack[corner + row * n + column]
+                mirror = stack[corner + column * n + row]
                 if entry != mirror.conjugate():
-                    first, second = stack[corner + row * (n + 1)], stack[corner + column * (n + 1)]
+                    first = stack[corner + row * (n + 1)]
+                    second = stack[corner + column * (n + 1)]
                     _compare(entry, mirror, first, second, tolerance, faults)
             row = row + 1 if row + 1 < n else 0
 
@@ -97,7 +104,8 @@ def search_by_breadth(where: Any, indptr: Any, indices: Any, n: int, order: Any,
         if position == count:
             while numbers[seed] >= 0:
                 seed += 1
-            order[count], numbers[seed] = seed, count
+            order[count] = seed
+            numbers[seed] = count
             count += 1
         for entry in range(indptr[order[position]], indptr[order[position] + 1]):
             column = indices[entry]
@@ -122,4 +130,5 @@ def permute(
     for row in range(tile.start, tile.stop):
         shift = indptr[order[row]] - starts[row]
         for place in range(starts[row], starts[row + 1]):
-            columns[place], values[place] = numbers[indices[place + shift]], data[place + shift]
+            columns[place] = numbers[indices[place + shift]]
+            values[place] = data[place + shift]

@@ -26,8 +26,9 @@ from numba.extending import (
 from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape, Where
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
 
-_WORD, _INT = ir.IntType(64), ir.IntType(32)
-_AHEAD = 2048  # Bytes.
+_WORD = ir.IntType(64)
+_INT = ir.IntType(32)
+_AHEAD = 2048  # So many bytes ahead of a loop are prefetched.
 _FUSABLE = ("contract",)
 _FREE_MASKS = "+avx512f" in processor()[1]
 _TILE_FIELDS = [*(field.name.lower() for field in Where), "step", "together"]
@@ -70,8 +71,12 @@ class Emitter:
     """Writes the LLVM instructions for one operation on one tile shape."""
 
     def __init__(self, builder: Any, kind: _Shaped, tile: Any) -> None:
-        self.builder, self.tile, self.is_complex = builder, tile, kind.is_complex
-        self.vector, self.width, self.along_rows = kind.vector, kind.shape.width, kind.shape.along_rows
+        self.builder = builder
+        self.tile = tile
+        self.is_complex = kind.is_complex
+        self.vector = kind.vector
+        self.width = kind.shape.width
+        self.along_rows = kind.shape.along_rows
         self.columns = kind.shape.columns
         self.zeros = ir.Constant(self.vector, None)
 
@@ -190,7 +195,8 @@ class Emitter:
 
     def fold_into(self, sums: Any, row: Any, value: Any, merge: Callable[[Any, Any], Any]) -> None:
         """Merge the lanes of each column into this thread's partial results, in double precision."""
-        builder, value = self.builder, self.convert(value, ir.DoubleType())
+        builder = self.builder
+        value = self.convert(value, ir.DoubleType())
         while value.type.count > (1 if self.along_rows else self.width):
             count = value.type.count
             value = merge(self.shuffle(value, range(0, count, 2)), self.shuffle(value, range(1, count, 2)))
@@ -227,7 +233,8 @@ def _operation(takes_tile: bool = True, returns_lanes: bool = True) -> Callable[
         if takes_tile:
             parameters.insert(1, parameters[0].replace(name="tile"))
         typer.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
+        typer.__name__ = emit.__name__
+        typer.__doc__ = emit.__doc__
         return intrinsic(typer)
 
     return decorate
@@ -236,7 +243,8 @@ def _operation(takes_tile: bool = True, returns_lanes: bool = True) -> Callable[
 @intrinsic
 def open_tile(typing_context: Any, where: Any) -> Any:
     """Read the tile once, so that stores in the loop cannot be suspected of changing it."""
-    kind, shape = TileType(where.shape), where.shape
+    kind = TileType(where.shape)
+    shape = where.shape
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         tile = cgutils.create_struct_proxy(kind)(context, builder)
@@ -246,7 +254,9 @@ def open_tile(typing_context: Any, where: Any) -> Any:
         # The rows of a dense product whose sums fit in AVX2's registers.
         tile.together = _WORD(2 if shape.width * np.dtype(shape.dtype).itemsize > 64 else 3)
         if shape.columns:
-            tile.column, tile.columns, tile.live = _WORD(0), _WORD(shape.columns), _WORD(shape.columns)
+            tile.column = _WORD(0)
+            tile.columns = _WORD(shape.columns)
+            tile.live = _WORD(shape.columns)
         if shape.width == 1:
             tile.live = _WORD(1)
         return tile._getvalue()
@@ -261,7 +271,8 @@ def stretch(typing_context: Any, tile: Any, length: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         line = cgutils.create_struct_proxy(kind)(context, builder)
-        line.live, line.step = values[1], _WORD(kind.shape.width)
+        line.live = values[1]
+        line.step = _WORD(kind.shape.width)
         return line._getvalue()
 
     return kind(tile, types.int64), codegen
@@ -289,12 +300,14 @@ def load_inside(emit: Emitter, block: Any, row: Any, rows: Any) -> Any:
 @_operation()
 def gather(emit: Emitter, block: Any, indices: Any, entry: Any) -> Any:
     """The row ``indices[entry]``; along rows, one row for each lane from consecutive indices."""
-    builder, address = emit.builder, emit.builder.gep(indices, [entry])
+    builder = emit.builder
+    address = emit.builder.gep(indices, [entry])
     if not emit.along_rows:
         row = builder.zext(builder.load(address), _WORD)
         return emit.read(emit.address(block, row), emit.vector.element)
     lanes = ir.VectorType(block.type.pointee, emit.width)(None)
-    bits, words = address.type.pointee.width, builder.bitcast(address, _WORD.as_pointer())
+    bits = address.type.pointee.width
+    words = builder.bitcast(address, _WORD.as_pointer())
     for lane in range(emit.width):  # Gather instructions are slower than this on many processors.
         if (shift := lane * bits % 64) == 0:  # Loads are the bottleneck, so one brings several indices.
             word = builder.load(builder.gep(words, [_WORD(lane * bits // 64)]), align=bits // 8)
@@ -306,7 +319,8 @@ def gather(emit: Emitter, block: Any, indices: Any, entry: Any) -> Any:
 @_operation(returns_lanes=False)
 def fetch_ahead(emit: Emitter, array: Any, index: Any) -> None:
     """Ask for what follows ``array[index]``. A loop of gathers is too slow for the hardware to notice."""
-    builder, size = emit.builder, array.type.pointee.get_abi_size(target_machine().target_data)
+    builder = emit.builder
+    size = array.type.pointee.get_abi_size(target_machine().target_data)
     address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
     for line in range(0, size * emit.width if emit.along_rows else 1, 64):
         ahead = builder.gep(address, [_WORD(_AHEAD + line)])
@@ -321,7 +335,8 @@ def store(emit: Emitter, block: Any, row: Any, lanes: Any) -> None:
 @_operation(returns_lanes=False)
 def store_total(emit: Emitter, array: Any, index: Any, lanes: Any) -> None:
     """``array[index]`` = the sum of all the lanes' numbers."""
-    builder, address = emit.builder, emit.builder.gep(array, [index])
+    builder = emit.builder
+    address = emit.builder.gep(array, [index])
     while (half := lanes.type.count // 2) > emit.is_complex:
         lanes = builder.fadd(emit.shuffle(lanes, range(half)), emit.shuffle(lanes, range(half, 2 * half)))
     pointee = address.type.pointee
@@ -341,7 +356,8 @@ def per_column(emit: Emitter, table: Any, row: Any) -> Any:
 @_operation()
 def weighted(emit: Emitter, weights: Any, index: Any, lanes: Any) -> Any:
     """``weights[index] * lanes``; along rows, consecutive weights."""
-    builder, address = emit.builder, emit.builder.gep(weights, [index])
+    builder = emit.builder
+    address = emit.builder.gep(weights, [index])
     weight = emit.read(address, emit.vector.element) if emit.along_rows else builder.load(address)
     if not isinstance(address.type.pointee, ir.LiteralStructType):
         return builder.fmul(weight if emit.along_rows else emit.broadcast(weight), lanes, flags=_FUSABLE)

@@ -23,7 +23,8 @@ from gpucg.kernels.scalars import Row
 
 def axpby(where: Any, out: Any, a: Any, x: Any, b: Any, y: Any) -> None:
     tile = open_tile(where)
-    first, second = per_column(tile, a, 0), per_column(tile, b, 0)
+    first = per_column(tile, a, 0)
+    second = per_column(tile, b, 0)
     for row in range(tile.start, tile.stop, tile.step):
         store(tile, out, row, times(first, load(tile, x, row)) + times(second, load(tile, y, row)))
 
@@ -60,7 +61,9 @@ def pipelined_products(where: Any, r: Any, z: Any, p: Any, s: Any, t: Any, sums:
     tile = open_tile(where)
     squared_norm = rho = curvature = mixed = second = zeros(tile)
     for row in range(tile.start, tile.stop, tile.step):
-        residual, steepest, image = load(tile, r, row), load(tile, z, row), load(tile, s, row)
+        residual = load(tile, r, row)
+        steepest = load(tile, z, row)
+        image = load(tile, s, row)
         squared_norm += residual * residual
         rho += residual * steepest
         curvature += image * load(tile, p, row)
@@ -85,7 +88,9 @@ def gradient_products(where: Any, new: Any, old: Any, direction: Any, sums: Any)
     tile = open_tile(where)
     new_new = new_old = new_slope = old_old = old_slope = dd = yy = peak = zeros(tile)
     for row in range(tile.start, tile.stop, tile.step):
-        n, o, d = load(tile, new, row), load(tile, old, row), load(tile, direction, row)
+        n = load(tile, new, row)
+        o = load(tile, old, row)
+        d = load(tile, direction, row)
         new_new += n * n
         new_old += n * o
         new_slope += n * d
@@ -125,10 +130,12 @@ def update_residual(where: Any, r: Any, q: Any, weights: Any, each: Any, table: 
 
 def update_iterate(where: Any, x: Any, p: Any, z: Any, weights: Any, each: Any, table: Any) -> None:
     tile = open_tile(where)
-    alpha, beta = per_column(tile, table, Row.ALPHA), per_column(tile, table, Row.BETA)
+    alpha = per_column(tile, table, Row.ALPHA)
+    beta = per_column(tile, table, Row.BETA)
     live = per_column(tile, table, Row.LIVE)
     for row in range(tile.start, tile.stop, tile.step):
-        direction, steepest = load(tile, p, row), load(tile, z, row)
+        direction = load(tile, p, row)
+        steepest = load(tile, z, row)
         if weights is not None:
             steepest = weighted(tile, weights, row, steepest)
         if each is not None:

@@ -54,7 +54,7 @@ class _Translation(codegen.JITCodeLibrary):  # type: ignore[misc]
         if isinstance(library, _Translation):
             self.texts |= library.texts
         elif library not in self.texts and library.name != "nrt":
-            super().add_linking_library(library)  # This completes it.
+            super().add_linking_library(library)  # Numba then finishes building that library.
             self.texts[library] = library.get_llvm_str()
 
 
@@ -138,24 +138,28 @@ def _translate(function: Any, arguments: tuple[Any, ...]) -> Any:
     for value in known:
         if inspect.isfunction(value) and value.__module__.startswith("gpucg."):
             _make_callable(value)
-    target, flags = registry.cpu_target, compiler.Flags()
+    target = registry.cpu_target
+    flags = compiler.Flags()
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.forceinline = True
     flags.error_model = "numpy"
     if function.__module__.startswith(_LOOPS):
         # No flag may assume finite numbers, because NaN must reach the statuses.
         flags.fastmath = {"contract"}
-    contexts, library = (target.typing_context, target.target_context), _Translation(function.__name__)
+    contexts = (target.typing_context, target.target_context)
+    library = _Translation(function.__name__)
     function = FunctionType(function.__code__, function.__globals__ | _BUILTINS)
     return compiler.compile_extra(*contexts, function, arguments, None, flags, {}, library, _ShortPipeline)
 
 
 def _entry_point(translated: Any, signature: tuple[Any, ...], symbol: str, kind: str) -> Any:
     """A C function that calls the loop once, or a row program for each row of its tile."""
-    context, described = translated.target_context, translated.fndesc
+    context = translated.target_context
+    described = translated.fndesc
     module = context.create_module(symbol)
     kinds = [context.get_value_type(_numba_type(token)) for token in signature]
     entry = ir.Function(module, ir.FunctionType(ir.VoidType(), kinds), symbol)
-    callee, builder = context.declare_function(module, described), ir.IRBuilder(entry.append_basic_block())
+    callee = context.declare_function(module, described)
+    builder = ir.IRBuilder(entry.append_basic_block())
 
     def call(*values: Any) -> None:
         context.call_conv.call_function(builder, callee, described.restype, described.argtypes, values)

@@ -131,7 +131,8 @@ class Program:
 
     def run(self, most: int = 1, live: HostArray | None = None) -> None:
         """Run up to `most` rounds, ending early once `live` is all zero."""
-        launches, work = len(self._words) // _LAUNCH.size, max(self.work, 1)
+        launches = len(self._words) // _LAUNCH.size
+        work = max(self.work, 1)
         rounds = max(1, min(most, int(_WORK_PER_CALL * self.threads / work)))
         parts = min(self.threads, work * rounds // _WORK_PER_THREAD)
         if self.group:

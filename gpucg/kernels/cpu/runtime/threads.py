@@ -57,7 +57,8 @@ class _ThreadPool:
 
     def avoid_this_core(self) -> None:
         """Linux tends to wake a thread on the waker's core, and takes milliseconds to move it away."""
-        if _current_core and (core := _current_core()) != self.avoided:
+        core = _current_core() if _current_core else None
+        if core != self.avoided:
             self.avoided = core
             with contextlib.suppress(OSError):  # There is no other core, or a sandbox forbids this.
                 for helper in self.helpers:
