@@ -39,7 +39,7 @@ class Partition(NamedTuple):
         return len(set(self.starts)) - 1
 
     def in_groups(self, size: int) -> "Partition":
-        """The partition of groups of `size` consecutive rows. A group belongs to the owner of its first row."""
+        """The partition of groups of `size` consecutive rows, each owned by the rank of its first."""
         return Partition(self.comm, tuple(-(-start // size) for start in self.starts))
 
     def times(self, size: int) -> "Partition":
@@ -94,9 +94,8 @@ class Halo:
         self.wanted = [numbers - partition.first for numbers in self.comm.alltoall(needed)]
         self._receives = _spans(needed)
         self._sends = _spans(self.wanted)
-        self.arrival = np.argsort(
-            self._order, kind="stable"
-        )  # The ghosts are in the order in which the ranks send.
+        # Where each ghost arrives, as the ranks send in turn.
+        self.arrival = np.argsort(self._order, kind="stable")
         self._exported = backend.asarray(np.concatenate(self.wanted))
 
     def start(self, values: Array) -> Callable[[], Array]:

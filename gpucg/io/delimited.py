@@ -115,9 +115,8 @@ def _is_usual(reading: Table, lines: list[Line]) -> bool:
     delimiter, decimal = reading.dialect
     written = [cell for row in reading.cells for cell in row]
     if delimiter in (",", SPACES):
-        if any(
-            re.match(r"0\d|-0$|-?\d+[ ']\d", cell) for cell in written
-        ):  # These are the halves of one number.
+        if any(re.match(r"0\d|-0$|-?\d+[ ']\d", cell) for cell in written):
+            # These are the halves of one number.
             return False
         return not (reading.width == 2 and all(re.fullmatch(r"\d+[eE].*", row[-1]) for row in reading.cells))
     if delimiter == ONE_COLUMN:  # 100 200 is two columns, unless a heading puts that in doubt.

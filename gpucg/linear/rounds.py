@@ -92,9 +92,8 @@ def _norm_to_aim_at(solution: Solution, strategy: Strategy) -> HostArray:
         eps = epsilon(equations.b.dtype)
         floor = np.minimum(eps**0.25 * solution.norm, eps * np.maximum(equations.b_norm, solution.norm))
     aim = equations.tolerance
-    if np.count_nonzero(
-        solution.iterations
-    ):  # The recurrence's residual has been too hopeful once, so aim lower.
+    if np.count_nonzero(solution.iterations):
+        # The recurrence's residual has been too hopeful once, so aim lower.
         aim = aim * np.where(solution.iterations > 0, 0.5 ** (1 + solution.near_misses), 1.0)
     return np.asarray(np.maximum(aim, floor))
 

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpucg.backends.storage import Block
+from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.columns import random_block, read
 from gpucg.linear.methods.base import System
 from gpucg.linear.progress import Progress
@@ -120,7 +120,8 @@ def better_rival(
     winner = None
     # The Ritz values can only lower the forecast, so they are not needed unless this one calls for a change.
     if A.comm.any(by_rate * step > _DOUBT * _least_seconds(candidates, others)):
-        left = A.comm.max(forecast.from_steps(progress.alpha, progress.rho, progress.digits))
+        left = _iterations_left(A, progress.alpha, progress.rho, progress.digits)
+        left = A.comm.max(left)
         winner = cheapest(candidates, others, left * step)
     if winner or JACOBI not in rivals or not progress.slow_modes:
         return winner
@@ -145,6 +146,11 @@ def _least_seconds(candidates: Candidates, rivals: Rivals) -> float:
     return min((rival.seconds(candidates.A, context, 0.0) for rival in rivals), default=math.inf)
 
 
+def _iterations_left(A: Operator, alpha: HostArray, rho: HostArray, digits: float) -> float:
+    """Without rounding CG ends within n steps. Once it has taken more, that bound says nothing."""
+    return min(forecast.from_steps(alpha, rho, digits), max(A.partition.total, len(alpha)))
+
+
 def _pilot(candidates: Candidates, M: Operator | None, steps: int) -> float:
     """The iterations that M needs, going by its first few on one random column of one matrix."""
     first = np.zeros(1, np.int64)
@@ -153,7 +159,7 @@ def _pilot(candidates: Candidates, M: Operator | None, steps: int) -> float:
     noise = scaled_noise(A, context.kernels, 1)
     seen = context.estimate_spectrum(A, M and M.for_columns(first), noise, steps)
     is_running = len(seen.alpha) and not seen.converged
-    left = forecast.from_steps(seen.alpha, seen.rho, _DIGITS) if is_running else 0
+    left = _iterations_left(A, seen.alpha, seen.rho, _DIGITS) if is_running else 0
     return A.comm.max(len(seen.alpha) + left)
 
 

@@ -43,9 +43,8 @@ class BlockJacobi(Preconditioner):
         checked_diagonal(sparse, matrix)
         size = max(1, min(self.size, n))
         rows = row_numbers(xp, matrix)
-        blocks = xp.tile(
-            xp.eye(size, dtype=matrix.data.dtype), (-(-n // size), 1, 1)
-        )  # The last block is padded with the identity.
+        # The last block is padded with the identity.
+        blocks = xp.tile(xp.eye(size, dtype=matrix.data.dtype), (-(-n // size), 1, 1))
         inside = rows // size == matrix.indices // size
         blocks.reshape(-1, size)[rows[inside], matrix.indices[inside] % size] = matrix.data[inside]
         columns = (

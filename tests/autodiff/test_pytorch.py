@@ -111,7 +111,9 @@ def test_memory_does_not_grow_with_the_iterations():
         with torch.autograd.graph.saved_tensors_hooks(
             lambda t, sizes=sizes: sizes.append(t.shape) or t, lambda t: t
         ):
-            result = gpucg.solve(A, torch.ones(200).double(), rtol=0, maxiter=limit, on_failure="ignore")
+            result = gpucg.solve(
+                A, torch.ones(200).double(), M="jacobi", rtol=0, maxiter=limit, on_failure="ignore"
+            )
         assert result.iterations == limit
         kept.append(sizes)
     assert kept[0] == kept[1] != []

@@ -45,7 +45,7 @@ def traffic(monkeypatch):
 def test_real_matrix_matches_the_serial_solution(shared_matrix, name, method):
     A = shared_matrix(name)
     b = A @ noise((A.shape[0], 3))
-    (x, result), serial = solve(A, b, method=method), gpucg.solve(A, b)
+    (x, result), serial = solve(A, b, method=method), gpucg.solve(A, b, M="jacobi")
     assert (result.backend, result.method) == ("cpu/tuned", method)
     assert relative_residual(A, b, x) <= 1e-8
     assert_allclose(result.iterations, serial.iterations, atol=2)

@@ -43,7 +43,9 @@ pytestmark = pytest.mark.parametrize("place", ["strict", "gpu"], indirect=True)
 @pytest.mark.parametrize("method", ["cg", "pipelined", "block"])
 def test_solve_reads_at_most_once_in_four_iterations(place, reads, method):
     A, b = place.put(tridiagonal(300).toarray()), place.put(noise((300, 2)))
-    result = gpucg.solve(A, b, method=method, kernels="portable", maxiter=120, on_failure="ignore")
+    result = gpucg.solve(
+        A, b, M="jacobi", method=method, kernels="portable", maxiter=120, on_failure="ignore"
+    )
     assert result.iterations.min() == 120
     assert 0 < len(reads) <= 120 / 4
     assert max(reads) <= 20

@@ -126,9 +126,8 @@ def assemble(
         ]
         weights = [Casts(backend, backend.asarray(step), real=True) for step in steps]
         levels.append(Level(stored(*rows.split(), here), weights))
-        if (
-            len(levels) == 1 and not is_solved and isinstance(A, RowBlock)
-        ):  # One copy of that pattern will do.
+        if len(levels) == 1 and not is_solved and isinstance(A, RowBlock):
+            # One copy of that pattern will do.
             levels[0].matrix.indptr, levels[0].matrix.indices = A.local.matrix.arrays[:2]
         del rows, P, R
         if dtype != A.dtype and A.comm.any(not condition < _SINGLE_CONDITION):

@@ -39,9 +39,8 @@ def row_facts(A: LocalRows, context: SetupContext, smoothed: bool, floor: Array 
     # With mixed signs, that bound is too cautious.
     if smoothed and A.comm.sum(float((norms * inverse_root).sum())) > _MIXED_SIGNS * A.partition.total:
         top = _largest_eigenvalue(A, weights, diagonal, context)
-        weights /= float(
-            np.fmin(1.0, np.ceil(64 * _MARGIN * top) / 64)
-        )  # Rounded, so that all devices agree.
+        # The estimate is rounded, so that all devices agree.
+        weights /= float(np.fmin(1.0, np.ceil(64 * _MARGIN * top) / 64))
     return RowFacts(diagonal, sums, least, inverse_root, weights)
 
 

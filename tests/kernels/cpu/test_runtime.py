@@ -167,7 +167,7 @@ def test_a_stored_matrix_is_narrowed_to_whole_vectors(monkeypatch):
     b = np.column_stack(
         [modes[:, :: 300 // count].sum(axis=1) for count in (1, 1, 1, 1, 1, 20, 20, 100, 300)]
     )
-    result = gpucg.solve(gpucg.gallery.poisson(300), b, kernels="tuned", rtol=1e-6)
+    result = gpucg.solve(gpucg.gallery.poisson(300), b, M="jacobi", kernels="tuned", rtol=1e-6)
     assert result.converged
     assert widths == [9, 4, 1]
 

@@ -115,10 +115,10 @@ def test_real_matrix_has_exact_counts_and_no_vector_reaches_the_host(cuda, count
     A = shared_matrix("gr_30_30")
     b = np.column_stack([A @ noise(900), np.ones(900), np.zeros(900)])
     with counting() as counts:
-        result = gpucg.solve(cuda.put(A), cuda.put(b))
+        result = gpucg.solve(cuda.put(A), cuda.put(b), M="jacobi")
     assert counts.bytes_to_host < 8 * 900 / 2
     assert result.backend == "cuda/tuned"
-    assert_array_equal(result.iterations, gpucg.solve(A, b).iterations)
+    assert_array_equal(result.iterations, gpucg.solve(A, b, M="jacobi").iterations)
     assert relative_residual(A, b[:, :2], cuda.get(result.x)[:, :2]) <= 1e-8
 
 
@@ -132,7 +132,7 @@ def test_bits_do_not_depend_on_the_schedule(cuda):
 
 def test_host_data_moves_once_and_comes_back(counting):
     A, b = tridiagonal(400), wiggle(400)
-    solver = gpucg.Solver(A, device="auto")
+    solver = gpucg.Solver(A, M="jacobi", device="auto")
     with counting() as counts:
         result = solver.solve(b)
     assert isinstance(result.x, np.ndarray)
