@@ -42,7 +42,7 @@ def startup():
     report("import gpucg", min(_seconds(IMPORT, "") for _ in range(5)), 0.5, unit=" s", at_most=True)
     for columns in (1, 16):
         compiling = {}
-        for chosen, shape in ("amg", (70, 70, 70)), ("cholesky", (120, 120)):
+        for chosen, shape in ("amg", (90, 90, 90)), ("cholesky", (120, 120)):
             code = FIRST_SOLVE.format(columns=columns, shape=shape, chosen=chosen)
             cold, warm = np.median([_cold_and_warm(code) for _ in range(3)], axis=0)
             compiling[chosen] = cold - warm

@@ -91,6 +91,8 @@ def winner_at_once(candidates: Candidates, rivals: Rivals, can_watch: bool) -> P
         if winner:
             return winner
         hint = outlook.by_energy if A.comm.distributed else outlook.by_dominance
+        if outlook.has_hubs:  # Such graphs mix fast, whatever their row sums say.
+            hint = 0.0
         wants_pilot = wants_pilot and (not can_watch or hint * step > least / 2)
     if not wants_pilot:
         return None

@@ -15,6 +15,9 @@ from gpucg.preconditioners.base import SetupContext, ritz_values
 _SAMPLED_ROWS = 1000
 _LEAST_STRIDE = 20  # In a small matrix, a larger sample would cost as much as several iterations.
 _LEAST_SAMPLED_ROWS = 50
+_BALANCED = 1e-6  # A row whose sum is a smaller share of its diagonal entry sums to zero.
+_MOSTLY = 0.8
+_BOUNDARY_EXCESS = 4
 _HUB_LENGTH = 30  # Times the mean length of a row.
 # What an iteration costs, in visits to one entry of a sparse matrix for one column.
 _FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix,
@@ -88,7 +91,9 @@ def _outlook(A: Operator) -> Outlook:
     rows = A.partition.sample(stride // 2, stride | 1)
     sums = _sums_over_sample(A, rows, int(4 * mean_length) + 1)
     count = A.comm.sum(len(rows))
-    energy, distance, coupling, positive = (A.comm.sum(part) / count for part in sums)
+    energy, distance, coupling, positive, balanced = (A.comm.sum(part) / count for part in sums)
+    if balanced > _MOSTLY:  # The energy is then that of a boundary, which a slow mode avoids.
+        energy /= _BOUNDARY_EXCESS
     return Outlook(
         by_energy=0.0 if math.isnan(energy) else from_condition(2 / max(energy, 1e-30)),
         by_band=n / max(distance / mean_length, 1.0),
@@ -101,11 +106,12 @@ def _outlook(A: Operator) -> Outlook:
 def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> list[float]:
     """Over the first `most` entries of these rows, each divided by its diagonal entry.
 
-    They add up each row's sum in magnitude, |i − j|, the sizes of the couplings, and the positive ones.
+    They add up each row's sum in magnitude, |i − j|, the sizes of the couplings, the positive ones, and
+    the rows that sum to zero.
     """
     (indptr, indices, data), backend = _rows_at_home(A)
     if not (len(rows) and data.shape[0]):
-        return [0.0] * 4
+        return [0.0] * 5
     xp = backend.xp
     wide = backend.sum_dtype
     starts = backend.take(indptr, rows, axis=0)[:, None]
@@ -121,11 +127,13 @@ def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> list[float]:
     distances = xp.abs(columns - backend.cast(rows[:, None] + A.partition.first, wide))
     distances = xp.where(is_inside, distances, 0.0)
     is_coupling = distances > 0
+    energies = xp.abs(xp.sum(real, axis=1))
     terms = (
-        xp.abs(xp.sum(real, axis=1)),
+        energies,
         distances,
         xp.where(is_coupling, sizes, 0.0),
         xp.where(is_coupling & (real > 0), real, 0.0),
+        backend.cast(energies < _BALANCED, wide),
     )
     return [float(xp.sum(term)) for term in terms]
 

@@ -94,7 +94,8 @@ def test_small_levels_are_gathered_and_large_ones_are_not():
     ],
     ids=["plane", "found by its first steps", "dominant", "hubs"],
 )
-def test_auto_chooses_as_one_process_does(make, expected, columns):
+def test_auto_chooses_as_one_process_does_without_a_factor(monkeypatch, make, expected, columns):
+    monkeypatch.setattr(gpucg.preconditioners.Cholesky, "seconds", lambda *arguments: np.inf)
     A = make()
     (x, result), alone = (
         solve(A, b := noise((A.shape[0], columns)), "empty" if columns > 1 else "uneven"),

@@ -64,9 +64,10 @@ def test_takes_the_factor_beyond_diffusion(make, columns):
 
 
 @pytest.mark.parametrize("columns", [1, 16])
-def test_does_not_order_large_diffusion_in_three_dimensions(orderings, columns):
-    A = gpucg.gallery.diffusion((55, 55, 55))
-    assert gpucg.solve(A, noise((A.shape[0], columns))).preconditioner in ("jacobi", "amg")
+def test_large_diffusion_in_three_dimensions_goes_straight_to_multigrid(orderings, columns):
+    A = gpucg.gallery.diffusion((80, 80, 80))
+    result = gpucg.solve(A, noise((A.shape[0], columns)), maxiter=1, on_failure="ignore")
+    assert result.preconditioner == "amg"
     assert not orderings
 
 

@@ -223,7 +223,7 @@ class CpuKernels(CpuMinimizeKernels):
         stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
             shape = TileShape(shape.dtype, 1, False, 1)
-        if precise:
+        if precise and v.dtype != double_dtype(v.dtype):
             shape = shape._replace(dtype=double_dtype(v.dtype).name)
         arguments = *stored[:-1], v.rows, *arrays((v, out, rhs, weights, sums))
         work = matrix.entries * (2 + v.columns // 2)
