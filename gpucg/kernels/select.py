@@ -1,5 +1,6 @@
 """Picking the kernel set for a backend."""
 
+import functools
 import os
 from collections.abc import Callable
 from typing import TypeVar
@@ -7,6 +8,7 @@ from typing import TypeVar
 from gpucg.backends.base import Backend
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.host import HOST
+from gpucg.forking import COMPILING
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.portable.tiny import TinyKernels
@@ -53,9 +55,9 @@ def _cpu_kernels(mode: str) -> Kernels:
         if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
             raise CompileError("NUMBA_DISABLE_JIT is set")
         if not _compile_faults:
-            from gpucg.kernels.cpu.kernels import CpuKernels
-
-            return CpuKernels(HOST)
+            return _cpu_kernels_class()(HOST)
+    except TimeoutError:  # The user's time limit is an OSError too.
+        raise
     except (CompileError, ImportError, OSError) as error:
         _note_fault(error, quietly=mode == "tuned")
     if mode == "tuned":
@@ -63,6 +65,14 @@ def _cpu_kernels(mode: str) -> Kernels:
             f"kernels is 'tuned', but they cannot be compiled ({_compile_faults[0]}); use 'auto'."
         )
     return PortableKernels(HOST)
+
+
+@functools.cache
+def _cpu_kernels_class() -> type[Kernels]:
+    with COMPILING:
+        from gpucg.kernels.cpu.kernels import CpuKernels
+
+    return CpuKernels
 
 
 def _note_fault(error: Exception, quietly: bool = False) -> None:

@@ -120,7 +120,7 @@ class Auto:
     def _adopt(self, strategy: Strategy, steps: int) -> None:
         self.strategies.append(strategy)
         self.step_limit = self.maxiter
-        if strategy.method.momentum and (strategy.has_last_resort or strategy.M.is_rounded):
+        if strategy.method.momentum and (strategy.has_last_resort or strategy.M.is_doubtful):
             patience = strategy.M.operator and strategy.M.operator.patience
             self.step_limit = min(self.maxiter, steps + (patience or self.patience))
 
@@ -143,9 +143,11 @@ class Auto:
 
     def _stronger(self) -> Strategy:
         strategy = replace(self.strategy, rivals=(), follows_pilot=False, note="")
-        if strategy.M.is_rounded and strategy.M.source:
+        if strategy.M.is_doubtful and strategy.M.source:
             M = self.candidates.get(strategy.M.source, may_round=False)
-            return replace(strategy, M=M, note="It was built again in double precision.")
+            is_reused = strategy.M.operator and strategy.M.operator.is_reused
+            how = "for the new matrix" if is_reused else "in double precision"
+            return replace(strategy, M=M, note=f"It was built again {how}.")
         assert strategy.has_last_resort
         strategy = replace(strategy, has_last_resort=False)
         A = self.candidates.A

@@ -82,7 +82,7 @@ class _Subspace:
                 )
             if not curvature > 0:
                 raise ValueError(
-                    f"A is not positive definite: column {index} of {self.name} gives d·Ad = {curvature:.3g}."
+                    f"A is not positive definite: column {index} of {self.name} gives d'Ad = {curvature:.3g}."
                 )
             P = xp.concat([P, p], axis=1)
             W = xp.concat([W, q / curvature], axis=1)

@@ -16,7 +16,7 @@ def diagnose(
     solution: Solution,
     setup: Setup,
     b_exponent: HostArray,
-    is_partial: HostArray | None,
+    is_scaled: HostArray | None,
     indefinite_rows: HostArray | None,
 ) -> HostArray:
     """Advice for each column, or "". It may correct the statuses. "{advice}" stands for the usual text."""
@@ -49,8 +49,8 @@ def diagnose(
         for column in np.flatnonzero(failed & (indefinite_rows >= 0)).tolist():
             found = f"The Cholesky factorisation met a negative pivot in row {indefinite_rows[column]}."
             advice[column] = f"{found} {advice[column] or '{advice}'}"
-    if is_partial is not None:
-        advice[is_partial & (advice == "")] = "These figures leave out rows of a far larger scale. {advice}"
+    if is_scaled is not None:
+        advice[is_scaled & (advice == "")] = "In these figures each row is divided by its scale. {advice}"
     return advice
 
 

@@ -23,6 +23,7 @@ class Equations:
     atol: HostArray | float = 0.0
     round_x: Callable[[Block], None] = lambda x: None  # It rounds x to what the caller can hold.
     rows: Array = None  # If only some rows are tested, it is 1 in those and 0 in the others.
+    given_A: Operator | None = None  # It gives the residual, if A only stands in for it.
     tolerance: HostArray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -32,7 +33,7 @@ class Equations:
         """b − A x, and the norm of each column. That is infinite wherever x is not finite."""
         kernels = self.kernels
         r = kernels.zeros_like(x)
-        self.A.residual(kernels, x, self.b, r, precise=True)
+        (self.given_A or self.A).residual(kernels, x, self.b, r, precise=True)
         if self.rows is not None:
             kernels.scale_rows(r, self.rows, r)
         norm = columns.norms(kernels, self.A.comm, r)
@@ -102,7 +103,10 @@ class Solution:
             self.norm = norm
             self._r = r
             return
-        self.equations.kernels.axpby(self.x, 1.0 * ~which, self.x, 1.0 * which, x)
-        self.norm = np.where(which, norm, self.norm)
+        self.take_columns(which, x, norm)
         if not (self.running & ~which).any():  # The residuals of the columns that have ended are not needed.
             self._r = r
+
+    def take_columns(self, which: HostArray, x: Block, norm: HostArray) -> None:
+        self.equations.kernels.axpby(self.x, 1.0 * ~which, self.x, 1.0 * which, x)
+        self.norm = np.where(which, norm, self.norm)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
-from gpucg.backends.storage import Array, Block, HostArray, epsilon
+from gpucg.backends.storage import Array, Block, DType, HostArray, epsilon
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
@@ -26,6 +26,13 @@ class Nullspace:
 
     def remove_from(self, kernels: Kernels, v: Block) -> None:
         kernels.assign(v, v.array - self.basis(v.dtype) @ self._coordinates(v))
+
+    def without(self, kernels: Kernels, array: Array, dtype: DType) -> Array:
+        """A copy of the array without its part in the nullspace."""
+        block = kernels.load(kernels.backend.asarray(array), dtype)
+        for _ in range(2):  # If that part is nearly all, the rounding errors of the first pass are not small.
+            self.remove_from(kernels, block)
+        return block.array
 
     def inconsistency(self, b: Block) -> HostArray:
         """The norm of each column's part in the nullspace, which no x can match."""

@@ -5,6 +5,7 @@ Residual replacement, mixed precision and every change of strategy are all this 
 
 import numpy as np
 
+from gpucg.backends.storage import HostArray
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.rounds import Rounds
@@ -16,6 +17,7 @@ _MOST_NEAR_MISSES = 3  # but only so many times.
 # An exact correction cannot be bettered, so another try only draws new rounding errors.
 _NEAR_IF_EXACT = 1.1
 _MOST_IF_EXACT = 1
+_MOST_GROWTH = 1e3
 
 
 def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
@@ -32,6 +34,17 @@ def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
         solution.confirm()
         if solution.is_running and not strategy.is_provisional:
             _end_failures(solution, evidence, strategy)
+
+
+def has_diverged(solution: Solution, first_norm: HostArray, size: int) -> HostArray:
+    """Which columns have failed with an x that is worse than their start.
+
+    If CG was only interrupted, a larger residual may still mean a smaller error. That is not so once it has
+    taken n steps, or if the residual has exploded.
+    """
+    is_unfinished = np.isin(solution.status, (Status.MAX_ITERATIONS, Status.STOPPED))
+    is_unfinished &= (solution.iterations <= size) & (solution.norm < _MOST_GROWTH * first_norm)
+    return np.asarray((solution.status != Status.CONVERGED) & (solution.norm > first_norm) & ~is_unfinished)
 
 
 def _end_failures(solution: Solution, evidence: Evidence, strategy: Strategy) -> None:

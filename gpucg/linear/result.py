@@ -13,10 +13,10 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "Raise maxiter, or use a stronger preconditioner M.",
     Status.STAGNATED: "Rounding errors bar a smaller residual: pass {looser}.",
     Status.NOT_POSITIVE_DEFINITE: (
-        "A direction had p·Ap ≤ 0, so A is indefinite or singular. If it is singular, pass nullspace=; "
+        "A direction had p'Ap <= 0, so A is indefinite or singular. If it is singular, pass nullspace=; "
         "if indefinite, use MINRES."
     ),
-    Status.INDEFINITE_PRECONDITIONER: "A residual had r·Mr ≤ 0: pass a positive definite M, or M=None.",
+    Status.INDEFINITE_PRECONDITIONER: "A residual had r'Mr <= 0: pass a positive definite M, or M=None.",
     Status.NON_FINITE: (
         "Look for NaN or infinity in A, b, x0 and M, for a solution too large for the dtype, or for a b that "
         "underflows in it."

@@ -68,7 +68,7 @@ class Rounds:
             table[Row.STATUS, self.indefinite_rows >= 0] = Status.NOT_POSITIVE_DEFINITE
         rival = watcher.rival if watcher else None
         evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
-        solution.accept(_is_better(evidence, strategy), x, r, norm)
+        solution.accept(_is_better(evidence), x, r, norm)
         return evidence
 
     def _system(self, solution: Solution, strategy: Strategy) -> System:
@@ -125,12 +125,9 @@ def _corrected(solution: Solution, correction: Block, exponent: HostArray, may_o
     return out
 
 
-def _is_better(evidence: Evidence, strategy: Strategy) -> HostArray:
+def _is_better(evidence: Evidence) -> HostArray:
     """CG lowers the error even while the residual grows, so its unfinished work is kept too."""
     is_better = evidence.norm_after < evidence.norm_before
     if np.count_nonzero(is_better) < len(is_better):
-        is_unfinished = evidence.was_interrupted
-        if not strategy.is_provisional:
-            is_unfinished = is_unfinished | evidence.broke_down
-        is_better |= is_unfinished & np.isfinite(evidence.norm_after)
+        is_better |= evidence.was_interrupted & np.isfinite(evidence.norm_after)
     return np.asarray(evidence.ran & is_better)

@@ -15,11 +15,12 @@ from gpucg.linear.methods.base import Recurrence
 from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
-from gpucg.linear.pinned_rows import refine_rows_left
 from gpucg.linear.prepare import Problem
-from gpucg.linear.refinement import refine
+from gpucg.linear.refinement import has_diverged, refine
 from gpucg.linear.rounds import Rounds
 from gpucg.linear.scaling import PowerOfTwoScaling
+from gpucg.linear.setup import Setup
+from gpucg.linear.small_rows import refine_small_rows
 from gpucg.linear.strategy import Strategy
 
 _LEAST_BLOCK = 32
@@ -33,7 +34,7 @@ class Outcome(NamedTuple):
     status: HostArray
     iterations: HostArray
     residual_norm: HostArray
-    tested_norm: HostArray  # It is the residual norm, or that of the rows that failed the test.
+    tested_norm: HostArray  # It is the residual norm, or the scaled one if that is what failed.
     tolerance: HostArray
     advice: HostArray | None  # It holds text where there is more to say than the status does.
     strategies: list[Strategy]
@@ -70,12 +71,15 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
     if scaling.scales_b:
         b = scaling.map_b_in(b)
         b_norm = columns.norms(kernels, A.comm, b)
-    x0 = None
-    if problem.x0 is not None:
-        x0 = kernels.load(setup.backend.asarray(problem.x0[:, span]), problem.dtype)
-        if renumbering:
-            x0 = renumbering.map_in(kernels, x0)
-        scaling.map_x_in(x0)
+
+    def first_guess() -> Block | None:
+        x0 = None
+        if problem.x0 is not None:
+            x0 = kernels.load(setup.backend.asarray(problem.x0[:, span]), problem.dtype)
+            if renumbering:
+                x0 = renumbering.map_in(kernels, x0)
+            scaling.map_x_in(x0)
+        return setup.held_rows.start(kernels, b, x0) if setup.held_rows else x0
 
     def for_the_user(x: Block) -> Array:
         scaling.map_x_out(x)
@@ -88,20 +92,21 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
 
     atol = np.ldexp(problem.atol, -scaling.b_exponent)
     equations = Equations(kernels, A, b, b_norm, problem.rtol, atol, scaling.round_to_users_range)
-    solution = Solution(equations, x0)
-    del x0
-    strategy = auto.strategy
+    equations.given_A = setup.held_rows.given_A if setup.held_rows else None
+    solution = Solution(equations, first_guess())
     rounds = Rounds(problem, chunk, monitor)
     first_norm = solution.norm
     refine(solution, auto, rounds)
-    if strategy.M.operator and strategy.M.operator.can_go_stale:
-        digits = np.log10(first_norm / np.maximum(solution.norm, equations.tolerance))
-        setup.rates.record(solution.iterations, digits)
-    tested = refine_rows_left(solution, auto, rounds)
+    _record_rate(setup, auto, solution, first_norm)
+    tested = refine_small_rows(solution, auto, rounds)
 
     advice = None
     if np.count_nonzero(solution.status):
-        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_partial, rounds.indefinite_rows)
+        is_lost = has_diverged(solution, first_norm, setup.size)
+        if is_lost.any():
+            solution.take_columns(is_lost, first_guess() or kernels.zeros_like(b), first_norm)
+            tested = tested._replace(norm=np.where(is_lost, first_norm, tested.norm))
+        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_scaled, rounds.indefinite_rows)
     norms = [solution.norm, tested.norm, tested.tolerance]
     if scaling.scales_b:
         norms = [np.ldexp(norm, scaling.b_exponent) for norm in norms]
@@ -117,6 +122,15 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
         advice,
         auto.strategies,
     )
+
+
+def _record_rate(setup: Setup, auto: Auto, solution: Solution, first_norm: HostArray) -> None:
+    """The next `Solver.update` learns from it whether M has gone stale."""
+    M = auto.strategies[0].M.operator
+    if M and M.can_go_stale:
+        digits = np.log10(first_norm / np.maximum(solution.norm, solution.equations.tolerance))
+        setup.rates.record(solution.iterations, digits)
+        setup.rates.was_given_up |= M.is_reused and auto.strategy.M.operator is not M
 
 
 def _plan(problem: Problem, every_step: bool) -> tuple[int, type[Recurrence]]:

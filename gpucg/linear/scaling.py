@@ -22,7 +22,7 @@ class PowerOfTwoScaling:
         self.scales_b = bool(np.count_nonzero(self.b_exponent))
         if self.scales_b:
             # Rows of a small scale may have an equally small part of b, so room is left below it.
-            room = int(min(math.log2(A.scale_range) // 2, np.finfo(b.dtype).maxexp // 3))
+            room = int(min(np.finfo(b.dtype).maxexp // 3, math.log2(A.scale_range) / 2))
             self.b_exponent -= np.where(self.b_exponent > room, room, 0)
         self.x_exponent = self.b_exponent - A.exponent
 

@@ -14,6 +14,7 @@ from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear import auto
+from gpucg.linear.held_rows import HeldRows, held_rows_of
 from gpucg.linear.lanczos import estimate_spectrum
 from gpucg.linear.methods.base import System
 from gpucg.linear.nullspace import Nullspace, checked_nullspace
@@ -23,12 +24,15 @@ from gpucg.linear.renumbering import Renumbering, by_breadth, can_gain, is_mesh
 from gpucg.linear.strategy import Strategy
 from gpucg.operators.base import Operator
 from gpucg.operators.placement import Placement, as_operator, is_action
+from gpucg.operators.stored import AsymmetryError
 from gpucg.preconditioners import AMG, Jacobi, forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext, Spectrum
 from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
 
 SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels so many times sooner.
 _STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
+_PATIENT_DIGITS = 25
+_USUAL_RATE = 2.0  # This is multigrid's on diffusion.
 _TELLING_DIGITS = 3  # A solve that gains fewer says little about the rate of convergence.
 _RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
 
@@ -49,6 +53,7 @@ class ConvergenceRates:
     def __init__(self, first: float | None = None) -> None:
         self.first = first
         self.latest: float | None = None
+        self.was_given_up = False
 
     def record(self, iterations: HostArray, digits: HostArray) -> None:
         is_telling = digits > _TELLING_DIGITS
@@ -57,8 +62,14 @@ class ConvergenceRates:
             self.first = self.first or self.latest
 
     @property
+    def patience(self) -> int:
+        """The steps after which a solve gives a reused preconditioner up."""
+        return int(_PATIENT_DIGITS * (self.first or _USUAL_RATE))
+
+    @property
     def have_worsened(self) -> bool:
-        return bool(self.first and self.latest and self.latest > _STALE_FROM * self.first)
+        is_slower = self.first and self.latest and self.latest > _STALE_FROM * self.first
+        return self.was_given_up or bool(is_slower)
 
 
 class Setup:
@@ -66,6 +77,7 @@ class Setup:
 
     given_A: Operator  # It has the user's numbering.
     A: Operator
+    held_rows: HeldRows | None = None
     renumbering: Renumbering | None
     nullspace: Nullspace | None
     candidates: Candidates
@@ -96,13 +108,26 @@ class Setup:
         self.comm = comm.on(self.backend)
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
         with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
-            self.given_A = self._operator("A", A, options, kernels, (expected.rows, expected.dtype))
+            self.given_A = self._symmetric_A(A, options, kernels, (expected.rows, expected.dtype))
             self.size = sum(self.comm.allgather(self.given_A.rows))
             self.dtype = self.given_A.dtype
             if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
                 earlier = None
             self._set_up(options, kernels, expected, earlier)
             self.wait_until_ready = self.backend.record()  # A solve may use another stream.
+
+    def _symmetric_A(
+        self, A: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
+    ) -> Operator:
+        try:
+            return self._operator("A", A, options, kernels, like)
+        except AsymmetryError:
+            if not self.comm.distributed:
+                unchecked = self._operator("A", A, replace(options, check=False), kernels, like)
+                self.held_rows = held_rows_of(unchecked, kernels)
+            if not self.held_rows:
+                raise
+        return self.held_rows.symmetric_A
 
     def _set_up(
         self, options: SetupOptions, kernels: Kernels, expected: Expected, earlier: "Setup | None"
@@ -114,7 +139,9 @@ class Setup:
             context = replace(context, solves=expected.columns)
 
         self.renumbering = earlier.renumbering if earlier else None
-        if self.renumbering is None and is_definite:
+        if self.held_rows:
+            self.renumbering = None
+        elif self.renumbering is None and is_definite:
             self.renumbering = _renumbering_for(M, self.given_A, context)
         self.A = self.given_A
         if self.renumbering:
@@ -132,8 +159,9 @@ class Setup:
         built = self.strategy.M.operator
         if built and built.is_exact and self.A.matrix and not expected.is_kept:
             self.A.matrix.transient = True  # A few products do not repay packing it.
-        was_reused = getattr(built, "built_for", None) is not None
-        self.rates = ConvergenceRates(earlier.rates.first if earlier and was_reused else None)
+        self.rates = ConvergenceRates(earlier.rates.first if earlier and built and built.is_reused else None)
+        if built and built.is_reused:
+            built.patience = self.rates.patience
 
         self.nullspace = None
         if not is_definite:

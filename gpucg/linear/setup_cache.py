@@ -17,6 +17,7 @@ from gpucg.linear.options import SetupOptions
 from gpucg.linear.setup import SOLVES_OF_A_SOLVER, Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, declared_dtype, is_action
+from gpucg.preconditioners.amg import AMG
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import NAMED
 
@@ -87,6 +88,12 @@ def _outline(M: Any) -> object:
 
 
 def _copied(name: str, value: Any) -> Any:
+    if isinstance(value, AMG) and value.near_nullspace is not None:
+        return replace(
+            value, near_nullspace=_copied("near_nullspace", as_array("near_nullspace", value.near_nullspace))
+        )
+    if isinstance(value, list):
+        value = as_array(name, value)
     if (backend := backend_of(value)) is None:
         return value
     value = as_array(name, value)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpucg.autodiff.base import Call, Solve
 from gpucg.autodiff.choice import rule_for
 from gpucg.backends.choice import callers_stream
@@ -18,6 +20,7 @@ from gpucg.linear.run import run
 from gpucg.linear.setup import Setup
 from gpucg.linear.setup_cache import SetupCache
 from gpucg.operators.placement import is_action
+from gpucg.operators.stored import held_rows_advice
 from gpucg.status import report_failure
 
 _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend more on its set-up.
@@ -28,6 +31,15 @@ def _solve(
 ) -> SolveResult:
     def attempt() -> SolveResult:
         problem = prepare(setups, b, x0, options)
+        if is_derivative and problem.setup.held_rows:
+            rows = np.flatnonzero(problem.setup.backend.to_numpy(problem.setup.held_rows.is_held))
+            raise ValueError(
+                f"A is not symmetric, so x has no derivatives. {held_rows_advice(rows.tolist())}"
+            )
+        if is_derivative and problem.setup.nullspace:  # x ignores that part of b, and so must its derivative.
+            problem = replace(
+                problem, b=problem.setup.nullspace.without(problem.kernels, problem.b, problem.dtype)
+            )
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
             outcomes = list(run(problem, monitor))
             return report(problem, outcomes, monitor)

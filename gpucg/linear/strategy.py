@@ -27,7 +27,7 @@ class Strategy:
     @property
     def is_provisional(self) -> bool:
         """Only plain CG in full precision may blame the matrix, or call a tolerance unreachable."""
-        return self.is_mixed or not self.method.trusts_breakdown or self.M.is_rounded
+        return self.is_mixed or not self.method.trusts_breakdown or self.M.is_doubtful
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ class Operator:
     is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
     is_exact = False  # As a preconditioner, it is the inverse of A up to rounding.
     can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
+    is_reused = False  # As a preconditioner, it has such parts from an earlier matrix.
     patience: int | None = None  # As a preconditioner, it has failed if CG needs more steps than this.
     # As a preconditioner, it has proved A indefinite at these rows: one for each matrix, or −1.
     indefinite_rows: HostArray | None = None

@@ -97,7 +97,7 @@ def row_block_operator(
             )
         if rows.entries and not 0 <= rows.indices.min() <= rows.indices.max() < partition.total:
             raise ValueError(
-                f"{name} has a column index outside 0…{partition.total - 1}; rebuild the matrix."
+                f"{name} has a column index outside 0 to {partition.total - 1}; rebuild the matrix."
             )
         dtype = np.result_type(*comm.allgather(rows.data.dtype))
         rows.data = home.cast(rows.data, dtype)

@@ -96,7 +96,7 @@ def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool,
 def _keys(indptr: HostArray, indices: HostArray, width: int) -> HostArray:
     """Each entry's place in the dense matrix."""
     if len(indices) and not 0 <= indices.min() <= indices.max() < width:
-        raise ValueError(f"A sparse matrix has a column index outside 0…{width - 1}; rebuild it.")
+        raise ValueError(f"A sparse matrix has a column index outside 0 to {width - 1}; rebuild it.")
     return np.asarray(np.repeat(np.arange(len(indptr) - 1), np.diff(indptr)) * width + indices)
 
 

@@ -16,6 +16,12 @@ from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
 from gpucg.operators.sparse import Sparse
 
+_ROWS_LISTED = 5
+
+
+class AsymmetryError(ValueError):
+    """A stored matrix is not Hermitian."""
+
 
 def symmetry_tolerance(dtype: DType) -> float:
     """Assembly leaves errors of many roundings; a wrong matrix is wrong by far more."""
@@ -63,7 +69,7 @@ def checked_csr(name: str, csr: Csr, kernels: Kernels, check: bool) -> tuple[Csr
     tolerance = symmetry_tolerance(dtype_of(csr.data, name))
     properties = kernels.inspect(csr, tolerance)
     if not properties.in_bounds:
-        raise ValueError(f"{name} has a column index outside 0…{csr.shape[1] - 1}; rebuild the matrix.")
+        raise ValueError(f"{name} has a column index outside 0 to {csr.shape[1] - 1}; rebuild the matrix.")
     if not properties.canonical:
         csr = backend.canonical(csr)
         properties = kernels.inspect(csr, tolerance)
@@ -141,7 +147,7 @@ def _dense_operator(name: str, array: Array, kernels: Kernels, check: bool, mixe
     return operator
 
 
-def asymmetry_error(name: str, host_matrix: Any) -> ValueError:
+def asymmetry_error(name: str, host_matrix: Any) -> AsymmetryError:
     import scipy.sparse
 
     matrix = scipy.sparse.csr_array(host_matrix)
@@ -156,6 +162,18 @@ def asymmetry_error(name: str, host_matrix: Any) -> ValueError:
     )
     above = scipy.sparse.triu(matrix, 1).count_nonzero()
     below = scipy.sparse.tril(matrix, -1).count_nonzero()
+    is_held = (matrix != 0).sum(axis=1) == 1
+    held = np.flatnonzero(is_held & (matrix.diagonal() != 0) & ((matrix != 0).sum(axis=0) > 1))
+    if bool(above) == bool(below) and (row in held or column in held):
+        return AsymmetryError(f"{message} {held_rows_advice(held.tolist())}")
     if bool(above) != bool(below):
         message += " It seems that only one triangle is stored; pass T + T.conj().T - diag(T)."
-    return ValueError(f"{message} CG needs a {kind} matrix; check=False skips this test.")
+    return AsymmetryError(f"{message} CG needs a {kind} matrix; check=False skips this test.")
+
+
+def held_rows_advice(rows: list[int]) -> str:
+    listed = ", ".join(map(str, rows[:_ROWS_LISTED])) + (", ..." if len(rows) > _ROWS_LISTED else "")
+    return (
+        f"These rows hold only their diagonal entry, but their columns were kept: {listed}. Move those "
+        "columns, times the boundary values, to the right-hand side."
+    )

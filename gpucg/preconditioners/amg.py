@@ -179,6 +179,8 @@ class AMG(Preconditioner):
         kernels = context.kernels
         if context.is_stale or context.earlier_A is None or context.earlier_A.dtype != A.dtype:
             return None
+        if reuse.has_cut_couplings(A, context.earlier_A, context.sparse):
+            return None
         refreshed_for = earlier.refreshed_for or reuse.first_response(kernels, context.earlier_A, earlier)
         built_for = earlier.built_for or refreshed_for
         now = reuse.response(kernels, A, refreshed_for.rough, refreshed_for.smooth)
@@ -191,6 +193,7 @@ class AMG(Preconditioner):
         else:
             return None
         multigrid.built_for = built_for
+        multigrid.is_reused = True
         return multigrid
 
     def _given_modes(self, matrix: Csr, partition: Partition, sparse: SparseKernels) -> Array:

@@ -1,6 +1,5 @@
 """What the preconditioners have in common."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
+from gpucg.forking import cached_property
 from gpucg.kernels.columns import random_block
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
@@ -51,7 +51,7 @@ class SetupContext:
     outlooks: dict[Operator, Any] = field(default_factory=dict)  # Each is worked out once.
     of_pattern: dict[object, Any] = field(default_factory=dict)  # What `Solver.update` may keep as it is.
 
-    @functools.cached_property
+    @cached_property
     def sparse(self) -> SparseKernels:
         return sparse_kernels_for(self.kernels)
 

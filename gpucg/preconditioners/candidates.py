@@ -30,8 +30,9 @@ class Built(NamedTuple):
     is_for_chunk: bool = False  # It was made for the columns being solved, not for a stack's matrices.
 
     @property
-    def is_rounded(self) -> bool:
-        return self.operator is not None and self.operator.is_rounded
+    def is_doubtful(self) -> bool:
+        """It may fail where one that is built anew, and in full precision, would not."""
+        return self.operator is not None and (self.operator.is_rounded or self.operator.is_reused)
 
 
 NO_PRECONDITIONER = Built(None, "none")

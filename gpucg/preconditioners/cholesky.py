@@ -88,7 +88,7 @@ class Cholesky(Preconditioner):
         analysis = self._analysis(A, context)
         if analysis.entries > np.iinfo(INDEX).max:
             raise MemoryError(
-                f"M is 'cholesky', but A has {analysis.entries:,} entries; the limit is 2³¹ − 1."
+                f"M is 'cholesky', but A has {analysis.entries:,} entries; the limit is 2**31 - 1."
             )
         precisions = _fitting_precisions(analysis, A, context)
         if not precisions:

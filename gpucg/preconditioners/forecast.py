@@ -122,6 +122,7 @@ def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> list[float]:
     columns = backend.cast(xp.reshape(xp.take(indices, places), is_inside.shape), wide)
     values = xp.where(is_inside, xp.reshape(xp.take(data, places), is_inside.shape), 0.0)
     diagonal = xp.abs(backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))
+    diagonal = xp.where(diagonal > 0, diagonal, 1.0)
     real = backend.cast(xp.real(values), wide) / diagonal
     sizes = backend.cast(xp.abs(values), wide) / diagonal
     distances = xp.abs(columns - backend.cast(rows[:, None] + A.partition.first, wide))

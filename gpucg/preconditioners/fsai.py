@@ -21,7 +21,6 @@ class _Factors(Operator):
         super().__init__(A.backend, A.rows, A.dtype)
         self.lower = moved(lower, A.backend, A.dtype)
         self.upper = moved(upper, A.backend, A.dtype)
-        self.pattern = lower.with_values(lower.indices)  # It needs no values.
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         half = kernels.scratch(self, self.rows, v.columns, v.dtype)
@@ -66,10 +65,8 @@ class FSAI(Preconditioner):
         sparse = context.sparse
         xp = context.sparse.xp
         scale = 1 / xp.sqrt(checked_diagonal(sparse, matrix))
-        pattern = context.earlier.pattern if isinstance(context.earlier, _Factors) else None
-        pattern = pattern or self._pattern(
-            sparse, sparse.rescale(matrix.with_values(xp.abs(matrix.data)), scale, scale, FLOAT64)
-        )
+        couplings = sparse.rescale(matrix.with_values(xp.abs(matrix.data)), scale, scale, FLOAT64)
+        pattern = self._pattern(sparse, couplings)
         lower = pattern.with_values(sparse.inverse_factor(matrix, pattern))
         if not bool(xp.isfinite(lower.data).all()):
             raise SetupError("a principal submatrix of A is not positive definite")

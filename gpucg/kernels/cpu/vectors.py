@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, DType, HostArray, double_dtype
+from gpucg.forking import cached_property
 from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
 from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
@@ -41,7 +42,7 @@ class CpuVectorKernels(Kernels):
         self._recording: Program | None = None
         self._exact_widths: tuple[int, ...] = ()
 
-    @functools.cached_property
+    @cached_property
     def _recycler(self) -> Recycler:
         return Recycler()
 

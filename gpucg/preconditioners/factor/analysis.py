@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr, HostArray
+from gpucg.forking import COMPILING, cached_property
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.preconditioners.factor.base import Plan
 from gpucg.preconditioners.factor.batched import BatchedPlan
@@ -58,7 +60,7 @@ class Analysis:
         """A forecast for the analysis itself."""
         return self._ordering_seconds(self.n, self.entries) if self.pattern else _PER_ANALYSIS
 
-    @functools.cached_property
+    @cached_property
     def guessed_size(self) -> Size:
         return Size.guessed(
             self.n, guess_flops(*self._on_host, self.loops) if self.pattern else self.n**3 / 3
@@ -82,27 +84,25 @@ class Analysis:
                 break
         return best
 
-    @functools.cached_property
+    @cached_property
     def best(self) -> Ordered:
         best = self.best_within(math.inf)
         assert best
         return best
 
-    @functools.cached_property
+    @cached_property
     def plan(self) -> Plan:
         if self.timing.is_tuned:
-            from gpucg.preconditioners.factor.tuned import TunedPlan
-
-            return TunedPlan(self._graph, self.best.tree, self.loops)
+            return _tuned_plan_class()(self._graph, self.best.tree, self.loops)
         return BatchedPlan(self._graph, self.best.tree, self.loops)
 
-    @functools.cached_property
+    @cached_property
     def _on_host(self) -> tuple[HostArray, HostArray]:
         assert self.pattern
         indptr, indices = self.pattern
         return _to_host(indptr), _to_host(indices)
 
-    @functools.cached_property
+    @cached_property
     def _graph(self) -> Graph:
         return graph_of(*self._on_host, self.loops) if self.pattern else complete_graph(self.n)
 
@@ -130,6 +130,14 @@ class Analysis:
             self._paused = ordering if order is None else None
             return order
         return np.arange(self._graph.nodes, dtype=INDEX)
+
+
+@functools.cache
+def _tuned_plan_class() -> Callable[[Graph, FrontTree, HostLoops], Plan]:
+    with COMPILING:
+        from gpucg.preconditioners.factor.tuned import TunedPlan
+
+    return TunedPlan
 
 
 def _to_host(array: Array) -> HostArray:

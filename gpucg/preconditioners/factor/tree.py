@@ -1,11 +1,11 @@
 """The tree of fronts that an order gives. It tells the factor's size and flops before any is stored."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpucg.backends.storage import HostArray
+from gpucg.forking import cached_property
 from gpucg.kernels.graphs import fronts
 from gpucg.kernels.graphs.fronts import NONE
 from gpucg.kernels.host_loops import HostLoops
@@ -26,17 +26,17 @@ class FrontTree:
     firsts: HostArray  # The subtree of a front is the range from this one up to itself.
     depths: HostArray
 
-    @functools.cached_property
+    @cached_property
     def flops(self) -> HostArray:
         passed_up = (self.heights - self.pivots).astype(float)
         return np.asarray((self.heights.astype(float) ** 3 - passed_up**3) / 3)
 
-    @functools.cached_property
+    @cached_property
     def entries(self) -> int:
         """How many numbers the factor stores."""
         return int(self.pivots @ self.heights)
 
-    @functools.cached_property
+    @cached_property
     def work(self) -> HostArray:
         """What each front costs the CPU, counted in flops of BLAS."""
         updates = (self.heights - self.pivots) ** 2 / 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import Csr
+from gpucg.backends.storage import Csr, DType, epsilon
 from gpucg.kernels.portable.sparse import SparseKernels, peak
 from gpucg.operators.local_rows import LocalRows
 from gpucg.preconditioners.base import SetupContext, SetupError
@@ -14,7 +14,7 @@ from gpucg.preconditioners.multigrid.smoothing import RowFacts, row_facts
 
 FILL_BUDGET = 3.0  # The entries of all levels, over those of A. The coarsest may add COARSEST².
 COARSEST = 150
-ROUNDING = 2e-15  # In a coarse entry, against the fine ones that it is the sum of.
+_SUM_ROUNDING = 2e-15
 _MOST_LEVELS = 30
 _TERMS_PER_ENTRY = 60  # The most multiplications in one sparse product, for each entry of A.
 
@@ -31,7 +31,14 @@ class Stage(NamedTuple):
     condition: float  # A lower bound on that of the diagonally scaled A, from this level's basis functions.
 
 
-def stages(A: LocalRows, prolongations: Prolongations, context: SetupContext) -> Iterator[Stage]:
+def coarse_rounding(dtype: DType) -> float:
+    """That of a coarse entry, against the fine ones that it adds up. Those are in `dtype`, and the sum is double."""
+    return max(_SUM_ROUNDING, epsilon(dtype) / 2)
+
+
+def stages(
+    A: LocalRows, prolongations: Prolongations, rounding: float, context: SetupContext
+) -> Iterator[Stage]:
     """Each level in turn, so that its matrices in double precision need not outlive the next."""
     sparse = context.sparse
     xp = context.sparse.xp
@@ -42,8 +49,10 @@ def stages(A: LocalRows, prolongations: Prolongations, context: SetupContext) ->
     for depth in range(_MOST_LEVELS):
         is_large = A.partition.total > COARSEST
         # A floating part of a graph shrinks to one row, which holds only rounding error.
-        facts = row_facts(A, context, is_large, 0.0 if mass is None else ROUNDING * mass)
-        if comm.any(not bool(xp.isfinite(facts.sums).all() & (depth > 0 or (facts.diagonal > 0).all()))):
+        facts = row_facts(A, context, is_large, 0.0 if mass is None else rounding * mass)
+        is_empty = (facts.diagonal == 0) & (facts.sums == 0) & (facts.least == 0)
+        is_sound = xp.isfinite(facts.sums) & ((facts.diagonal > 0) | is_empty | (depth > 0))
+        if comm.any(not bool(is_sound.all())):
             raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
         mass = facts.diagonal if mass is None else mass
         yield Stage(A, entries, facts, P, R, comm.max(peak(mass * facts.inverse_root**2)))

@@ -15,7 +15,7 @@ from gpucg.operators.row_block import RowBlock
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
 from gpucg.preconditioners.multigrid import smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
-from gpucg.preconditioners.multigrid.hierarchy import COARSEST, ROUNDING, Prolongations, stages
+from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations, coarse_rounding, stages
 from gpucg.preconditioners.multigrid.reuse import Response
 
 _SINGLE_FROM = 50_000  # A level with fewer entries stays in cache anyway.
@@ -86,6 +86,7 @@ def assemble(
     most = finest.total_entries()
     single = single and most >= _SINGLE_FROM and bool(A.scale_range < _SINGLE_RANGE)
     dtype = single_dtype(A.dtype) if single else A.dtype
+    rounding = coarse_rounding(A.dtype)
     levels = list[Level]()
     scales = list[Array]()
     sizes = list[tuple[int, int]]()
@@ -99,7 +100,7 @@ def assemble(
             couplings[block] = Coupling(coupling, columns, backend)
         return block
 
-    for rows, entries, facts, P, R, condition in stages(finest, prolongations, context):
+    for rows, entries, facts, P, R, condition in stages(finest, prolongations, rounding, context):
         here = rows.partition
         partitions.append(here)
         sizes.append((here.total, entries))
@@ -119,7 +120,7 @@ def assemble(
         wide = rows.matrix.data.dtype
         rows = rows.with_matrix(sparse.rescale(rows.matrix, scale, scale, wide if is_solved else dtype))
         if is_solved:
-            rows, norm = _inverse(sparse, rows, ROUNDING * condition)
+            rows, norm = _inverse(sparse, rows, rounding * condition)
             condition *= norm
         steps = [
             xp.full((here.owned, 1), roots[0] / root, real_dtype(dtype)) for root in roots if not is_solved

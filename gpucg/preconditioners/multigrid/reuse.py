@@ -6,10 +6,12 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block
 from gpucg.kernels import columns
+from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
+from gpucg.preconditioners.jacobi import inverse_diagonal
 
-# The benchmark section `update` shows what these limits give on diffusion whose coefficients drift.
+# The benchmark section `setup` shows what these limits give on diffusion whose coefficients have drifted.
 _COMMON_FACTOR = 1e3  # Beyond it, the scales that the levels were stored with no longer suit A.
 _DIAGONAL_SPREAD = 1.4  # The most by which one diagonal entry may have outgrown another.
 _ENERGY_DRIFT = 1.2  # The most by which a smooth vector's energy may have outgrown the diagonal.
@@ -17,6 +19,9 @@ _ENERGY_DRIFT = 1.2  # The most by which a smooth vector's energy may have outgr
 _ROW_CHANGE_FOR_VALUES = 0.2
 _ROW_CHANGE_FOR_INTERPOLATION = 0.7
 _MEAN_CHANGE_FOR_INTERPOLATION = 0.1
+_STRONG = 0.01  # A coupling of this share of the diagonal
+_CUT = 30  # is cut if it falls so many times.
+_CUT_SHARE = 1e-4  # Of the rows.
 
 
 class Response(NamedTuple):
@@ -41,7 +46,7 @@ def response(kernels: Kernels, A: Operator, rough: Block, smooth: Block) -> Resp
     A.multiply(kernels, smooth, image)
     energy = float(columns.read(kernels, A.comm.allreduce(kernels.dots(smooth, image)))[0])
     A.multiply(kernels, rough, image)
-    return Response(rough, smooth, image.array / A.diagonal, A.diagonal, energy)
+    return Response(rough, smooth, image.array * inverse_diagonal(A), 1 / inverse_diagonal(A), energy)
 
 
 def serves_as_it_is(A: Operator, old: Response, new: Response) -> bool:
@@ -62,6 +67,21 @@ def keeps_its_couplings(A: Operator, old: Response, new: Response) -> bool:
     change = abs(new.rows - old.rows)
     mean = A.comm.sum(float(A.backend.xp.sum(change))) / A.partition.total
     return _highest(A, change) < _ROW_CHANGE_FOR_INTERPOLATION and mean < _MEAN_CHANGE_FOR_INTERPOLATION
+
+
+def has_cut_couplings(A: Operator, earlier: Operator, sparse: SparseKernels) -> bool:
+    """Whether strong couplings have all but vanished. Their rows need not have changed by much."""
+    assert A.own_rows
+    assert earlier.own_rows
+    xp = sparse.xp
+    backend = sparse.backend
+    indptr, _, new = map(backend.asarray, A.own_rows.arrays)
+    old = xp.abs(backend.asarray(earlier.own_rows.data))
+    common = -_highest(A, -inverse_diagonal(earlier) / inverse_diagonal(A))
+    fallen = xp.flatnonzero(xp.abs(new) * (_CUT / common) < old)
+    diagonal = backend.asarray(earlier.diagonal)[xp.searchsorted(indptr, fallen, side="right") - 1, 0]
+    cut = int(xp.count_nonzero(old[fallen] > _STRONG * diagonal))
+    return A.comm.sum(cut) > _CUT_SHARE * A.partition.total
 
 
 def _highest(A: Operator, values: Array) -> float:

@@ -10,10 +10,11 @@ import gc
 import hashlib
 import importlib.util
 import os
+import queue
 import re
 import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
@@ -22,37 +23,54 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from gpucg.forking import COMPILING
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
 _SOURCE_FOLDERS = ("kernels", "line_search", "nonlinear")
-_lock = threading.Lock()
 _addresses: dict[tuple[str, tuple[Any, ...]], int] = {}
-
-
-def _forget_lock() -> None:
-    global _lock
-    _lock = threading.Lock()  # Another thread of the parent may have held it during the fork.
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_lock)
 
 
 def address_of(name: str, signature: tuple[Any, ...]) -> int:
     """The C entry point of the loop called ``module.function``, specialised to `signature`."""
     key = name, signature
     if key not in _addresses:
-        with _lock:
-            if key not in _addresses:
-                try:
-                    _addresses[key] = _load(name, signature)
-                except MemoryError:
-                    raise
-                except Exception as error:  # Numba and LLVM have many kinds.
-                    raise CompileError(f"{type(error).__name__}: {error}") from error
+        _out_of_reach_of_signals(functools.partial(_provide, name, signature))
     return _addresses[key]
+
+
+def _provide(name: str, signature: tuple[Any, ...]) -> None:
+    with COMPILING:
+        if (name, signature) in _addresses:
+            return
+        try:
+            _addresses[name, signature] = _load(name, signature)
+        except MemoryError:
+            raise
+        except Exception as error:  # Numba and LLVM have many kinds.
+            raise CompileError(f"{type(error).__name__}: {error}") from error
+
+
+def _out_of_reach_of_signals(job: Callable[[], None]) -> None:
+    """Python raises Ctrl-C and time limits in the main thread. Inside Numba they would be lost, or damage it."""
+    errors: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+    def run() -> None:
+        try:
+            job()
+        except BaseException as error:
+            errors.put(error)
+        else:
+            errors.put(None)
+
+    try:
+        threading.Thread(target=run, name="gpucg compiler", daemon=False).start()
+    except RuntimeError:  # The interpreter is shutting down, or allows no more threads.
+        run()
+    error = errors.get()
+    if error:
+        raise error
 
 
 def cache_folder() -> Path:

@@ -10,12 +10,15 @@ import llvmlite.binding as llvm
 @functools.cache
 def processor() -> tuple[str, str]:
     """The CPU name and features to compile for, honouring Numba's overrides."""
-    if name := os.environ.get("NUMBA_CPU_NAME"):
-        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+    chosen = os.environ.get("NUMBA_CPU_FEATURES", "" if name.lower() == "generic" else None)
+    if chosen is not None:
+        return name, chosen
+    # A name alone only tunes the code. The features stay the host's, so that it can run what is compiled.
     features = llvm.get_host_cpu_features()
     if os.environ.get("NUMBA_ENABLE_AVX") == "0":
-        features.update({name: False for name in features if name.startswith("avx")})
-    return llvm.get_host_cpu_name(), features.flatten()
+        features.update({feature: False for feature in features if feature.startswith("avx")})
+    return name, features.flatten()
 
 
 def target_machine() -> Any:

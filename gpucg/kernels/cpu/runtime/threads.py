@@ -25,10 +25,13 @@ _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platfor
 
 def thread_count() -> int:
     for variable in _VARIABLES:
-        if text := os.environ.get(variable, "").partition(",")[0].strip():
-            if not text.isdecimal() or int(text) < 1:
-                raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
+        text = os.environ.get(variable, "").partition(",")[0].strip()
+        if text.isdecimal() and int(text) > 0:
             return min(int(text), available_cores())
+        if (
+            text and variable != "OMP_NUM_THREADS"
+        ):  # OpenMP's libraries ignore a bad value, and so does Numba.
+            raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
     return available_cores()
 
 

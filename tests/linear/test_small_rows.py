@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import gpucg
 from gpucg import Status
@@ -96,14 +96,26 @@ def test_failure_in_the_rows_that_are_left_gives_their_figures():
     A, b = penalised(0)
     result = gpucg.solve(A, b, maxiter=5, on_failure="ignore")
     assert result.status == Status.MAX_ITERATIONS
-    assert "leave out rows of a far larger scale. Raise maxiter" in result.message
+    assert "each row is divided by its scale. Raise maxiter" in result.message
 
 
-def test_real_matrices_take_no_extra_iterations(matrices, monkeypatch):
-    for name in ("1138_bus", "bcsstk14", "bcsstk16", "mhd1280b", "mhd3200b", "nos6", "lund_a"):
-        A = gpucg.io.read_matrix(matrices / f"{name}.mtx.gz")
+def test_second_test_costs_real_matrices_few_iterations(shared_matrix, monkeypatch):
+    ratios = []
+    for name in (
+        "1138_bus",
+        "bcsstk14",
+        "bcsstk16",
+        "mhd1280b",
+        "mhd3200b",
+        "nos6",
+        "lund_a",
+        "ani4",
+        "bcsstk13",
+    ):
+        A = shared_matrix(name)
         b = np.column_stack([A @ noise(A.shape[0]), A @ np.ones(A.shape[0]), noise(A.shape[0])])
         with monkeypatch.context() as patch:
-            patch.setattr("gpucg.linear.subsystem.whole", lambda *_: None)
-            expected = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations
-        assert_array_equal(gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations, expected, name)
+            patch.setattr("gpucg.linear.small_rows._DIGITS", -10)
+            without = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations
+        ratios.append(gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations / without)
+    assert np.exp(np.mean(np.log(ratios))) <= 1.05, ratios

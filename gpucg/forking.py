@@ -1,0 +1,29 @@
+"""Keeping a forked child from inheriting a lock that another thread holds, on which it would hang."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+_Value = TypeVar("_Value")
+
+# A fork waits for this lock. It is held while loops are imported, loaded or compiled, which takes many others.
+COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=COMPILING.acquire, after_in_parent=COMPILING.release, after_in_child=COMPILING.release
+    )
+
+
+class cached_property(Generic[_Value]):  # noqa: N801
+    """That of Python 3.11 has one lock for all instances of a class. This one, like that of 3.12, has none."""
+
+    def __init__(self, compute: Callable[[Any], _Value]) -> None:
+        self.compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: object, owner: type | None = None) -> _Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value: _Value = vars(instance).setdefault(self.compute.__name__, self.compute(instance))
+        return value
