@@ -3,7 +3,7 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ _NATIVE_OPTIONS = (
     "max_evaluations",
 )
 _RENAMED = {"maxfun": "max_evaluations", "maxcor": "memory"}
-_WITHOUT_EFFECT = ("iprint", "workers")
+_WITHOUT_EFFECT = ("iprint", "maxls", "workers")
+_NO_LIMIT = 2**52
 _LEVEL = "The relative reduction of f is at most ftol."
 _STOPPED = "`callback` raised `StopIteration`."
 _SCIPY_STATUS = {Status.CONVERGED: 0, Status.MAX_ITERATIONS: 1, Status.NON_FINITE: 3, Status.STOPPED: 99}
@@ -78,9 +79,14 @@ def minimize(
     )
     display, keep_path, ftol = (options.pop(key, None) for key in ("disp", "return_all", "ftol"))
     options = {_RENAMED.get(key, key): value for key, value in options.items() if key not in _WITHOUT_EFFECT}
-    maxiter = options.get("maxiter")
-    if isinstance(maxiter, numbers.Real) and math.isfinite(maxiter):
-        options["maxiter"] = max(math.ceil(float(maxiter)), 0)
+    for key in ("maxiter", "max_evaluations"):  # SciPy only compares its counts with these.
+        limit = options.get(key)
+        if isinstance(limit, numbers.Real) and not math.isnan(limit):
+            options[key] = (
+                None
+                if limit == math.inf and key != "maxiter"
+                else math.ceil(min(max(float(limit), 0), _NO_LIMIT))
+            )
     if options.keys() & {"c1", "c2"}:
         options["line_search"] = HagerZhang(
             **{key: options.pop(key) for key in ("c1", "c2") if key in options}
@@ -137,6 +143,8 @@ def _ends(bounds: Any) -> tuple[Any, Any] | None:
     """(lower, upper) from a pair for each variable; None if nothing is bounded."""
     if bounds is None:
         return None
+    if isinstance(bounds, Iterable):  # An iterator such as zip's could be read only once.
+        bounds = list(bounds)
     if hasattr(bounds, "lb"):
         lower = np.asarray(bounds.lb, float)
         upper = np.asarray(bounds.ub, float)
@@ -227,13 +235,17 @@ class _Watch:
 
         if not self.keeps_pairs:
             return None
-        s, y = (
-            np.diff(np.reshape([getattr(state, name) for state in self.states], (-1, x0.size)), axis=0)
-            for name in ("x", "grad")
-        )
+        s = _changes([state.x for state in self.states], x0)
+        y = _changes([state.grad for state in self.states], x0)
         curved = (s * y).sum(axis=1) > 0
         operator = LbfgsInvHessProduct(s[curved], y[curved])
-        return operator if self.memory else operator.matmat(np.eye(x0.size))
+        return operator if self.memory else operator.matmat(np.eye(s.shape[1]))
+
+
+def _changes(arrays: list[Any], x0: Any) -> Any:
+    """Each row is the change from one array to the next, with the real parts before any imaginary ones."""
+    rows = np.diff(np.reshape(arrays, (-1, x0.size)), axis=0)
+    return np.hstack([rows.real, rows.imag]) if x0.dtype.kind == "c" else rows
 
 
 def _takes_result(callback: Callable[..., Any]) -> bool:

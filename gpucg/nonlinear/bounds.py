@@ -3,15 +3,17 @@
 Directions see only the projected gradient, which is zero where it pushes a variable against its bound.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Array, Block
+from gpucg.backends.storage import Array, Block, HostArray, epsilon
 from gpucg.kernels.protocol.vectors import Coefficient
 from gpucg.nonlinear.space import Space
+from gpucg.status import warn
 
 
 def checked_pair(bounds: Any) -> tuple[Any, Any]:
@@ -24,7 +26,16 @@ def checked_pair(bounds: Any) -> tuple[Any, Any]:
             f"bounds is {bounds!r:.60}, which looks like SciPy's pair for each variable; "
             "pass (lower, upper) as a tuple, or use gpucg.compat.minimize."
         )
-    return bounds[0], bounds[1]
+    lower, upper = bounds
+    if all(isinstance(end, tuple | list) and len(end) == 2 for end in bounds) and np.array_equal(
+        lower, upper
+    ):
+        warn(
+            f"bounds is {bounds!r:.60}, which fixes every variable, and looks like SciPy's pair for each. "
+            "gpucg.minimize takes (lower, upper); gpucg.compat.minimize takes pairs.",
+            UserWarning,
+        )
+    return lower, upper
 
 
 class Box:
@@ -34,36 +45,68 @@ class Box:
         self.space = space
         self.xp = space.backend.xp
         with space.comm.collective_errors():
-            self.lower = self._end("lower", lower, -np.inf)
-            self.upper = self._end("upper", upper, np.inf)
-            if not bool(
-                self.xp.all((self.lower <= self.upper) & (self.lower < np.inf) & (self.upper > -np.inf))
-            ):
+            nearest_lower, inner_lower = self._end("lower", lower, -np.inf)
+            nearest_upper, inner_upper = self._end("upper", upper, np.inf)
+            has_room = (nearest_lower <= nearest_upper) & (nearest_lower < np.inf) & (nearest_upper > -np.inf)
+            if not bool(self.xp.all(has_room)):
                 raise ValueError("bounds leave no room: a lower one is above its upper one, or one is NaN.")
+        # Where no number of this precision lies between the bounds, the nearest one fixes the variable.
+        is_between = inner_lower <= inner_upper
+        self.lower = inner_lower
+        self.upper = inner_upper
+        if not bool(self.xp.all(is_between)):
+            self.lower = self.xp.where(is_between, inner_lower, nearest_lower)
+            self.upper = self.xp.where(is_between, inner_upper, nearest_lower)
 
-    def _end(self, side: str, value: Any, absent: float) -> Array:
-        """As a block, or a (1, 1) array."""
+    def _end(self, side: str, value: Any, absent: float) -> tuple[Array, Array]:
+        """The bound rounded to nearest, and rounded inwards so that no point lies outside it as it was given."""
         space = self.space
-        xp = self.xp
         name = f"The {side} bound"
         value = absent if value is None else value
-        if (backend_of(value) or HOST) is HOST:
-            value = np.asarray(value)
-            if value.dtype.kind not in "biuf":
-                raise TypeError(f"{name} is {value!r:.60}; pass real numbers, with inf where there is none.")
-            # Round inwards, so that no point lies outside the bounds as they were given.
-            rounded = value.astype(space.dtype)
-            outside = rounded < value if absent < 0 else rounded > value
-            given = np.where(outside, np.nextafter(rounded, space.dtype.type(-absent)), rounded)
-            array = space.backend.cast(given, space.dtype)
-        else:
-            array = space.backend.cast(space.adopt(name, value), space.dtype)
+        if (backend_of(value) or HOST) is not HOST:
+            array = self._as_block(name, space.backend.cast(space.adopt(name, value), space.dtype))
+            return array, array
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf":
+            raise TypeError(f"{name} is {value!r:.60}; pass real numbers, with inf where there is none.")
+        nearest = value.astype(space.dtype)
+        is_outside = nearest < value if absent < 0 else nearest > value
+        inner = np.where(is_outside, np.nextafter(nearest, space.dtype.type(-absent)), nearest)
+        nearest, inner = (
+            self._as_block(name, space.backend.cast(each, space.dtype)) for each in (nearest, inner)
+        )
+        return nearest, inner
+
+    def _as_block(self, name: str, array: Array) -> Array:
+        """One number becomes a (1, 1) array."""
+        space = self.space
         sizes = zip(reversed(array.shape), reversed(space.shape), strict=False)
         if array.ndim > max(len(space.shape), 1) or any(size not in (1, whole) for size, whole in sizes):
             raise ValueError(f"{name} has shape {tuple(array.shape)}, but x0 has shape {space.shape}.")
         if np.prod(array.shape) == 1:
-            return xp.reshape(array, (1, 1))
-        return space.copy(space.block(name, xp.broadcast_to(array, space.shape))).array
+            return self.xp.reshape(array, (1, 1))
+        return space.copy(space.block(name, self.xp.broadcast_to(array, space.shape))).array
+
+    def is_finite(self) -> bool:
+        return not self.space.comm.any(not bool(self.xp.all(self.xp.isfinite(self.upper - self.lower))))
+
+    def opened(self, which: HostArray, x: Block, point: Block) -> "Box | None":
+        """A box without the bounds that these problems meet between x and `point`, or None if they meet none.
+
+        Each such bound moves inwards by a rounding error.
+        """
+        xp = self.xp
+        eps = epsilon(x.dtype)
+        chosen = self.space.backend.asarray(which)
+        meets_lower = chosen & (point.array <= self.lower) & (x.array > self.lower)
+        meets_upper = chosen & (point.array >= self.upper) & (x.array < self.upper)
+        if not self.space.comm.any(bool(xp.any(meets_lower | meets_upper))):
+            return None
+        margin = eps * (xp.abs(point.array) + eps * xp.abs(x.array))
+        box = copy.copy(self)
+        box.lower = xp.where(meets_lower, xp.minimum(self.lower + margin, x.array), self.lower)
+        box.upper = xp.where(meets_upper, xp.maximum(self.upper - margin, x.array), self.upper)
+        return box
 
     def clip(self, array: Array) -> Array:
         return self.xp.minimum(self.xp.maximum(array, self.lower), self.upper)

@@ -18,6 +18,7 @@ from gpucg.line_search.base import LineSearch
 from gpucg.line_search.bracket import Constants
 from gpucg.nonlinear import rules, state
 from gpucg.nonlinear.best_point import StoredBestPoint
+from gpucg.nonlinear.bounds import Box
 from gpucg.nonlinear.directions.base import Direction
 from gpucg.nonlinear.objective import EvaluationsSpentError, Objective
 from gpucg.nonlinear.problems import Problems, problems_for, record
@@ -25,6 +26,7 @@ from gpucg.status import RUNNING, Status
 
 _SADDLE_TRIALS = 15
 _FIRST_STEP = 0.01  # The first trial moves x by this share of its largest entry.
+_NEGLIGIBLE_POWER = 0.75  # Of the rounding unit. A step below that share of x changes only its last digits.
 _VALUE = ROW_OF["value"]
 _GRADIENT_NORM = ROW_OF["gradient_norm"]
 
@@ -41,6 +43,12 @@ class Trial(NamedTuple):
     projected: Block  # Without bounds, this is the gradient,
     chord: Block  # and this is d.
     seen: HostArray  # The rows of an `Evaluation`.
+
+
+def _is_undefined(trial: Trial) -> HostArray:
+    """An infinite f is a barrier, which the line search can deal with."""
+    value = trial.seen[_VALUE]
+    return np.asarray(np.isnan(value) | (np.isfinite(value) & ~np.isfinite(trial.seen[ROW_OF["new_new"]])))
 
 
 class Driver:
@@ -102,7 +110,17 @@ class Driver:
         each.iterate.step_scale = np.where(x_norm > 0, _FIRST_STEP * x_norm, 1.0)
         each.goal.unit = np.ldexp(1.0, -objective.exponent)
         each.goal.gtol = np.ldexp(settings.gtol, -objective.exponent)
+        each.goal.far = each.iterate.step_scale / epsilon(self.x.dtype)
+        if (trial.seen[_GRADIENT_NORM] <= each.goal.gtol).any():
+            each.goal.negligible_step = epsilon(self.x.dtype) ** _NEGLIGIBLE_POWER * self._least_entry()
         return trial
+
+    def _least_entry(self) -> HostArray:
+        """The least magnitude in each problem's x that is not zero, or 0 if there is none."""
+        xp = self.space.backend.xp
+        inverses = 1 / xp.where(self.x.array == 0, xp.inf, self.x.array)
+        largest = self.space.max_abs(self.space.kernels.view(inverses, self.x.dtype))
+        return np.where(largest > 0, 1 / largest, 0.0)
 
     def _settings(self) -> state.Settings:
         eps = epsilon(self.x.dtype)
@@ -115,9 +133,10 @@ class Driver:
             line=record(Constants, **constants),
             gtol=default_gtol if self.limits.gtol is None else self.limits.gtol,
             is_relative=self.limits.gtol is None,
-            resolution=value_eps ** (2 / 3) / 4 if self.objective.by_differences else 0.0,
+            resolution=self.objective.differences.resolution if self.objective.differences else 0.0,
             saddle_noise=10 * value_eps,
             xtol=self.limits.xtol,
+            is_enclosed=bool(self.box and self.box.is_finite()),
             maxiter=self.limits.maxiter,
             size=self.space.size,
             **self.direction.settings,
@@ -133,7 +152,25 @@ class Driver:
         point = self._point(step)
         # The objective takes its argument away, and only the box needs the point afterwards.
         values, gradient = self.objective(self.space.copy(point) if self.box else point)
-        return self._measure(step, point, values, gradient)
+        trial = self._measure(step, point, values, gradient)
+        if self.box and _is_undefined(trial).any():
+            return self._retried_inside(self.box, trial, point)
+        return trial
+
+    def _retried_inside(self, box: Box, trial: Trial, point: Block) -> Trial:
+        """f may be undefined just on a bound, as 0 log 0 is. That bound would then block every search."""
+        which = _is_undefined(trial)
+        inner = box.opened(which, self.x, point)
+        if inner is None:
+            return trial
+        point = inner.project(point)
+        values, gradient = self.objective(self.space.copy(point))
+        given = box.lower, box.upper
+        box.lower, box.upper = inner.lower, inner.upper
+        trial = self._measure(trial.step, point, values, gradient)
+        if _is_undefined(trial)[which].all():  # The bounds were not the cause.
+            box.lower, box.upper = given
+        return trial
 
     def _measure(self, step: Coefficient, point: Block, values: Array, gradient: Block) -> Trial:
         d = self.direction.d

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT32, Array, Block, HostArray, epsilon
+from gpucg.backends.storage import Array, Block, DType, HostArray
 from gpucg.kernels import columns
 from gpucg.nonlinear.bounds import Box
+from gpucg.nonlinear.differences import Differences
 from gpucg.nonlinear.space import Space
 
 
@@ -36,15 +37,20 @@ class Objective:
         self.calls = 0
         self.limit = limit
         self.box = box
-        self.value_dtype = space.dtype  # The precision of f's values, which sizes differences.
         self.exponent = np.zeros(space.count, np.int64)  # The user's f is ours times 2**exponent.
         self._user_errors = user_errors
         self._fun = fun
         self._jac = jac
-        if jac is None and (differentiated := space.library.with_gradient(lambda x: fun(x, *args))):
+        differentiated = space.library.with_gradient(lambda x: fun(x, *args)) if jac is None else None
+        if differentiated:
             self._fun = lambda x, *_: differentiated(x)
             self._jac = True
-        self.by_differences = self._jac is None
+        self.differences = Differences(space, self._value, box) if self._jac is None else None
+
+    @property
+    def value_dtype(self) -> DType:
+        """The precision of f's values, as far as it is known."""
+        return self.differences.value_dtype if self.differences else self.space.dtype
 
     def call(self, function: Callable[..., Any], *arrays: Array) -> Any:
         """Run the user's code under their own floating-point warnings."""
@@ -54,9 +60,9 @@ class Objective:
     def __call__(self, x: Block) -> tuple[Array, Block]:
         """f and its gradient at `x`, which is given away. The gradient is good until the next call."""
         space = self.space
-        if self.by_differences:
+        if self.differences:
             values = self._value(x)
-            gradient = self._differences(x)
+            gradient = self.differences.gradient(x, values)
         else:
             given = self._call_fun(space.export(x, copy=self._jac is not True))
             with space.comm.collective_errors():
@@ -102,38 +108,3 @@ class Objective:
             raise EvaluationsSpentError
         self.calls += 1
         return self.call(self._fun, x)
-
-    def _differences(self, x: Block) -> Block:
-        space = self.space
-        xp = self.space.backend.xp
-        size = xp.abs(x.array)
-        step = epsilon(self.value_dtype) ** (1 / 3) * xp.where(size > 1, size, 1.0)
-        ahead = x.array + step
-        behind = x.array - step
-        if self.box:
-            ahead = self.box.clip(ahead)
-            behind = self.box.clip(behind)
-        index = xp.arange(space.rows, device=space.backend.device)[:, None]
-        rises = []
-        sides: list[Array] = []
-        for row in range(space.rows):
-            high, low = (
-                self._value(Block(xp.where(index == row, side, x.array), x.dtype)) for side in (ahead, behind)
-            )
-            rises.append(high - low)
-            sides += high, low
-        if self.value_dtype != FLOAT32 and self.calls <= 1 + len(sides) and self._are_single(sides):
-            self.value_dtype = FLOAT32
-            return self._differences(x)
-        spans = xp.where(ahead == behind, 1.0, ahead - behind)  # Equal bounds fix a variable.
-        return space.kernels.view(xp.stack(rises) / spans, x.dtype) if rises else space.zeros()
-
-    def _are_single(self, values: list[Array]) -> bool:
-        """Whatever their type, these were computed in single precision if it holds them all."""
-        backend = self.space.backend
-        xp = self.space.backend.xp
-        if not values:
-            return False
-        wide = xp.stack(values)
-        exact = bool(xp.all(backend.cast(backend.cast(wide, FLOAT32), backend.sum_dtype) == wide))
-        return exact and bool(xp.any(xp.isfinite(wide) & (wide != 0)))

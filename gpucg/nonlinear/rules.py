@@ -8,7 +8,7 @@ from gpucg.line_search.arithmetic import INFINITY, NAN, ONE, ZERO, larger, lesse
 from gpucg.line_search.bracket import set_point
 from gpucg.nonlinear import state
 from gpucg.nonlinear.directions.conjugacy import plan_conjugate_direction
-from gpucg.nonlinear.search import ends_search, note_if_lowest
+from gpucg.nonlinear.search import ends_search, is_clipped, note_if_lowest
 from gpucg.nonlinear.state import Formulas, ProblemState, Settings
 from gpucg.nonlinear.stopping import CONVERGED, ending
 from gpucg.status import RUNNING
@@ -27,7 +27,7 @@ def decide(
     search = problem.search
     iterate = problem.iterate
     step = search.step
-    length: float = INFINITY  # Only the step of a successful search is compared with xtol.
+    length: float = INFINITY  # Only a whole step of a successful search is compared with xtol.
     if place == AT_START:
         step = ZERO
         _start(problem)
@@ -45,8 +45,8 @@ def decide(
         problem.direction.follows_failure = search.has_failed
         problem.direction.restarts = search.has_failed
         if not search.has_failed:
-            length = step * root(seen.dd)
-            iterate.step_scale = length if step > 0 else iterate.step_scale
+            iterate.step_scale = step * root(seen.dd) if step > 0 else iterate.step_scale
+            length = INFINITY if is_clipped(seen) else step * root(seen.dd)
     else:
         events = state.LOWEST if problem.move.is_lowest else 0
         return events | (state.GOES_ON if problem.progress.status == RUNNING else 0)
@@ -62,7 +62,7 @@ def decide(
     if settings.is_conjugate:
         plan_conjugate_direction(problem, seen, settings, formulas)
     else:
-        _plan_newton_direction(problem, seen)
+        _plan_newton_direction(problem, seen, settings)
     return events | state.STARTING | state.GOES_ON
 
 
@@ -157,10 +157,13 @@ def _sample_step(problem: ProblemState, settings: Settings) -> int:
     return (state.SAMPLED if move.share > 0 else 0) | (state.RENEWED if move.renews_scaling else 0)
 
 
-def _plan_newton_direction(problem: ProblemState, seen: Evaluation) -> None:
+def _plan_newton_direction(problem: ProblemState, seen: Evaluation, settings: Settings) -> None:
     """Such a direction carries its own length. Its fallback is Barzilai and Borwein's step."""
     direction = problem.direction
     problem.search.step = ONE
+    if not (settings.line.extends or direction.restarts or problem.move.sy > 0):
+        # f curves down, so the last step was too short, and this search cannot lengthen the next.
+        problem.search.step = larger(ONE, 2 * problem.iterate.step)
     direction.gradient_factor = problem.move.sy / seen.yy
     if not 0 < direction.gradient_factor < INFINITY:
         direction.gradient_factor = problem.iterate.step_scale / root(seen.new_new)

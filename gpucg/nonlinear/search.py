@@ -4,10 +4,10 @@ import math
 
 from gpucg.kernels.protocol.minimization import Evaluation
 from gpucg.line_search import bracket
-from gpucg.line_search.arithmetic import INFINITY, ZERO
+from gpucg.line_search.arithmetic import INFINITY, ZERO, root
 from gpucg.line_search.base import Verdict
 from gpucg.nonlinear.state import Formulas, ProblemState, Settings
-from gpucg.nonlinear.stopping import tolerance
+from gpucg.nonlinear.stopping import is_unbounded, tolerance
 
 # On a line that bounds have bent, Wolfe's weak conditions with these constants are always enough.
 _BENT_DECREASE = 1e-4
@@ -24,6 +24,11 @@ def note_if_lowest(problem: ProblemState, step: float, seen: Evaluation) -> None
         best.step = step
         best.value = seen.value
         best.gradient_norm = seen.gradient_norm
+
+
+def is_clipped(seen: Evaluation) -> bool:
+    """Bounds have bent the line, so the step is shorter than the direction asked."""
+    return seen.dd < (1 - _ROUNDING) * seen.line_line
 
 
 def ends_search(problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas) -> bool:
@@ -60,7 +65,7 @@ def ends_search(problem: ProblemState, seen: Evaluation, settings: Settings, for
 def _verdict(problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas) -> Verdict:
     """That of the search, amended for a bent line and for CG."""
     line = problem.search.line
-    is_bent = seen.dd < (1 - _ROUNDING) * seen.line_line
+    is_bent = is_clipped(seen)
     line.chord_slope = seen.old_slope if is_bent and seen.old_slope < 0 else line.origin.slope
     verdict = formulas.judge(line, settings.line)
     if is_bent:  # The slope jumps at each kink, perhaps over all that the search would accept.
@@ -80,4 +85,4 @@ def _ends_minimisation(problem: ProblemState, seen: Evaluation, settings: Settin
     if seen.value > problem.iterate.value:
         return False
     is_stationary = seen.gradient_norm <= tolerance(problem, seen.value, settings)
-    return is_stationary or seen.value < problem.goal.unbounded_below
+    return is_stationary or is_unbounded(problem, seen.value, problem.search.step * root(seen.dd), settings)

@@ -28,6 +28,7 @@ class Settings:
     resolution: float  # Differences cannot tell a gradient from zero if it is below this times |f|.
     saddle_noise: float  # A fall of this times |f| may be only rounding.
     xtol: float
+    is_enclosed: bool  # Every variable has two bounds.
     maxiter: int
     size: int
     is_conjugate: bool  # Otherwise the direction is of Newton's type.
@@ -47,7 +48,9 @@ class Goal:
     unit: float  # The user's 1.
     gtol: float  # The user's gtol.
     tolerance: float  # What ‖g‖∞ was last compared with.
-    unbounded_below: float  # A value of f that shows it to have no minimum.
+    unbounded_below: float  # A value of f that suggests that it has no minimum.
+    far: float  # A step of this length is beyond anything that the size of x0 explains.
+    negligible_step: float  # One that is shorter changes no variable beyond its last digits.
 
 
 class Iterate:

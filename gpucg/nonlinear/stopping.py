@@ -36,6 +36,17 @@ def tolerance(problem: ProblemState, value: float, settings: Settings) -> float:
     return lesser(larger(wanted, resolvable), coarsest)
 
 
+def is_unbounded(problem: ProblemState, value: float, length: float, settings: Settings) -> bool:
+    """f has fallen by more than its first scale explains.
+
+    So does a peak that is climbed from far out on its tail. Therefore f must also be huge, or the step
+    that led there must be.
+    """
+    if settings.is_enclosed or not value < problem.goal.unbounded_below:
+        return False
+    return length > problem.goal.far or value < -problem.goal.unit / (settings.line.eps * settings.line.eps)
+
+
 def ending(problem: ProblemState, length: float, settings: Settings) -> int:
     """The status after a search whose step had this `length`."""
     iterate = problem.iterate
@@ -46,12 +57,13 @@ def ending(problem: ProblemState, length: float, settings: Settings) -> int:
         iterate.value + iterate.gradient_norm + iterate.step_scale
     ):
         return NON_FINITE
-    if iterate.value < problem.goal.unbounded_below:
+    if is_unbounded(problem, iterate.value, iterate.step_scale, settings):
         return UNBOUNDED
     if iterate.gradient_norm <= gtol:
         return STAGNATED if settings.resolution * abs(iterate.value) > gtol else CONVERGED
     keeps_failing = progress.failed_searches > 1
-    is_stuck = keeps_failing or progress.stalled_searches > _BRIEF_STALL
+    has_stalled = progress.stalled_searches > _BRIEF_STALL or length < problem.goal.negligible_step
+    is_stuck = keeps_failing or has_stalled
     if length < settings.xtol or (is_stuck and iterate.gradient_norm <= problem.goal.gtol):
         return CONVERGED
     if progress.iterations >= settings.maxiter:

@@ -38,6 +38,13 @@ def _detached(name: str, value: Any) -> Array:
 
 
 def is_structured(x0: Any) -> bool:
+    parts = x0 if isinstance(x0, list | tuple) else ()
+    is_parameters = any(getattr(part, "requires_grad", False) for part in parts)
+    is_ragged = len({tuple(part.shape) for part in parts if hasattr(part, "shape")}) > 1
+    if is_parameters or is_ragged or isinstance(x0, Iterator):
+        raise TypeError(
+            "x0 is a sequence of arrays; pass a dict of them, such as dict(model.named_parameters())."
+        )
     return isinstance(x0, Mapping) or dtype_of(_detached("x0", x0), "x0").kind == "c"
 
 

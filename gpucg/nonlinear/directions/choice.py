@@ -80,7 +80,7 @@ class Method:
         if self.name in _DENSE and space.count * space.rows**2 > dense.MOST_ENTRIES:
             size = space.count * space.rows**2 * space.dtype.itemsize / 2**30
             raise ValueError(
-                f"method is {self.name!r}, whose {space.rows}×{space.rows} matrices would take "
+                f"method is {self.name!r}, whose {space.rows} x {space.rows} matrices would take "
                 f"{size:,.1f} GiB (the limit is {dense.MOST_ENTRIES:.0e} entries); "
                 "use 'lbfgs' or 'newton-cg'."
             )

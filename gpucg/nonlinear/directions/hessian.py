@@ -33,7 +33,7 @@ class Hessian:
             )
         xp = space.backend.xp
         kernels = space.kernels
-        noise = epsilon(objective.value_dtype) ** (2 / 3 if objective.by_differences else 1)
+        noise = epsilon(objective.value_dtype) ** (2 / 3 if objective.differences else 1)
         distance = math.sqrt(noise) * (1 + xp.sqrt(space.dots(x, x)))
 
         def by_differences(v: Block) -> Block:
