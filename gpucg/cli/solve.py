@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,16 @@ from gpucg.preconditioners.candidates import NAMED
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("A", type=Path, help="Matrix Market, Rutherford–Boeing, .mat, .npz, .npy or text; packed or not")
+    add(
+        "A",
+        type=Path,
+        help="Matrix Market, Rutherford-Boeing, .mat, .npz, .npy, PETSc's or text; may be packed",
+    )
     add(
         "B",
         type=Path,
         nargs="?",
-        help="the same; a column for each system (default: ones)",
+        help="the same; a column for each system (default: the b in A's file, or ones)",
     )
     add("-o", "--out", type=Path, metavar="X", help=".npy, .npz, .mtx, .mtx.gz, .csv, .tsv or .txt")
     add("--x0", type=Path, metavar="FILE", help="a first guess")
@@ -49,20 +54,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    from gpucg.io import reading, writing
+    from gpucg.io import writing
 
     gpucg.get_backend(options.device)
     _check_outputs(options)
     figure = _figure(options.plot) if options.plot else None
     writer = options.out and writing.writer_for(options.out)
-    A = reading.read(options.A, options.decimal, square=True)
-    if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
-        raise ValueError(f"{options.A}: A must be square, but it has shape {A.shape}.")
+    A, b, notes = _system(options)
     n = A.shape[-1]
-    b, x0, nullspace = (
-        _vectors(path, n, options.decimal) for path in (options.B, options.x0, options.nullspace)
-    )
-    b = np.ones(n, A.dtype) if b is None else b
+    x0, nullspace = (_vectors(path, n, options.decimal) for path in (options.x0, options.nullspace))
     if x0 is not None and x0.size == b.size:
         x0 = x0.reshape(b.shape)
     writer = writer and writing.writer_for(options.out, max(b.ndim, A.ndim))
@@ -76,8 +76,32 @@ def run(options: argparse.Namespace) -> int:
         result.plot(figure.subplots())
         with writing.replacing(options.plot) as file:
             figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=150)
-    print(_as_json(result, n, seconds) if options.json else _as_text(result, options, n, seconds))
+    print(
+        _as_json(result, n, notes, seconds) if options.json else _as_text(result, options, n, notes, seconds)
+    )
     return 0 if result.converged else 1
+
+
+def _system(options: argparse.Namespace) -> tuple[Any, Any, list[str]]:
+    """A and b, and what the user should know about how they were read. The first note names b."""
+    from gpucg.io import reading
+
+    contents = reading.read_system(options.A, options.decimal, square=True)
+    A = contents.matrix
+    if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
+        raise ValueError(f"{options.A}: A must be square, but it has shape {A.shape}.")
+    n = A.shape[-1]
+    path = options.B or options.A
+    loads = reading.read_system(path, options.decimal, n) if options.B else contents
+    if loads.loads is not None:
+        b = _as_columns(path, loads.loads, n)
+        notes = [f"B = {loads.loads_name} in {path}"]
+    else:
+        b = _as_columns(path, loads.matrix, n) if options.B else np.ones(n, A.dtype)
+        notes = [f"B = {options.B or 'ones'}"]
+    if contents.was_mirrored:
+        notes.append("A held only one triangle, which was mirrored")
+    return A, b, notes
 
 
 def _solve(options: argparse.Namespace, A: Any, b: Any, **arrays: Any) -> gpucg.SolveResult:
@@ -95,11 +119,19 @@ def _solve(options: argparse.Namespace, A: Any, b: Any, **arrays: Any) -> gpucg.
 
 
 def _vectors(path: Path | None, n: int, decimal: str | None) -> Any:
-    from gpucg.io import content, reading
+    from gpucg.io import reading
 
     if path is None:
         return None
-    array = reading.read(path, decimal, n)
+    contents = reading.read_system(path, decimal, n)
+    if contents.loads is not None:
+        raise ValueError(f"{path}: it holds a whole system; save the vectors in a file of their own.")
+    return _as_columns(path, contents.matrix, n)
+
+
+def _as_columns(path: Path, array: Any, n: int) -> Any:
+    from gpucg.io import content
+
     if hasattr(array, "toarray"):
         if array.shape[0] * array.shape[-1] * array.dtype.itemsize > content.memory_limit():
             raise ValueError(
@@ -126,6 +158,13 @@ def _check_outputs(options: argparse.Namespace) -> None:
             raise ValueError(f"{path}: its folder does not exist or cannot be written to.")
         if path.exists() and any(path.samefile(source) for source in inputs):
             raise ValueError(f"{path}: this is also an input; choose another name.")
+        if path.exists() and sys.platform == "win32":  # There a file that is open cannot be replaced.
+            try:
+                path.open("ab").close()
+            except PermissionError:
+                raise ValueError(
+                    f"{path}: it is read-only, or another program has it open; close it."
+                ) from None
 
 
 def _figure(path: Path) -> Any:
@@ -141,9 +180,11 @@ def _figure(path: Path) -> Any:
     return figure
 
 
-def _as_text(result: gpucg.SolveResult, options: argparse.Namespace, n: int, seconds: float) -> str:
+def _as_text(
+    result: gpucg.SolveResult, options: argparse.Namespace, n: int, notes: list[str], seconds: float
+) -> str:
     lines = [
-        f"{options.A}: {n:,} unknowns, B = {options.B or 'ones'}",
+        f"{options.A}: {n:,} unknowns, {'; '.join(notes)}",
         f"{result.backend}, preconditioner {result.preconditioner}, {seconds:.2f} s",
         result.message,
         f"X is in {options.out}." if options.out else "X was not saved; use --out.",
@@ -151,7 +192,7 @@ def _as_text(result: gpucg.SolveResult, options: argparse.Namespace, n: int, sec
     return "\n".join(lines)
 
 
-def _as_json(result: gpucg.SolveResult, n: int, seconds: float) -> str:
+def _as_json(result: gpucg.SolveResult, n: int, notes: list[str], seconds: float) -> str:
     report = {
         "converged": result.converged,
         "status": [gpucg.Status(code).name for code in result.status.ravel()],
@@ -165,6 +206,7 @@ def _as_json(result: gpucg.SolveResult, n: int, seconds: float) -> str:
         "method": result.method,
         "precision": result.precision,
         "unknowns": n,
+        "notes": notes,
         "seconds": seconds,
     }
     return json.dumps(report)

@@ -17,6 +17,12 @@ MISSING = re.compile(
     r"#(n[/.]?[avdb]|¡?\w+(/0)?[!?])|<?n[/.]?a\.?>?|nat|null|none|missing|[-?.]", re.IGNORECASE
 )
 STARTS_A_NUMBER = re.compile(rf"""[\s"'($€£]*[-+]?([.,]?\d|{_SPECIAL}(?![^\s,;|"]))""", re.IGNORECASE)
+_QUALIFIED = re.compile(r"([<>=~≈≤≥±*]+|(ca|approx|about|circa)\.? )\s*[-+]?[.,]?\d", re.IGNORECASE)
+_QUANTITY = re.compile(r"[-+]?\d+([.,]\d+)? ?[^\d\s.,][^\s.,]*")
+_INDEX_NAME = re.compile(
+    r"((node|dof|row|point|vertex|unknown)[ _]?)?(id|index|idx|no\.?|nr\.?|number)?", re.IGNORECASE
+)
+_NOTES_NAME = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}([ T]\d.*)?|\d\d?:\d\d(:\d\d)?")
 
 
@@ -38,7 +44,11 @@ def number(cell: str, decimal: str) -> complex | None:
 
 def is_label(cell: str) -> bool:
     """Text that no locale would take for a number."""
-    is_word = cell[:1].isalpha() and not (MISSING.fullmatch(cell) or STARTS_A_NUMBER.match(cell))
+    # A label in a legacy code page has been read as Latin-1, in which it may start with any two symbols.
+    is_foreign = len(cell) > 1 and min(cell[:2]) > "\x7f"
+    is_word = (cell[:1].isalpha() or is_foreign) and not (
+        MISSING.fullmatch(cell) or STARTS_A_NUMBER.match(cell)
+    )
     return is_word or bool(_DATE.fullmatch(cell))
 
 
@@ -46,3 +56,25 @@ def is_name(line: str) -> bool:
     """Whether a line is more like the name of one column than like a title."""
     is_word = re.fullmatch(r'"[^"]*"|[^\s,]+( ?[(\[].*[)\]])?', line)
     return bool(is_word) and not (line.isalpha() and line.istitle())
+
+
+def could_be_a_value(cell: str) -> bool:
+    return bool(MISSING.fullmatch(cell)) or any(number(cell, decimal) is not None for decimal in ".,")
+
+
+def is_qualified_number(cell: str) -> bool:
+    """Such as ``<0.1`` or ``ca. 3``: it was meant as a value, so it is no column name."""
+    return bool(_QUALIFIED.match(cell))
+
+
+def is_quantity(cell: str) -> bool:
+    """Such as ``10 Hz``, which may name a column."""
+    return bool(_QUANTITY.fullmatch(cell)) and not could_be_a_value(cell)
+
+
+def names_an_index(name: str) -> bool:
+    return bool(name and _INDEX_NAME.fullmatch(name))
+
+
+def names_notes(name: str) -> bool:
+    return bool(_NOTES_NAME.fullmatch(name))

@@ -40,7 +40,7 @@ def require_fits(size: int, what: str, line: int | None = None) -> None:
 
 def require_sparse_fits(shape: tuple[int, int], entries: int, line: int | None = None) -> None:
     size = _BYTES_PER_ENTRY * entries + _BYTES_PER_ROW * max(shape)
-    require_fits(size, f"a {shape[0]}×{shape[1]} matrix with {entries} entries", line)
+    require_fits(size, f"a {shape[0]} x {shape[1]} matrix with {entries} entries", line)
 
 
 def plain_spaces(text: str) -> str:

@@ -22,8 +22,11 @@ _BYTES_PER_CELL = 200  # While it is a Python string and a Python number.
 _TIGHT_SPACE = re.compile(r"(?<=\d)[\xa0\u2007\u2009\u202f](?=\d{3}(?!\d))")
 
 
-def parse(text: str, decimal: str | None, rows: int | None = None, square: bool = False) -> Any:
-    """One column gives a vector. `rows`, if known, settles a doubtful header; `square` expects a matrix."""
+def parse(text: str, decimal: str | None, rows: int | None, square: bool, is_sparse: bool = False) -> Any:
+    """One column gives a vector. `rows`, if known, settles a doubtful header; `square` expects a matrix.
+
+    If the name of the file says that it `is_sparse`, the result is a sparse matrix or None.
+    """
     # No program separates columns by a no-break space, so between digits it marks thousands.
     text = text if text.isascii() else plain_spaces(_TIGHT_SPACE.sub("'", text))
     found = _read_large(text, decimal) if len(text) > 2 * _SAMPLE else None
@@ -32,9 +35,33 @@ def parse(text: str, decimal: str | None, rows: int | None = None, square: bool 
         found = _read(_lines(text), decimal)
     values = found.values[1:] if _starts_with_column_numbers(found, rows, square) else found.values
     order = triplets.named_order(found.names) if values.shape[1] == 3 else None
-    if order or (square and triplets.could_be(values)):
-        return triplets.to_matrix(values[:, order or slice(None)], rows)
+    if order:
+        return triplets.to_matrix(values[:, order], rows)
+    if values.shape[1] == len(found.names) > 1 and cells.names_an_index(found.names[0]):
+        values = _without_index(values, found)
+    elif is_sparse or (square and triplets.could_be(values)):
+        sized = triplets.under_a_size_line(values, found.first_line)
+        if sized is not None:
+            return sized
+        if is_sparse and triplets.may_give_sizes(values):
+            return None
+        if values.shape[1] == triplets.NODAL_COLUMNS:
+            return triplets.from_nodes(values)
+        return triplets.to_matrix(values, rows) if values.shape[1] == 3 else None
     return values[:, 0] if values.shape[1] == 1 else values
+
+
+def _without_index(values: HostArray, found: Table) -> HostArray:
+    index = values[:, 0].real
+    if not (index == np.floor(index)).all():
+        return values
+    if not (np.diff(index) > 0).all():
+        raise Malformed(
+            f"the column {found.names[0]!r:.40} looks like an index, but does not count up; sort the rows by it, "
+            "or rename it if it holds values",
+            found.first_line + int(np.argmin(np.diff(index) > 0)) + 1,
+        )
+    return values[:, 1:]
 
 
 def _lines(text: str) -> list[Line]:

@@ -79,7 +79,7 @@ def _split(text: str) -> tuple[_Header, str]:
         raise Malformed(f"expected {expected}, but found {sizes[0].strip()!r:.60}", line)
     rows, columns, *stated = map(int, numbers)
     if symmetry != "general" and rows != columns:
-        raise Malformed(f"a {symmetry} matrix must be square, but this is {rows}×{columns}", line)
+        raise Malformed(f"a {symmetry} matrix must be square, but this is {rows} x {columns}", line)
     triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
     entries = stated[0] if sparse else rows * columns if symmetry == "general" else triangle
     require_sparse_fits((rows, columns), entries * (1 + (symmetry != "general")), line)

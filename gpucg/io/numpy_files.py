@@ -1,4 +1,4 @@
-"""NumPy's .npy, and .npz with one array or one SciPy sparse matrix. Nothing is ever unpickled."""
+"""NumPy's .npy, and .npz with named arrays or one SciPy sparse matrix. Nothing is ever unpickled."""
 
 import io
 import lzma
@@ -58,6 +58,12 @@ def checked_numbers(array: Any) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def numeric(variables: dict[str, Any]) -> dict[str, Any]:
+    """Without the titles and the like that may be stored beside the numbers."""
+    numbers = {name: value for name, value in variables.items() if value.dtype.kind in "biufc"}
+    return {name: checked_numbers(value) for name, value in (numbers or variables).items()}
+
+
 def parse_npy(data: bytes) -> Any:
     try:
         _claimed_bytes(io.BytesIO(data), len(data))
@@ -68,7 +74,7 @@ def parse_npy(data: bytes) -> Any:
         raise Malformed(f"the .npy file is truncated or damaged ({error})") from None
 
 
-def parse_npz(data: bytes) -> Any:
+def parse_npz(data: bytes) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
@@ -77,10 +83,8 @@ def parse_npz(data: bytes) -> Any:
         with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
             if {"format", "shape", "data"} <= set(arrays.files):
                 require_fits(32 * int(arrays["shape"].max()), f"a matrix of shape {arrays['shape'].tolist()}")
-                return checked_numbers(scipy.sparse.load_npz(io.BytesIO(data)))
-            if len(arrays.files) != 1:
-                raise Malformed(f"it is ambiguous, with arrays {arrays.files!r:.80}; save just one")
-            return checked_numbers(arrays[arrays.files[0]])
+                return {"A": checked_numbers(scipy.sparse.load_npz(io.BytesIO(data)))}
+            return numeric({name: arrays[name] for name in arrays.files})
     except Malformed:
         raise
     except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:

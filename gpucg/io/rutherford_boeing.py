@@ -40,7 +40,7 @@ def parse(text: str) -> Any:
     if not (starts[0] == 1 and starts[-1] == entries + 1 and (np.diff(starts) >= 0).all()):
         raise Malformed("its column pointers do not fit its entries")
     if not ((indices >= 1) & (indices <= rows)).all() or (symmetry in _MIRRORS and rows != columns):
-        raise Malformed(f"it has an index outside its size, {rows}×{columns}")
+        raise Malformed(f"it has an index outside its size, {rows} x {columns}")
     layout = (
         values.view(complex) if field == "c" else values,
         indices.astype(np.int64) - 1,

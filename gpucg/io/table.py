@@ -1,6 +1,7 @@
 """Reading lines as a table in one given dialect: its heading, its row labels and its numbers."""
 
 import csv
+import itertools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.io.cells import MISSING, STARTS_A_NUMBER, is_label, is_name, number
+from gpucg.io.cells import (
+    MISSING,
+    STARTS_A_NUMBER,
+    could_be_a_value,
+    is_label,
+    is_name,
+    is_qualified_number,
+    is_quantity,
+    names_an_index,
+    names_notes,
+    number,
+)
 from gpucg.io.content import Malformed
 
 SPACES = " "
@@ -56,12 +68,18 @@ def split(line: Line, delimiter: str) -> list[str]:
 
 def read(lines: list[Line], dialect: Dialect) -> Table:
     rows = [split(line, dialect.delimiter) for line in lines]
-    labels = _leading(rows[-1][:-1], is_label)
+    text_columns = _text_columns(rows) if dialect.delimiter not in (SPACES, ONE_COLUMN) else set()
+    leading_text = next(index for index in itertools.count() if index not in text_columns)
+    labels = max(_leading(rows[-1][:-1], is_label), leading_text)
     first = next((index for index, row in enumerate(rows) if _holds_values(row[labels:])), None)
     if first is None:
         raise Misfit("there is no row of numbers in it", lines[0][0])
-    if first + 1 < len(rows) and _names_by_number(rows[first], rows[first + 1]):
+    if first + 1 < len(rows) and (
+        _names_by_number(rows[first], rows[first + 1])
+        or _names_by_quantity(rows[first], rows[first + 1], labels)
+    ):
         first += 1
+    _refuse_values_in_heading(lines, rows, first, labels, dialect)
     if first and rows[first - 1] == [""] and (first == 1 or is_name(lines[first - 2][1].strip())):
         first -= 1  # Not a gap below a title, but a missing value.
     above = lines[max(first - 2, 0)][1].strip()
@@ -80,14 +98,63 @@ def read(lines: list[Line], dialect: Dialect) -> Table:
         labels = max(labels, 1)
         names = ["", *names]
     is_index = len(names) == width and _is_index_name(names[0])
-    if labels and not is_index and not all(is_label(row[0]) for row in rows):
+    if labels > leading_text and not is_index and not all(is_label(row[0]) for row in rows):
         raise Misfit(f"{rows[-1][0]!r:.40} is not a number", lines[-1][0], len(rows))
-    used = [index for index in range(labels, width) if any(row[index:][:1] not in ([], [""]) for row in rows)]
+    filled = [
+        index for index in range(labels, width) if any(row[index:][:1] not in ([], [""]) for row in rows)
+    ]
+    used = [index for index in filled if index not in text_columns]
     if dialect.delimiter != SPACES and len(names) == width:
-        _check_names(names, used, labels, heading[0], dialect, len(rows))
+        _check_names(names, filled, labels, heading[0], dialect, len(rows))
     named = [names[index] for index in used] if len(names) == width else names
     cells = [[row[index] if index < len(row) else "" for index in used] for row in rows]
     return Table(dialect, _values(cells, lines, named, dialect), cells, named, lines[0][0], width, used)
+
+
+def _text_columns(rows: list[list[str]]) -> set[int]:
+    """Those that hold labels or notes, and never a value, in the rows that have values."""
+    has_values = [any(map(could_be_a_value, row)) for row in rows]
+    body = list(itertools.compress(rows, has_values))
+    heading = rows[has_values.index(True) - 1] if body and not has_values[0] else []
+    found = set()
+    for index, column in enumerate(itertools.zip_longest(*body, fillvalue="")):
+        is_named_so = index == 0 and heading and names_an_index(heading[0])
+        if not any(map(could_be_a_value, column)) and (is_named_so or any(map(is_label, column))):
+            found.add(index)
+    return found
+
+
+def _refuse_values_in_heading(
+    lines: list[Line], rows: list[list[str]], first: int, labels: int, dialect: Dialect
+) -> None:
+    """A row whose values are spelt in words would otherwise be dropped as a line of the heading."""
+    width = len(rows[first])
+    for index, row in enumerate(rows[:first]):
+        if len(row) != width or not any(row[labels:]):
+            continue
+        guilty = next(filter(is_qualified_number, row[labels:]), None)
+        has_header_above = index > 0 and len(rows[index - 1]) == width and all(rows[index - 1])
+        is_labelled = labels > 0 and is_label(row[0]) and not row[0].lower().startswith("unit")
+        if has_header_above and is_labelled and not _is_prose(lines[index - 1], lines[index], dialect):
+            guilty = guilty or next(filter(None, row[labels:]))
+        if guilty:
+            raise Misfit(
+                f"{guilty!r:.40} is not a number", lines[index][0], len(rows) * width, decisive=width > 1
+            )
+
+
+def _is_prose(line: Line, below: Line, dialect: Dialect) -> bool:
+    """A title may have as many cells as the table by chance. A gap or its spacing gives it away."""
+    spaced = f"{dialect.delimiter} "
+    return (
+        dialect.delimiter == SPACES
+        or line[0] + 1 < below[0]
+        or (spaced in line[1] and spaced not in below[1])
+    )
+
+
+def _names_by_quantity(row: list[str], below: list[str], labels: int) -> bool:
+    return len(row) > 1 and all(map(is_quantity, row[labels:])) and not any(map(is_quantity, below[labels:]))
 
 
 def _leading(cells: list[str], holds: Callable[[str], bool]) -> int:
@@ -137,7 +204,8 @@ def _check_names(
     if not labels and names[0] and any(number(name, dialect.decimal) is not None for name in names):
         raise Misfit(f"{names[0]!r:.40} is not a number", line, rows)
     for index in range(labels, len(names)):
-        if names[index] and index not in used:  # Dropping it would renumber the others.
+        if names[index] and index not in used and not names_notes(names[index]):
+            # Dropping it would renumber the others.
             raise Misfit(f"the column {names[index]!r:.40} has no values", line, rows, decisive=True)
 
 

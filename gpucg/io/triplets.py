@@ -9,6 +9,7 @@ import scipy.sparse
 from gpucg.backends.storage import HostArray
 from gpucg.io.content import Malformed, require_sparse_fits
 
+NODAL_COLUMNS = 5
 _NAMES = {"row": ("col", "column"), "rows": ("cols", "columns"), "i": ("j",), "ii": ("jj",)}
 
 
@@ -28,6 +29,40 @@ def could_be(values: HostArray) -> bool:
 
 def _are_indices(values: HostArray) -> bool:
     return bool(np.isfinite(values).all() and (values == np.abs(np.floor(values.real))).all())
+
+
+def under_a_size_line(values: HostArray, line: int) -> Any:
+    """The matrix, if the first row gives its rows, its columns and its number of entries. Otherwise None."""
+    if (
+        values.shape[1] != 3
+        or len(values) < 2
+        or not (_are_indices(values[:1]) and _are_indices(values[:, :2]))
+    ):
+        return None
+    rows, columns, count = values[0].real.tolist()
+    indices = values[1:, :2].real
+    size = indices.max() - min(indices.min(), 1) + 1
+    # The line could be the last diagonal entry, unless that follows.
+    has_last_entry = (indices == indices.max()).all(axis=1).any()
+    if not (rows == columns == size and has_last_entry):
+        return None
+    if count != len(indices):  # Its value would otherwise be added to that entry.
+        raise Malformed(f"it seems to announce {count:.0f} entries, but {len(indices)} follow", line)
+    return to_matrix(values[1:], None)
+
+
+def may_give_sizes(values: HostArray) -> bool:
+    """Whether the first row may be a line of sizes, although `under_a_size_line` could not tell."""
+    first, others = values[0].real, values[1:].real
+    return values.shape[1] == 3 and first[2] == len(others) and bool((others[:, :2] <= first[:2]).all())
+
+
+def from_nodes(values: HostArray) -> Any:
+    """Abaqus gives each row and each column as a node and one of its degrees of freedom."""
+    if not _are_indices(values[:, :4]):
+        raise Malformed("its nodes and degrees of freedom must be whole numbers")
+    _, numbers = np.unique(values[:, :4].real.reshape(-1, 2), axis=0, return_inverse=True)
+    return to_matrix(np.column_stack([numbers.reshape(-1, 2), values[:, 4]]), None)
 
 
 def to_matrix(values: HostArray, rows: int | None) -> Any:

@@ -64,6 +64,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         if path.exists():
             shutil.copymode(path, temporary)
-        os.replace(temporary, path)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
+    try:
+        os.replace(temporary, path)
+    except OSError as error:  # Another program may have opened it during the solve.
+        raise OSError(error.errno, f"{error.strerror}; the result is in {temporary}", str(path)) from None

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg.cli import main
 from gpucg.io import writing
+from tests.io.samples import petsc_file
 from tests.support.problems import Q, noise
 
 
@@ -96,3 +97,65 @@ def test_triplets_serve_as_the_matrix(folder, heading):
     (folder / "A.csv").write_text(heading + "1,1,2\n2,2,4\n")
     assert main(["solve", "A.csv", "-o", "x.npy"]) == 0
     assert_allclose(np.load("x.npy"), [0.5, 0.25])
+
+
+def solved(*arguments):
+    assert main(["solve", *arguments, "--out", "x.npy"]) == 0
+    return np.load("x.npy").ravel()
+
+
+@pytest.mark.parametrize("name", ["A.txt", "A.mtx"])
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3 3 3\n1 1 1\n2 2 1\n3 3 1", [1, 1, 1]),
+        ("3 3 3\n0 0 1\n1 1 2\n2 2 4", [1, 0.5, 0.25]),
+        ("4 4 2\n1 1 1\n2 2 1\n3 3 1", [1, 1, 1, 0.5]),
+        ("1 1 2\n2 1 1\n2 2 2\n3 3 1", [1 / 3, 1 / 3, 1]),
+    ],
+    ids=["size line", "from zero", "last entry first", "one triangle"],
+)
+def test_triplets(folder, capsys, name, text, expected):
+    (folder / name).write_text(text)
+    assert_allclose(solved(name), expected)
+    assert ("one triangle, which was mirrored" in capsys.readouterr().out) == ("2 1 1" in text)
+
+
+def test_size_line_that_does_not_match_is_refused(folder, capsys):
+    (folder / "A.txt").write_text("3 3 5\n1 1 1\n2 2 1\n3 3 1")
+    assert main(["solve", "A.txt"]) == 2
+    assert "line 1: it seems to announce 5 entries, but 3 follow" in capsys.readouterr().err
+
+
+def test_abaqus_numbers_by_node_and_degree_of_freedom(folder):
+    (folder / "K.mtx").write_text(
+        "1,1, 1,1, 2.0e+00\n1,2, 1,1, 1.0e+00\n1,2, 1,2, 2.0e+00\n7,1, 7,1, 4.0e+00\n"
+    )
+    assert_allclose(solved("K.mtx"), [1 / 3, 1 / 3, 0.25])
+
+
+@pytest.mark.parametrize("times", [1, 2])
+@pytest.mark.parametrize("form", ["variables", "version 4", "problem", "npz", "petsc"])
+def test_file_that_holds_the_whole_system(folder, capsys, form, times):
+    A = scipy.sparse.csc_array(Q)
+    b = np.array([1.0, 2.0, 3.0])
+    name = "P.npz" if form == "npz" else "P.mat"
+    if form == "npz":
+        np.savez(name, A=Q, b=b, title="bridge")
+    elif form == "petsc":
+        (folder / name).write_bytes(petsc_file(A, b))
+    else:
+        variables = {"Problem": {"A": A, "b": b[:, None]}} if form == "problem" else {"K": A, "b": b}
+        scipy.io.savemat(name, variables, format="4" if form == "version 4" else "5")
+    assert_allclose(Q @ solved(*[name] * times), b)
+    assert f"B = b in {name}" in capsys.readouterr().out
+
+
+def test_result_survives_a_destination_that_cannot_be_replaced(folder, monkeypatch, capsys):
+    def refuse(source, target):
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr("os.replace", refuse)
+    assert main(["solve", "A.mtx", "--out", "x.npy"]) == 2
+    kept = capsys.readouterr().err.split("the result is in ")[1].removesuffix(".\n")
+    assert_allclose(Q @ np.load(kept), 1)

@@ -47,9 +47,20 @@ def harwell(buffer):
     buffer.write(text.getvalue().encode())
 
 
+def petsc_file(matrix, b=None):
+    rows = scipy.sparse.csr_array(matrix)
+    integers = np.concatenate([[1211216, *rows.shape, rows.nnz], np.diff(rows.indptr), rows.indices])
+    data = integers.astype(">i4").tobytes() + rows.data.astype(">f8").tobytes()
+    return (
+        data if b is None else data + np.array([1211214, len(b)], ">i4").tobytes() + b.astype(">f8").tobytes()
+    )
+
+
 SUITESPARSE = {"bridge/bridge_b.mtx": "1", "bridge/bridge.mtx": CLEAN, "bridge/README.txt": "A bridge."}
 PROBLEM = {"Problem": {"name": "HB/bridge", "A": scipy.sparse.csc_array(MATRIX), "b": np.ones(2)}}
 FORMATS = {
+    "petsc": petsc_file(MATRIX, np.ones(2)),
+    "mat, version 4": saved(scipy.io.savemat, {"A": scipy.sparse.csc_array(MATRIX)}, format="4"),
     "mtx": CLEAN.encode(),
     "array": b"%%MatrixMarket matrix array real symmetric\n2 2\n10.5\n-.25\n300\n",
     "rb": RUTHERFORD.encode(),

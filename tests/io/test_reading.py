@@ -46,7 +46,7 @@ def test_ulimit_refuses_from_the_header(tmp_path):
     command = ["sh", "-c", f"ulimit -v 6000000; {sys.executable} -m gpucg solve A.mtx"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 2
-    assert "line 2: a 300000000×300000000 matrix" in run.stderr
+    assert "line 2: a 300000000 x 300000000 matrix" in run.stderr
 
 
 @pytest.mark.parametrize("rounds", [60, pytest.param(1000, marks=pytest.mark.slow)])
