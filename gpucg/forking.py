@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 _Value = TypeVar("_Value")
 
-# A fork waits for this lock. It is held while loops are imported, loaded or compiled, which takes many others.
+# A fork waits for this lock. It is held while loops are imported or compiled, which takes many others.
 COMPILING = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -15,8 +15,8 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-class cached_property(Generic[_Value]):  # noqa: N801
-    """That of Python 3.11 has one lock for all instances of a class. This one, like that of 3.12, has none."""
+class cached_property(Generic[_Value]):
+    """That of Python 3.11 has one lock for all instances of a class. This one has none."""
 
     def __init__(self, compute: Callable[[Any], _Value]) -> None:
         self.compute = compute

@@ -5,6 +5,7 @@ import warnings
 from enum import IntEnum
 from typing import Any
 
+_INNER_MODULES = ("gpucg.", "torch._dynamo.")
 FAILURE_POLICIES = ("warn", "raise", "ignore")
 
 
@@ -48,7 +49,7 @@ def warn(message: str, category: type[Warning]) -> None:
     """Name the line of the user's code, however deep in gpucg the cause lies."""
     frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "gpucg":
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER_MODULES):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)

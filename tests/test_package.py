@@ -1,5 +1,6 @@
 """The public surface, the gallery, and the examples in the manual."""
 
+import ast
 import inspect
 import re
 import subprocess
@@ -81,3 +82,16 @@ def test_demo_picks_the_gpu_by_itself(cuda):
 def test_first_example_runs_on_the_gpu(cuda, page):
     code = re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
     assert run_on_gpu("-c", f"{code}print(result.converged, result.backend)").endswith("True cuda/tuned\n")
+
+
+def test_messages_are_ascii():
+    """A pipe on Windows cannot take other characters. Only patterns and the labels of plots have some."""
+    for path in (ROOT / "gpucg").rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        docstrings = {node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)}
+        for node in ast.walk(tree):
+            is_text = (
+                isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings
+            )
+            if is_text and path.parent.name != "io" and "norm ‖" not in node.value:
+                assert node.value.isascii(), f"{path}, line {node.lineno}"

@@ -7,6 +7,7 @@ from gpucg.operators.placement import is_action
 
 # (b, x0, is_derivative), with one set-up. A derivative drops what suits only the user's own b, like atol.
 Solve = Callable[[Any, Any, bool], Any]
+SetUp = Callable[[Any, Any, Any], Solve]  # It takes A, M and the nullspace as plain arrays.
 
 
 class Call(NamedTuple):
@@ -14,8 +15,8 @@ class Call(NamedTuple):
     b: Any
     x0: Any
     M: Any
-    set_up: Callable[[Any, Any], Solve]  # It makes a solve from A and M, given as plain arrays.
-    result: Callable[..., Any]  # The class of results.
+    nullspace: Any
+    is_outdated: Callable[[], bool] | None = None  # If A is a Solver's, whether that has been updated since.
 
 
 def is_function(A: Any) -> bool:

@@ -1,26 +1,44 @@
 """Finding the framework that may want derivatives, without importing one that the user has not."""
 
+import functools
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
-from gpucg.autodiff.base import Call
+from gpucg.autodiff.base import Call, SetUp
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.transfer import is_instance
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
-def rule_for(A: Any, b: Any, x0: Any) -> Callable[[Call], Any] | None:
+
+def rule_for(A: Any, b: Any, *others: Any) -> Callable[[Call, SetUp, type], Any] | None:
     """None if no derivative can be wanted, and A is of a kind that a solve takes as it is."""
-    arrays = A.values if isinstance(A, SparseStack) else A, b, x0
+    arrays = A.values if isinstance(A, SparseStack) else A, b, *others
     if "torch" in sys.modules and any(map(_is_torch, arrays)):
         from gpucg.autodiff import pytorch
 
-        return pytorch.solve if pytorch.applies(*arrays) else None
+        return pytorch.solve if pytorch.applies(*arrays[:2]) else None
     if "jax" in sys.modules and any(map(_is_jax, arrays)):
         from gpucg.autodiff import jax
 
         return jax.solve if jax.applies(*arrays) else None
     return None
+
+
+def not_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compile` breaks its graph at this function, rather than tracing all that it calls."""
+
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if "torch._dynamo" not in sys.modules:
+            return function(*arguments, **options)
+        from gpucg.autodiff.dynamo import call_untraced
+
+        return call_untraced(function, *arguments, **options)  # type: ignore[no-any-return]
+
+    return call
 
 
 def _is_torch(array: Any) -> bool:

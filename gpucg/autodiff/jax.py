@@ -11,19 +11,27 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from gpucg.autodiff.base import Call, Solve, as_block, from_block, is_function
+from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
 from gpucg.backends.stack import SparseStack
 from gpucg.operators.placement import as_array
 
 _MESSAGE = "This solve is traced by JAX. If it fails when it runs, on_failure applies then."
+_OUTDATED = (
+    "The Solver has been updated since JAX compiled this function, which still holds the old matrix. "
+    "Pass the matrix as an argument and call gpucg.solve, or compile the function again."
+)
 
 
 def _is_traced(*arrays: Any) -> bool:
     return any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
-def applies(A: Any, b: Any, x0: Any) -> bool:
-    return _is_traced(A, b, x0) or isinstance(A, sparse.JAXSparse) or is_function(A)
+def _is_compiling() -> bool:
+    return _is_traced(jnp.arange(1))
+
+
+def applies(A: Any, *others: Any) -> bool:
+    return _is_traced(A, *others) or isinstance(A, sparse.JAXSparse) or is_function(A) or _is_compiling()
 
 
 @dataclasses.dataclass
@@ -69,37 +77,107 @@ def _form(A: Any, b: Any) -> _Form:
         return _Form(list(traced.consts), lambda x: from_block(A(as_block(x)), x), function)
     if isinstance(A, SparseStack):
         pattern = A.pattern
-        product = _scattered(pattern.tocoo().coords, jnp.asarray(A.values))
-        return _Form([A.values], product, lambda values: SparseStack(pattern, values))
+        stored = A.values if isinstance(A.values, jax.Array) else A.values.copy()
+        product = _scattered(pattern.tocoo().coords, jnp.asarray(stored))
+        return _Form([stored], product, lambda values: SparseStack(pattern, values))
     if scipy.sparse.issparse(A):
+        A = A.copy()  # The solves run later, when the user's may have changed.
         entries = A.tocoo()
         return _Form([], _scattered(entries.coords, entries.data), lambda: A)
     if hasattr(A, "matvec"):
         raise TypeError("A is a LinearOperator, which JAX cannot trace; pass a matrix, or a function in JAX.")
-    dense = jnp.asarray(A if _is_traced(A) else as_array("A", A))
+    dense = A if isinstance(A, jax.Array) else jnp.array(as_array("A", A))
     return _Form([dense], lambda x: jnp.matmul(dense, x, precision="highest"), lambda values: values)
 
 
 class _Host:
     """Runs the solves. It keeps the last set-up, which serves for as long as its arrays stay the same."""
 
-    def __init__(self, call: Call, A: _Form, M: _Form) -> None:
-        # The forms themselves hold tracers, which must not outlive the trace.
-        self.set_up = call.set_up
-        self.rebuilders = (A.rebuilt, M.rebuilt)
+    def __init__(self, set_up: SetUp, forms: list[_Form], axes: int, is_outdated: Callable[[], bool]) -> None:
+        """`forms` are those of A, M and the nullspace, and `axes` are b's outside any `vmap`."""
+        self.set_up = set_up
+        self.rebuilders = [
+            form.rebuilt for form in forms
+        ]  # The forms hold tracers, which must not outlive the trace.
+        self.axes = axes
+        self.is_outdated = is_outdated
         self._last: tuple[Any, Solve] | None = None
 
-    def __call__(self, is_derivative: Any, b: Any, x0: Any, arrays: Any) -> tuple[Any, ...]:
+    def __call__(self, is_derivative: Any, b: Any, x0: Any, arrays: Any) -> list[Any]:
+        """Each `vmap` has added a leading axis to every argument, of length 1 if it does not map that one."""
+        if self.is_outdated():
+            raise RuntimeError(_OUTDATED)
+        mapped = b.ndim - self.axes
+        is_derivative, b, x0, arrays = jax.tree.map(np.asarray, (is_derivative, b, x0, arrays))
+        x0 = None if is_derivative.any() else x0
+        setups = np.broadcast_shapes(
+            (1,) * mapped, *(array.shape[:mapped] for array in jax.tree.leaves(arrays))
+        )
+        cases = np.broadcast_shapes(setups, *(array.shape[:mapped] for array in jax.tree.leaves((b, x0))))
+        shape = *cases, *b.shape[mapped:]
+        systems = *shape[:-2], shape[-1]
+        outputs = [np.empty(shape, b.dtype), *(np.empty(systems, dtype) for dtype in _figure_dtypes(b))]
+        for setup in np.ndindex(*setups):
+            own = jax.tree.map(
+                lambda array: np.broadcast_to(array, (*setups, *array.shape[mapped:]))[setup], arrays
+            )  # noqa: B023
+            sharing = tuple(
+                slice(None) if size == 1 else slice(at, at + 1)
+                for at, size in zip(setup, setups, strict=True)
+            )
+            loads, guesses = jax.tree.map(lambda array: np.broadcast_to(array, shape)[sharing], (b, x0))  # noqa: B023
+            found = self._solve_as_columns(self._solve_for(own), loads, guesses, bool(is_derivative.any()))
+            for output, part in zip(outputs, found, strict=True):
+                output[sharing] = part
+        return outputs
+
+    def _solve_for(self, arrays: Any) -> Solve:
         last = self._last
         if not (last and jax.tree.all(jax.tree.map(np.array_equal, last[0], arrays))):
             kept = jax.tree.map(np.array, arrays)
-            A, M = (rebuilt(*own) for rebuilt, own in zip(self.rebuilders, kept, strict=True))
-            last = self._last = kept, self.set_up(A, M)
-        x0 = None if x0 is None or is_derivative else np.asarray(x0, b.dtype)
-        b = np.asarray(b)
-        result = last[1](b, x0, bool(is_derivative))
-        counts = result.status.astype(np.int32), result.iterations.astype(np.int32)
-        return result.x.astype(b.dtype, copy=False), *counts, result.residual_norm.astype(b.real.dtype)
+            last = (
+                kept,
+                self.set_up(*(rebuilt(*own) for rebuilt, own in zip(self.rebuilders, kept, strict=True))),
+            )
+            self._last = last
+        return last[1]
+
+    def _solve_as_columns(self, solve: Solve, b: Any, x0: Any, is_derivative: bool) -> list[Any]:
+        """The cases that share a matrix become more columns."""
+        mapped = range(b.ndim - self.axes)
+        last = range(-len(mapped), 0)
+
+        def as_columns(array: Any) -> Any:
+            return np.moveaxis(array, mapped, last).reshape(*b.shape[len(mapped) : -1], -1).astype(b.dtype)
+
+        def as_cases(array: Any) -> Any:
+            return np.moveaxis(
+                array.reshape(*array.shape[:-1], b.shape[-1], *b.shape[: len(mapped)]), last, mapped
+            )
+
+        result = solve(as_columns(b), None if x0 is None else as_columns(x0), is_derivative)
+        return [as_cases(part) for part in (result.x, result.status, result.iterations, result.residual_norm)]
+
+
+def _figure_dtypes(b: Any) -> tuple[Any, ...]:
+    """Those of the status, the iterations and the residual norm."""
+    return np.int32, np.int32, np.finfo(b.dtype).dtype
+
+
+@jax.custom_jvp
+def _constant_nullspace(basis: Any) -> Any:
+    return basis
+
+
+@_constant_nullspace.defjvp
+def _refuse_moving_nullspace(*_: Any) -> Any:
+    raise ValueError("nullspace is being differentiated, but solve cannot pass derivatives on to it.")
+
+
+def _nullspace(basis: Any) -> _Form:
+    if _is_traced(basis):
+        return _Form([_constant_nullspace(basis)], lambda x: x, lambda values: values)
+    return _Form([], lambda x: x, lambda: basis)
 
 
 def _preconditioner(M: Any, b: Any) -> _Form:
@@ -122,46 +200,50 @@ def _like_x(A: Any, b: Any, dtype: Any) -> Any:
     return b.astype(jnp.result_type(b.dtype, dtype))
 
 
-def solve(call: Call) -> Any:
+def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
     A = call.A
-    b = jnp.asarray(call.b)
     x0 = call.x0
-    if not b.ndim:
-        raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
-    block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
-    if is_function(A):
-        sample = A(as_block(block))
-        if not _is_traced(b, x0, sample):
-            return call.set_up(A, call.M)(call.b, x0, False)
-        block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
-        form = _form(A, block)  # It is traced in the dtype of x.
-    else:
-        form = _form(A, block)
-        if not _is_traced(b, x0, A, *form.arrays):
-            return call.set_up(form.rebuilt(*form.arrays), call.M)(call.b, x0, False)
-        block = _like_x(A, block, getattr(A, "dtype", block.dtype))
-    M = _preconditioner(call.M, block)
-    x0 = None if x0 is None else jnp.asarray(x0)
-    x0 = x0[..., None] if x0 is not None and (b.ndim == 1 or x0.ndim == 1) else x0
-    host = _Host(call, form, M)
-    own, *constants = jax.lax.stop_gradient((block, x0, (form.arrays, M.arrays)))
+    is_compiling = _is_compiling()
+    with jax.ensure_compile_time_eval():
+        b = jnp.asarray(call.b)
+        if not b.ndim:
+            raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
+        block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
+        form = None if is_function(A) else _form(A, block)
+        sample = A if form else A(as_block(block))
+        is_constant = not _is_traced(b, x0, sample, call.M, call.nullspace, *(form.arrays if form else ()))
+        # The answer of a Solver must not be baked into compiled code, where an update could not reach it.
+        if is_constant and not (is_compiling and call.is_outdated is not None):
+            plain = form.rebuilt(*form.arrays) if form else A
+            return set_up(plain, call.M, call.nullspace)(call.b, x0, False)
+    block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
+    form = form or _form(A, block)  # A function is traced in the dtype of x.
+    forms = [form, _preconditioner(call.M, block), _nullspace(call.nullspace)]
+    if x0 is not None:
+        x0 = jnp.asarray(x0)
+        x0 = jnp.broadcast_to(x0[..., None] if b.ndim == 1 or x0.ndim == 1 else x0, block.shape)
+    # Without `jit`, a later solve is the derivative of this one, and rightly uses the old matrix.
+    is_outdated = call.is_outdated if is_compiling and call.is_outdated else lambda: False
+    host = _Host(set_up, forms, block.ndim, is_outdated)
+    own, *constants = jax.lax.stop_gradient((block, x0, [each.arrays for each in forms]))
 
     def run(is_derivative: Any, rhs: Any) -> tuple[Any, Any]:
         systems = (*rhs.shape[:-2], rhs.shape[-1])
-        kinds = [jax.ShapeDtypeStruct(systems, dtype) for dtype in (np.int32, np.int32, rhs.real.dtype)]
-        shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), *kinds
+        kinds = [jax.ShapeDtypeStruct(systems, dtype) for dtype in _figure_dtypes(rhs)]
+        shapes = [jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), *kinds]
         x, *figures = jax.pure_callback(
-            host, shapes, is_derivative, rhs, *constants, vmap_method="sequential"
+            host, shapes, is_derivative, rhs, *constants, vmap_method="expand_dims"
         )
         return x, figures
+
+    def forward(_: Any, rhs: Any) -> tuple[Any, Any]:
+        """JAX calls this one function for b and for its tangents."""
+        return run(~jnp.array_equal(rhs, own, equal_nan=True), rhs)
 
     def transposed(_: Any, rhs: Any) -> tuple[Any, Any]:
         x, figures = run(True, rhs.conj())
         return x.conj(), figures
 
-    # JAX calls one function for b and for its tangents.
-    x, figures = jax.lax.custom_linear_solve(
-        form.product, block, lambda _, rhs: run((rhs != own).any(), rhs), transposed, has_aux=True
-    )
+    x, figures = jax.lax.custom_linear_solve(form.product, block, forward, transposed, has_aux=True)
     x, status, iterations, norm = (part[..., 0] if b.ndim == 1 else part for part in (x, *figures))
-    return call.result(x, (status == 0).all(), status, iterations, norm, _MESSAGE, "traced", "traced")
+    return result_class(x, (status == 0).all(), status, iterations, norm, _MESSAGE, "traced", "traced")

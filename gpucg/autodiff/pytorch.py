@@ -1,83 +1,140 @@
 """Reverse and forward derivatives of a solve in PyTorch."""
 
+import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from gpucg.autodiff.base import Call, Solve, as_block, from_block, is_function
-from gpucg.backends.choice import carries_tangent
+from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
+from gpucg.autodiff.pytorch_sparse import entries_of
+from gpucg.backends.choice import carries_tangent, refuse_gradients
+from gpucg.backends.pytorch import USER_HAS_AUTOGRAD, call_with_users_autograd
 from gpucg.backends.stack import SparseStack
 
 _NUMBERS_AT_ONCE = 1 << 18  # A sparse gradient's products then stay in cache.
+_ROUNDINGS = 1000  # A function that has not changed may still round otherwise, as atomic sums do.
+_CHANGED = (
+    "The function A has changed since the solve, so its derivative would be wrong. Bind what it closes over, "
+    "as in `lambda V, dt=dt: ...`, and change no tensor of it in place before the backward pass."
+)
+_ONLY_FIRST = (
+    "A second derivative through this sparse tensor could be wrong, because PyTorch's sparse operations may "
+    "drop it. Compute the values first, and then make A by torch.sparse_coo_tensor or gpucg.SparseStack."
+)
+_functorch = torch._C._functorch
+
+# Under `vmap` over A, each matrix has a solve of its own, and is known by its index on each level.
+Case = tuple[int, ...]
 
 
 def _is_tracked(value: Any) -> bool:
-    return isinstance(value, torch.Tensor) and (
-        (value.requires_grad and torch.is_grad_enabled()) or carries_tangent(torch, value)
+    if not isinstance(value, torch.Tensor):
+        return False
+    if _functorch.is_functorch_wrapped_tensor(value):
+        return True
+    return bool((value.requires_grad and torch.is_grad_enabled()) or carries_tangent(torch, value))
+
+
+def applies(A: Any, b: Any) -> bool:
+    is_transformed = torch._C._are_functorch_transforms_active()
+    return (
+        is_transformed or _is_tracked(A) or _is_tracked(b) or (is_function(A) and isinstance(b, torch.Tensor))
     )
 
 
-def applies(A: Any, b: Any, x0: Any) -> bool:
-    return _is_tracked(A) or _is_tracked(b) or (is_function(A) and isinstance(b, torch.Tensor))
-
-
-def _differentiable_again(A: Any, of_values: Any, of_matrix: Any) -> Any:
-    """PyTorch's COO constructor loses second derivatives. This gives the same gradient, with its graph."""
-    if not (torch.is_grad_enabled() and of_matrix[0] is not None and of_matrix[0].is_sparse):
-        return None
-    gradient = of_matrix[0].coalesce()
-    keys, wanted = (rows * A.shape[1] + columns for rows, columns in (gradient.indices(), A._indices()))
-    found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-    return (gradient.values()[found] * (keys[found] == wanted),)
+def _plain(name: str, value: Any) -> Any:
+    """A tensor that was made inside a `torch.func` transformation, without the wrappers that it got there."""
+    while isinstance(value, torch.Tensor) and _functorch.is_functorch_wrapped_tensor(value):
+        if _functorch.is_batchedtensor(value):
+            raise ValueError(f"{name} is mapped by torch.func.vmap, which only A and b may be.")
+        value = _functorch.get_unwrapped(value)
+    return value
 
 
 class _System:
     """A as a function of one tensor of `values`, which is None if no derivative can reach A that way."""
 
-    def __init__(self, call: Call, is_vector: bool) -> None:
+    def __init__(self, call: Call, set_up: SetUp, is_vector: bool) -> None:
         A = call.A
-        self.call = call
+        refuse_gradients(call.nullspace, "nullspace", "solve")
+        self.A = A
+        self.set_up = set_up
+        self.x0, self.M, self.nullspace = (
+            _plain(name, getattr(call, name)) for name in ("x0", "M", "nullspace")
+        )
         self.is_vector = is_vector
-        self.result: Any = None
+        self.has_autograd = torch.is_grad_enabled()
+        self.results: list[Any] = []
+        self.has_second_derivatives = True
         self.places: Any = None  # The row and column of each value, unless they are a dense array.
         self.values = A.values if isinstance(A, SparseStack) else A
         if not _is_tracked(self.values):
             self.values = None
         elif isinstance(A, SparseStack):
-            self.places = torch.as_tensor(
-                np.stack(A.pattern.tocoo().coords), device=self.values.device
-            ).long()
-        elif A.layout == torch.sparse_csr and A.ndim == 2:
-            # The derivative of PyTorch's constructor makes a dense n × n array, so go round it.
-            is_built = type(A.grad_fn).__name__.startswith("SparseCompressedTensorBackward")
-            self.values = getattr(A.grad_fn, "_saved_values", None) if is_built else None
-            self.values = A.values() if self.values is None else self.values
-            self.places = torch.repeat_interleave(torch.diff(A.crow_indices())).long(), A.col_indices().long()
+            places = torch.as_tensor(np.stack(A.pattern.tocoo().coords), device=self.values.device)
+            self.places = _plain("A", places.long())
         elif A.layout != torch.strided:
-            entries = (A if A.is_sparse else A.to_sparse_coo()).coalesce()
-            self.values = entries.values()
-            self.places = entries.indices()
-            if type(A.grad_fn).__name__.startswith("SparseCooTensorWithDimsAndTensorsBackward"):
-                A.grad_fn.register_hook(functools.partial(_differentiable_again, A.detach()))
-        self._solve: Solve | None = None
+            self.values, self.places, self.has_second_derivatives = entries_of(A)
+        self._solves: dict[Case, Solve] = {}
+        self._probe: tuple[Any, Any] | None = None
 
-    def solve(self, values: Any, b: Any) -> Any:
-        """The first call is the user's own solve."""
-        if self._solve:
-            return self._solve(b.detach(), None, True).x
-        A = self.call.A
-        if values is not None and isinstance(A, SparseStack):
-            A = SparseStack(A.pattern, values.detach())
-        elif values is not None:
-            A = values.detach() if self.places is None else A.detach()
-        self._solve = self.call.set_up(A, self.call.M)
-        result = self._solve(b.detach()[:, 0] if self.is_vector else b.detach(), self.call.x0, False)
-        self.result = dataclasses.replace(result, x=None)  # x will own this, through its graph.
-        return (result.x[..., None] if self.is_vector else result.x).clone()
+    @contextlib.contextmanager
+    def as_the_user_called(self) -> Iterator[None]:
+        token = USER_HAS_AUTOGRAD.set(self.has_autograd)
+        try:
+            yield
+        finally:
+            USER_HAS_AUTOGRAD.reset(token)
+
+    def solve(self, case: Case, values: Any, b: Any) -> Any:
+        """The first call for each case is the user's own solve."""
+        with self.as_the_user_called():
+            if case in self._solves:
+                self._require_unchanged()
+                return self._solves[case](b.detach(), None, True).x
+            self._solves[case] = self.set_up(self._matrix(values), self.M, self.nullspace)
+            is_vector = self.is_vector and b.shape[-1] == 1
+            x0 = self.x0
+            if self.is_vector and not is_vector and x0 is not None:
+                x0 = torch.as_tensor(x0)[..., None]
+            result = self._solves[case](b.detach()[:, 0] if is_vector else b.detach(), x0, False)
+            self.results.append(dataclasses.replace(result, x=None))  # x will own this, through its graph.
+            x = (result.x[..., None] if is_vector else result.x).clone()
+            if is_function(self.A) and self.has_autograd and x.numel():
+                noise = torch.as_tensor(np.random.default_rng(0).standard_normal((x.shape[-2], 1))).to(x)
+                self._probe = noise, call_with_users_autograd(self.A, noise.clone()).clone()
+            return x
+
+    def _matrix(self, values: Any) -> Any:
+        if values is None:
+            return self.A
+        if isinstance(self.A, SparseStack):
+            return SparseStack(self.A.pattern, values.detach())
+        return values.detach() if self.places is None else _plain("A", self.A).detach()
+
+    def _require_unchanged(self) -> None:
+        """A derivative calls a function again, when the variables that it closes over may have moved on."""
+        if self._probe:
+            noise, before = self._probe
+            now = call_with_users_autograd(self.A, noise.clone())
+            allowed = _ROUNDINGS * torch.finfo(before.dtype).eps * (before.abs() + before.abs().median())
+            if ((now - before).abs() > allowed).any():
+                raise RuntimeError(_CHANGED)
+
+    def act(self, v: Any) -> Any:
+        """A function A on (..., n, k)."""
+        return from_block(self.A(as_block(v).clone()), v)
+
+    def result(self, x: Any) -> Any:
+        """Under `vmap` over A, the figures of the matrices follow one another."""
+        results = self.results
+        told = next((result for result in results if not result.converged), results[0])
+        names = ("status", "iterations", "residual_norm") if len(results) > 1 else ()
+        figures = {name: np.stack([getattr(result, name) for result in results]) for name in names}
+        return dataclasses.replace(told, x=x, **figures)
 
     def product(self, values: Any, x: Any) -> Any:
         if self.places is None:
@@ -101,12 +158,12 @@ class _Inverse(torch.autograd.Function):
     """A⁻¹ b; or zero, with the same derivative for b, if `is_residual` says that b is as good as zero."""
 
     @staticmethod
-    def forward(system: _System, values: Any, b: Any, is_residual: bool) -> Any:
-        return torch.zeros_like(b) if is_residual else system.solve(values, b)
+    def forward(system: _System, case: Case, values: Any, b: Any, is_residual: bool) -> Any:
+        return torch.zeros_like(b) if is_residual else system.solve(case, values, b)
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], x: Any) -> None:
-        context.system, values, b, _ = inputs
+        context.system, context.case, values, b, _ = inputs
         context.b_form = b.shape, b.dtype
         context.save_for_backward(values, None if values is None else x)
         context.save_for_forward(values, x)
@@ -115,65 +172,103 @@ class _Inverse(torch.autograd.Function):
     def backward(context: Any, *cotangents: Any) -> tuple[Any, ...]:
         values, x = context.saved_tensors
         system = context.system
-        adjoint = _inverse(system, values, cotangents[0])
+        adjoint = _Inverse.apply(system, context.case, values, cotangents[0], False)
         for_values = None
-        if context.needs_input_grad[1]:
+        if context.needs_input_grad[2]:
+            if torch.is_grad_enabled() and not system.has_second_derivatives:
+                raise RuntimeError(_ONLY_FIRST)
             for_values = _reduced(system.outer(-adjoint, x), values.shape, values.dtype)
-        return None, for_values, _reduced(adjoint, *context.b_form), None
+        return None, None, for_values, _reduced(adjoint, *context.b_form), None
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Any:
-        values, x = context.saved_tensors
-        _, of_values, of_b, _ = tangents
-        rhs = torch.zeros_like(x) if of_b is None else of_b.to(x.dtype).expand_as(x)
-        return _inverse(
-            context.system, values, rhs if of_values is None else rhs - context.system.product(of_values, x)
-        )
+        _, _, of_values, of_b, _ = tangents
+        with _outer_tangents():
+            values, x = map(_primal, context.saved_tensors)
+            rhs = torch.zeros_like(x) if of_b is None else of_b.to(x.dtype).expand_as(x)
+            if of_values is not None:
+                rhs = rhs - context.system.product(of_values, x)
+            return _Inverse.apply(context.system, context.case, values, rhs, False)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: Any, system: _System, case: Case, values: Any, b: Any, is_residual: bool
+    ) -> Any:
+        _, _, values_axis, b_axis, _ = axes
+        if values_axis is None:
+            return _as_columns(
+                lambda wide: _Inverse.apply(system, case, values, wide, is_residual), b, b_axis
+            )
+        solutions = []
+        for index in range(info.batch_size):
+            own_b = b if b_axis is None else b.select(b_axis, index)
+            own_values = values.select(values_axis, index)
+            solutions.append(_Inverse.apply(system, (*case, index), own_values, own_b, is_residual))
+        return torch.stack(solutions), 0
 
 
-def _inverse(system: _System, values: Any, b: Any, is_residual: bool = False) -> Any:
-    return _Inverse.apply(system, values, b, is_residual)
+def _outer_tangents() -> Any:
+    """PyTorch computes a tangent with forward mode off, which would lose the tangent of that tangent."""
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(torch._C._are_functorch_transforms_active())
+
+
+def _primal(value: Any) -> Any:
+    is_dense = value is not None and value.layout == torch.strided
+    return torch.autograd.forward_ad.unpack_dual(value).primal if is_dense else value
+
+
+def _as_columns(function: Callable[[Any], Any], block: Any, axis: int) -> tuple[Any, int]:
+    """A batch of blocks is one block with more columns. This returns the result and its axis of cases."""
+    block = block.movedim(axis, -1)
+    result = function(block.flatten(-2)).unflatten(-1, block.shape[-2:])
+    return result, result.ndim - 1
 
 
 class _Frozen(torch.autograd.Function):
     """A function A as a constant. Its transpose rounds as A's own does, so that the two can cancel."""
 
     @staticmethod
-    def forward(act: Callable[[Any], Any], x: Any, transposed: bool) -> Any:
+    def forward(system: _System, x: Any, transposed: bool) -> Any:
         if not transposed:
-            return act(x)
+            with system.as_the_user_called():
+                return call_with_users_autograd(system.act, x.detach())
         with torch.enable_grad():
             probe = x.detach().requires_grad_()
-            return torch.autograd.grad(act(probe), probe, x)[0]
+            return torch.autograd.grad(system.act(probe), probe, x)[0]
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        context.act = inputs[0]
+        context.system = inputs[0]
 
     @staticmethod
     def backward(context: Any, *cotangents: Any) -> tuple[Any, ...]:
-        return None, _Frozen.apply(context.act, cotangents[0], True), None
+        return None, _Frozen.apply(context.system, cotangents[0], True), None
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Any:
-        return _Frozen.apply(context.act, tangents[1], False)
+        with _outer_tangents():
+            return _Frozen.apply(context.system, tangents[1], False)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, system: _System, x: Any, transposed: bool) -> Any:
+        return _as_columns(lambda wide: _Frozen.apply(system, wide, transposed), x, axes[1])
 
 
 def _reduced(gradient: Any, shape: Any, dtype: Any) -> Any:
     return (gradient if dtype.is_complex else gradient.real).sum_to_size(shape).to(dtype)
 
 
-def solve(call: Call) -> Any:
+def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
     b = call.b
     if not isinstance(b, torch.Tensor):
         values = call.A.values if isinstance(call.A, SparseStack) else call.A
-        b = torch.as_tensor(np.asarray(b), device=values.device)
-    system = _System(call, b.ndim == 1)
+        b = torch.as_tensor(np.asarray(b), device=getattr(values, "device", None))
+    system = _System(call, set_up, b.ndim == 1)
     b = b[:, None] if system.is_vector else b
-    x = _inverse(system, system.values, b)
+    x = _Inverse.apply(system, (), system.values, b, False)
     if is_function(call.A) and x.numel():
         x = _through_closure(system, b, x)
-    return dataclasses.replace(system.result, x=x[..., 0] if system.is_vector else x)
+    return system.result(x[..., 0] if system.is_vector else x)
 
 
 def _through_closure(system: _System, b: Any, x: Any) -> Any:
@@ -182,14 +277,10 @@ def _through_closure(system: _System, b: Any, x: Any) -> Any:
     With A₀ the present A, each step x ← A₀⁻¹ (b − (A − A₀) x) makes one more order of derivatives right.
     In a first derivative the cotangent of the inner step is exactly zero, so it costs no solve.
     """
-
-    def act(v: Any) -> Any:
-        return from_block(system.call.A(as_block(v).clone()), v)
-
     start = x.detach()
-    product = act(start)
+    product = system.act(start)
     if not _is_tracked(product):
         return x
-    once = start + _inverse(system, None, b - product, is_residual=True)
-    change = act(once) - _Frozen.apply(act, once, False)
-    return start + _inverse(system, None, b - change, is_residual=True)
+    once = start + _Inverse.apply(system, (), None, b - product, True)
+    change = system.act(once) - _Frozen.apply(system, once, False)
+    return start + _Inverse.apply(system, (), None, b - change, True)

@@ -140,6 +140,10 @@ class Backend:
         """`array` without any record for automatic differentiation."""
         return array
 
+    def call(self, function: Callable[[Array], Any], block: Array) -> Any:
+        """Run the user's A or M on one of this library's arrays."""
+        return function(block)
+
     def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
         """``x -> (values, gradient of their sum)``, if this library can differentiate."""
         return None

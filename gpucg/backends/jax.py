@@ -1,6 +1,7 @@
 """JAX arrays, which follow the array API and can differentiate."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +13,12 @@ class JaxBackend(Backend):
     def _adopt(self, value: Any) -> Any:
         # JAX would share a NumPy array's memory and read it later, when it may have changed.
         return super()._adopt(value if isinstance(value, jax.Array) else value.copy())
+
+    @contextlib.contextmanager
+    def activate(self) -> Iterator[None]:
+        """Inside `jit`, work on constant arrays must still be done at once."""
+        with jax.ensure_compile_time_eval(), super().activate():
+            yield
 
     def flushed_columns(self, block: Any) -> Any:
         parts = jax.numpy.concat([block.real, block.imag])

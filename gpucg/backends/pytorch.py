@@ -1,5 +1,6 @@
 """PyTorch tensors, dense and sparse, on any of its devices."""
 
+import contextvars
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,18 @@ import torch
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Csr, DType
 from gpucg.backends.transfer import is_sparse_of
+
+# PyTorch switches autograd off inside a differentiable solve. This says that the user had it on.
+USER_HAS_AUTOGRAD = contextvars.ContextVar("user_has_autograd", default=False)
+
+
+def call_with_users_autograd(function: Callable[[Any], Any], block: Any) -> Any:
+    """The function may need autograd itself, as a Hessian-vector product does."""
+    if not USER_HAS_AUTOGRAD.get():
+        return function(block)
+    with torch.enable_grad():
+        product = function(block)
+    return product.detach() if isinstance(product, torch.Tensor) else product
 
 
 class TorchBackend(Backend):
@@ -35,6 +48,9 @@ class TorchBackend(Backend):
     def detached(self, array: Any) -> Any:
         return array.detach()
 
+    def call(self, function: Callable[[Any], Any], block: Any) -> Any:
+        return call_with_users_autograd(function, block)
+
     def with_gradient(self, function: Callable[[Any], Any]) -> Callable[[Any], Any] | None:
         def differentiated(x: Any) -> tuple[Any, Any]:
             with torch.enable_grad():
@@ -59,7 +75,7 @@ class TorchBackend(Backend):
         return isinstance(value, torch.Tensor) and value.layout != torch.strided
 
     def copy(self, value: Any) -> Any:
-        return value.clone()
+        return value.detach().clone()
 
     def csr_of(self, matrix: Any) -> Csr:
         if matrix.layout == torch.sparse_csr:

@@ -1,7 +1,7 @@
 """Boundary rows that hold only their diagonal entry, while their columns were kept.
 
-Such an A is not symmetric. But once x has its values in those rows, a correction is zero there, so CG can work
-with the symmetric matrix that lacks those columns. The residual is still that of the user's A.
+Such an A is not symmetric. But once x has its values in those rows, a correction is zero there, so CG can
+work with the symmetric matrix that lacks those columns. The residual is still that of the user's A.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,10 @@ class HeldRows(NamedTuple):
 
 
 def held_rows_of(A: Operator, kernels: Kernels) -> HeldRows | None:
-    """None unless A is one matrix, and is symmetric without the columns of such rows."""
+    """None unless A is one matrix, and is symmetric without the columns of such rows.
+
+    A triangular A never counts, because it is more likely to be half of a symmetric one.
+    """
     if A.batch_shape:
         return None
     found = _of_dense(A, kernels) if isinstance(A, Dense) else _of_sparse(A, kernels)
@@ -41,6 +44,8 @@ def _of_dense(A: Dense, kernels: Kernels) -> HeldRows | None:
     xp = kernels.xp
     values = A.values(A.dtype)
     is_held = (xp.count_nonzero(values, axis=1, keepdims=True) == 1) & (A.diagonal > 0)
+    if not (bool(xp.any(xp.triu(values, k=1) != 0)) and bool(xp.any(xp.tril(values, k=-1) != 0))):
+        return None
     symmetric = xp.where(is_held.mT & ~is_held, 0.0, values)
     if not kernels.is_hermitian(symmetric[None, ...], A.dtype, symmetry_tolerance(A.dtype)):
         return None
@@ -65,6 +70,8 @@ def _of_sparse(A: Operator, kernels: Kernels) -> HeldRows | None:
         )
         - 1
     )
+    if not all(bool(xp.any(side & (values != 0))) for side in (rows < indices, rows > indices)):
+        return None
     is_kept = (rows == indices) | ~(xp.take(is_held, rows) | xp.take(is_held, indices))
     symmetric = Csr(pointers_of(is_kept), indices[is_kept], values[is_kept], A.matrix.shape)
     properties = kernels.inspect(symmetric, symmetry_tolerance(A.dtype))

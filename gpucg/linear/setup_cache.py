@@ -26,7 +26,7 @@ class SetupCache:
     """The user's A, set up on first need. An operator has a set-up for each dtype and device of b."""
 
     def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
-        """With `keep`, it copies the arrays, which their owner may then change."""
+        """With `keep`, it serves a Solver."""
         self.comm = communicator_for(comm)
         self.options = options
         self.keep = keep
@@ -37,16 +37,21 @@ class SetupCache:
             # A list of numbers goes where b is.
             self._has_device = backend_of(A) is not None or is_action(A) or isinstance(self.A, SparseStack)
             if keep:
-                self.A = _copied("A", self.A) if self._has_device else np.array(self.A)
-                self.options = replace(
-                    options, M=_copied("M", options.M), nullspace=_copied("nullspace", options.nullspace)
-                )
+                self.copy_arrays()
         self.comm.require_same(
             A_is_a_function=is_action(A),
             precision=options.precision,
             check=options.check,
             nullspace=options.nullspace is None,
             M=_outline(options.M),
+        )
+
+    def copy_arrays(self) -> None:
+        """Their owner may then change them."""
+        options = self.options
+        self.A = _copied("A", self.A) if self._has_device else np.array(self.A)
+        self.options = replace(
+            options, M=_copied("M", options.M), nullspace=_copied("nullspace", options.nullspace)
         )
 
     def get(self, b: Any, columns: int, can_watch: bool = False, earlier: Setup | None = None) -> Setup:

@@ -1,6 +1,6 @@
 """The second test of success, which no scaling of the rows can deceive.
 
-A penalty of 1e30 on the boundary rows makes ‖b‖ so large that all the other rows pass the first test unsolved.
+A penalty of 1e30 on the boundary rows makes ‖b‖ so large that all the other rows pass the first test.
 So ‖D⁻¹ r‖ must be small beside ‖D⁻¹ b‖ too, where D holds the scale of each row.
 """
 
@@ -100,7 +100,7 @@ def _scaled_residual(whole: Equations, solution: Solution, scales: Array) -> _Sc
 
 
 def _aim_at_unsolved_rows(whole: Equations, solution: Solution, scaled: _ScaledResidual) -> None:
-    """CG measures the plain residual, in which the rounding errors of the large rows would drown the others."""
+    """CG measures the plain residual, in which the large rows' rounding errors would drown the others."""
     backend = whole.A.backend
     xp = backend.xp
     x = solution.x

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from gpucg.autodiff.base import Call, Solve
-from gpucg.autodiff.choice import rule_for
+from gpucg.autodiff.choice import not_compiled, rule_for
 from gpucg.backends.choice import callers_stream
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
 from gpucg.linear.options import SetupOptions, SolveOptions
-from gpucg.linear.prepare import prepare
+from gpucg.linear.prepare import Problem, prepare
 from gpucg.linear.report import report
 from gpucg.linear.result import SolveResult
-from gpucg.linear.run import run
+from gpucg.linear.run import Outcome, run
 from gpucg.linear.setup import Setup
 from gpucg.linear.setup_cache import SetupCache
 from gpucg.operators.placement import is_action
 from gpucg.operators.stored import held_rows_advice
-from gpucg.status import report_failure
+from gpucg.status import Status, report_failure
 
 _COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend more on its set-up.
 
@@ -31,17 +31,11 @@ def _solve(
 ) -> SolveResult:
     def attempt() -> SolveResult:
         problem = prepare(setups, b, x0, options)
-        if is_derivative and problem.setup.held_rows:
-            rows = np.flatnonzero(problem.setup.backend.to_numpy(problem.setup.held_rows.is_held))
-            raise ValueError(
-                f"A is not symmetric, so x has no derivatives. {held_rows_advice(rows.tolist())}"
-            )
-        if is_derivative and problem.setup.nullspace:  # x ignores that part of b, and so must its derivative.
-            problem = replace(
-                problem, b=problem.setup.nullspace.without(problem.kernels, problem.b, problem.dtype)
-            )
+        problem = _for_derivative(problem) if is_derivative else problem
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
             outcomes = list(run(problem, monitor))
+            if is_derivative:
+                outcomes = [_with_nan_where_not_finite(problem, outcome) for outcome in outcomes]
             return report(problem, outcomes, monitor)
 
     with callers_stream(b):
@@ -52,17 +46,40 @@ def _solve(
     return result
 
 
+def _for_derivative(problem: Problem) -> Problem:
+    setup = problem.setup
+    if setup.held_rows:
+        rows = np.flatnonzero(setup.backend.to_numpy(setup.held_rows.is_held))
+        raise ValueError(f"A is not symmetric, so x has no derivatives. {held_rows_advice(rows.tolist())}")
+    if not setup.nullspace:
+        return problem
+    # x has no part in the nullspace, so that part of a cotangent has no effect.
+    with setup.backend.activate():
+        return replace(problem, b=setup.nullspace.without(problem.kernels, problem.b, problem.dtype))
+
+
+def _with_nan_where_not_finite(problem: Problem, outcome: Outcome) -> Outcome:
+    """A solve gives a finite x whatever happens. As a derivative, that would hide a NaN from its user."""
+    is_lost = outcome.status == Status.NON_FINITE
+    if not is_lost.any():
+        return outcome
+    home = problem.layout.home
+    return outcome._replace(x=home.xp.where(home.asarray(is_lost), np.nan, outcome.x))
+
+
 def _differentiably(
-    A: Any, b: Any, x0: Any, M: Any, options: SolveOptions, set_up: Callable[[Any, Any], SetupCache]
+    call: Call, options: SolveOptions, set_up: Callable[[Any, Any, Any, bool], SetupCache]
 ) -> SolveResult:
-    if not (rule := rule_for(A, b, x0)):
-        return _solve(set_up(A, M), b, x0, options)
+    """`set_up` takes A, M, the nullspace, and whether to copy A because derivatives will need it later."""
+    rule = rule_for(call.A, call.b, call.x0, call.M, call.nullspace)
+    if not rule:
+        return _solve(set_up(call.A, call.M, call.nullspace, False), call.b, call.x0, options)
     plain = replace(
         options, rtol=options.rtol or None, atol=0.0, callback=None, history=False, progress=False
     )
 
-    def solver(matrix: Any, preconditioner: Any) -> Solve:
-        setups = set_up(matrix, preconditioner)
+    def solver(A: Any, M: Any, nullspace: Any) -> Solve:
+        setups = set_up(A, M, nullspace, True)
 
         def run(rhs: Any, guess: Any, is_derivative: bool) -> SolveResult:
             if is_derivative and setups.comm.distributed:
@@ -71,7 +88,7 @@ def _differentiably(
 
         return run
 
-    return rule(Call(A, b, x0, M, solver, SolveResult))  # type: ignore[no-any-return]
+    return rule(call, solver, SolveResult)  # type: ignore[no-any-return]
 
 
 class Solver:
@@ -88,6 +105,7 @@ class Solver:
     [True, True]
     """
 
+    @not_compiled
     def __init__(
         self,
         A: Any,
@@ -114,6 +132,7 @@ class Solver:
                     lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
                 )
 
+    @not_compiled
     def update(self, A: Any) -> None:
         """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
 
@@ -154,6 +173,7 @@ class Solver:
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(type(self), **vars(self._setups.options), comm=self._comm), (self._setups.A,)
 
+    @not_compiled
     def solve(
         self,
         b: Any,
@@ -172,13 +192,15 @@ class Solver:
         options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
         setups = self._setups
 
-        def set_up(A: Any, _: Any) -> SetupCache:
+        def set_up(A: Any, *_: Any) -> SetupCache:
             """Under a trace, JAX hands back a function as another one."""
             return SetupCache(A, setups.options, self._comm) if is_action(A) and A is not setups.A else setups
 
-        return _differentiably(setups.A, b, x0, None, options, set_up)
+        call = Call(setups.A, b, x0, None, None, lambda: self._setups is not setups)
+        return _differentiably(call, options, set_up)
 
 
+@not_compiled
 def solve(
     A: Any,
     b: Any,
@@ -255,7 +277,10 @@ def solve(
     # Set-up waits for b, whose width tells "auto" what it may spend.
     options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
 
-    def set_up(A: Any, M: Any) -> SetupCache:
-        return SetupCache(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+    def set_up(A: Any, M: Any, nullspace: Any, must_copy: bool) -> SetupCache:
+        setups = SetupCache(A, SetupOptions(M, device, check, kernels, precision, nullspace), comm)
+        if must_copy:
+            setups.copy_arrays()
+        return setups
 
-    return _differentiably(A, b, x0, M, options, set_up)
+    return _differentiably(Call(A, b, x0, M, nullspace), options, set_up)

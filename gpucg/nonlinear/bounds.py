@@ -59,7 +59,7 @@ class Box:
             self.upper = self.xp.where(is_between, inner_upper, nearest_lower)
 
     def _end(self, side: str, value: Any, absent: float) -> tuple[Array, Array]:
-        """The bound rounded to nearest, and rounded inwards so that no point lies outside it as it was given."""
+        """The bound rounded to nearest, and rounded inwards so that no point lies outside the given one."""
         space = self.space
         name = f"The {side} bound"
         value = absent if value is None else value

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
+from gpucg.autodiff.choice import not_compiled
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, callers_stream, refuse_gradients
 from gpucg.backends.host import HOST
@@ -29,6 +30,7 @@ from gpucg.operators.placement import Placement, as_dense
 from gpucg.status import FAILURE_POLICIES, Status, report_failure
 
 
+@not_compiled
 def minimize(
     fun: Callable[..., Any],
     x0: Any,

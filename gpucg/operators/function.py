@@ -61,7 +61,7 @@ class Function(Operator):
         kernels.assign(out, product.array)
 
     def _call(self, block: Array) -> Array:
-        product = self.function(self.library.asarray(block))
+        product = self.library.call(self.function, self.library.asarray(block))
         refuse_gradients(product, f"The result of {self.name}", "solve")
         with self.comm.collective_errors():
             return self._checked(product, tuple(block.shape))

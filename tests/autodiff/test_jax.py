@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpucg
-from gpucg.linear import setup
+from gpucg.linear import setup, solver
 from tests.support import places
 from tests.support.problems import noise, tridiagonal
 
@@ -105,3 +105,85 @@ def test_double_precision_is_not_rounded_away_under_a_trace():
     jax.config.update("jax_enable_x64", False)
     with pytest.raises(TypeError, match="jax_enable_x64"):
         jax.jit(lambda b: gpucg.solve(PATTERN, b).x)(jnp.ones(4))
+
+
+def along_ones(f):
+    return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
+
+
+def over_two(f):
+    return lambda t: jax.vmap(f)(jnp.stack([t, t / 3])).sum(axis=0)
+
+
+TRANSFORMATIONS = {"jit": jax.jit, "jacrev": jax.jacrev, "jvp": along_ones, "vmap": over_two}
+
+
+@pytest.mark.parametrize("outer", TRANSFORMATIONS)
+@pytest.mark.parametrize("inner", ["jacrev", "jvp", "vmap"])
+@pytest.mark.parametrize("form", ["dense", "function", "constant"])
+def test_pairs_of_transformations(form, inner, outer):
+    matrix = (lambda t: PATTERN.toarray()) if form == "constant" else dense
+
+    def transformed(solve):
+        return TRANSFORMATIONS[outer](TRANSFORMATIONS[inner](lambda t: solve(t) ** 3))(jnp.asarray(noise(4)))
+
+    found = transformed(lambda t: gpucg.solve(FORMS[form](t), 1 + t, rtol=1e-13).x)
+    assert_allclose(found, transformed(lambda t: jnp.linalg.solve(matrix(t), 1 + t)), rtol=1e-8, atol=1e-12)
+
+
+def test_nan_cotangent_gives_nan():
+    gradient = jax.grad(lambda b: (gpucg.solve(PATTERN, b, on_failure="ignore").x * np.nan).sum())(
+        jnp.ones(4)
+    )
+    assert np.isnan(gradient).all()
+
+
+@pytest.mark.parametrize("form", ["dense", "function"])
+def test_constant_arrays_inside_jit(form):
+    A = FORMS[form](jnp.ones(4))
+    b = jnp.arange(4.0)
+    expected = 2 * jnp.linalg.solve(dense(jnp.ones(4)), b)
+    assert_allclose(jax.jit(lambda s: s * gpucg.solve(A, b).x)(2.0), expected)
+    assert_allclose(jax.jit(lambda s: gpucg.Solver(A).solve(s * b).x)(2.0), expected)
+
+
+def test_nullspace_made_inside_jit_and_a_loss_that_is_not_consistent():
+    A = 2 * np.eye(4) - np.roll(np.eye(4), 1, 0) - np.roll(np.eye(4), -1, 0)
+
+    def first(b):
+        return gpucg.solve(A, b, nullspace=jnp.ones(4), on_failure="raise").x[0]
+
+    b = jnp.array([1.0, 2, -4, 1])
+    assert_allclose(jax.jit(jax.grad(first))(b), np.linalg.pinv(A)[0])
+    with pytest.raises(ValueError, match="nullspace is being differentiated"):
+        jax.grad(lambda s: gpucg.solve(A, b, nullspace=s * jnp.ones(4)).x[0])(1.0)
+
+
+@pytest.mark.parametrize("use", [lambda solve: solve, lambda solve: jax.grad(lambda b: solve(b).sum())])
+def test_compiled_function_refuses_an_updated_solver(use):
+    solver = gpucg.Solver(PATTERN)
+    compiled = jax.jit(use(lambda b: solver.solve(b).x))
+    assert_allclose(PATTERN @ compiled(jnp.ones(4)), 1)
+    solver.update(2 * PATTERN)
+    with pytest.raises(Exception, match="The Solver has been updated since JAX compiled"):
+        compiled(jnp.ones(4)).block_until_ready()
+
+
+def test_backward_pass_uses_the_matrix_of_its_forward_pass():
+    A = PATTERN.copy()
+    solver = gpucg.Solver(A)
+    _, backward = jax.vjp(lambda b: gpucg.solve(A, b).x + solver.solve(b).x, jnp.ones(4))
+    A *= 3
+    solver.update(A)
+    assert_allclose(PATTERN @ backward(jnp.ones(4))[0], 2)
+
+
+def test_vmap_over_b_is_one_solve_with_more_columns(monkeypatch):
+    shapes = []
+    solve = solver._solve
+    monkeypatch.setattr(
+        solver, "_solve", lambda setups, b, *rest: shapes.append(b.shape) or solve(setups, b, *rest)
+    )
+    loads = jnp.asarray(noise((5, 4)))
+    assert_allclose(jax.vmap(lambda b: gpucg.solve(PATTERN, b).x)(loads) @ PATTERN.toarray(), loads)
+    assert shapes == [(4, 5)]

@@ -117,3 +117,169 @@ def test_memory_does_not_grow_with_the_iterations():
         assert result.iterations == limit
         kept.append(sizes)
     assert kept[0] == kept[1] != []
+
+
+func = torch.func
+T = torch.asarray(noise(4, seed=3))
+B = torch.asarray(noise(4, seed=4))
+MORE_FORMS = FORMS | {
+    "coalesced": lambda t: FORMS["coo"](t).coalesce(),
+    "sum": lambda t: FORMS["coo"](t) + FORMS["coo"](t / 2),
+    "product": lambda t: FORMS["coo"](t) * (2 + t[0]),
+    "transposed": lambda t: FORMS["coo"](t).t(),
+    "from dense": lambda t: dense(t).to_sparse(),
+    "csr from dense": lambda t: dense(t).to_sparse_csr(),
+    "csr from coo": lambda t: FORMS["coo"](t).to_sparse_csr(),
+}
+AS_DENSE = {
+    "dense stack": FORMS["dense stack"],
+    "sparse stack": FORMS["dense stack"],
+    "sum": lambda t: dense(t) + dense(t / 2),
+    "product": lambda t: dense(t) * (2 + t[0]),
+    "constant": lambda t: torch.asarray(PATTERN.toarray()),
+}
+
+
+def along_ones(f):
+    return lambda t: func.jvp(f, (t,), (torch.ones_like(t),))[1]
+
+
+TRANSFORMATIONS = {
+    "backward": lambda f: lambda t: torch.autograd.functional.jacobian(f, t),
+    "backward twice": lambda f: lambda t: torch.autograd.functional.hessian(f, t),
+    "grad": func.grad,
+    "jvp": along_ones,
+    "jacrev": func.jacrev,
+    "jacfwd": func.jacfwd,
+    "hessian": func.hessian,
+    "jvp of jvp": lambda f: along_ones(along_ones(f)),
+    "grad of jvp": lambda f: func.grad(along_ones(f)),
+    "jacrev of jacrev": lambda f: func.jacrev(func.jacrev(f)),
+    "jacfwd of jacfwd": lambda f: func.jacfwd(func.jacfwd(f)),
+    "vmap": lambda f: lambda t: func.vmap(f)(torch.stack([t, t / 3])),
+    "vmap of grad": lambda f: lambda t: func.vmap(func.grad(f))(torch.stack([t, t / 3])),
+    "grad of vmap": lambda f: func.grad(lambda t: func.vmap(f)(torch.stack([t, t / 3])).sum()),
+}
+
+
+@pytest.mark.parametrize("transformation", TRANSFORMATIONS)
+@pytest.mark.parametrize("form", MORE_FORMS)
+def test_each_derivative_is_right_or_refused(form, transformation):
+    def ours(t):
+        return (gpucg.solve(MORE_FORMS[form](t), B * t, rtol=1e-13).x ** 3).sum()
+
+    def theirs(t):  # PyTorch's own solve is wrong in a tangent of a tangent, so this inverts.
+        return ((torch.linalg.inv(AS_DENSE.get(form, dense)(t)) @ (B * t)) ** 3).sum()
+
+    transformed = TRANSFORMATIONS[transformation]
+    try:
+        found = transformed(ours)(T)
+    except (RuntimeError, ValueError):
+        must_work = (
+            form in ("dense", "dense stack", "sparse stack", "constant") or transformation == "backward"
+        )
+        must_work |= form in ("coo", "csr", "coalesced", "function") and transformation == "backward twice"
+        must_work |= form == "function" and not transformation.count("vmap")
+        if must_work:
+            raise
+    else:
+        assert_allclose(found, transformed(theirs)(T), rtol=1e-8, atol=1e-12)
+
+
+def test_time_loop_whose_function_changes_is_refused_and_a_bound_one_is_right():
+    def gradient(step):
+        K = dense(T).requires_grad_()
+        u = B
+        for dt in 0.1, 1, 5:
+            u = step(lambda V: V + dt * K @ V, dt, K, u)  # noqa: B023
+        return torch.autograd.grad(u.sum(), K)[0]
+
+    with pytest.raises(RuntimeError, match="The function A has changed since the solve"):
+        gradient(lambda A, dt, K, u: gpucg.solve(A, u).x)
+    bound = gradient(lambda A, dt, K, u: gpucg.solve(lambda V: V + dt * K @ V, u).x)
+    assert_allclose(
+        bound, gradient(lambda A, dt, K, u: torch.linalg.solve(A(torch.eye(4).double()), u)), atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("form", ["dense", "coo", "csr", "numpy", "scipy"])
+def test_matrix_may_change_before_the_backward_pass(form):
+    A = {"numpy": PATTERN.toarray(), "scipy": PATTERN.copy()}[form] if form not in FORMS else FORMS[form](T)
+    expected = np.linalg.solve(dense(T) if form in FORMS else PATTERN.toarray(), np.ones(4))
+    b = B.clone().requires_grad_()
+    x = gpucg.solve(A, b).x
+    A *= 3
+    x.sum().backward()
+    assert_allclose(b.grad, expected)
+
+
+def test_nan_cotangent_gives_nan():
+    b = B.clone().requires_grad_()
+    (gpucg.solve(dense(T), b, on_failure="ignore").x * np.nan).sum().backward()
+    assert b.grad.isnan().all()
+
+
+def test_cotangent_need_not_be_consistent_with_the_nullspace():
+    A = torch.asarray(2 * np.eye(4) - np.roll(np.eye(4), 1, 0) - np.roll(np.eye(4), -1, 0))
+    b = (B - B.mean()).requires_grad_()
+    gpucg.solve(A, b, nullspace=torch.ones(4).double(), on_failure="raise").x[0].backward()
+    assert_allclose(b.grad, torch.linalg.pinv(A)[0])
+
+
+def test_matrix_with_identity_rows_has_no_derivatives():
+    A = dense(T)
+    A[0] = torch.eye(4)[0]
+    x = gpucg.solve(A, B.clone().requires_grad_()).x
+    with pytest.raises(ValueError, match="not symmetric, so x has no derivatives"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("keeps_graph", [False, True])
+def test_function_may_use_autograd_itself(keeps_graph):
+    t = T.clone().requires_grad_()
+
+    def hessian_times(V):
+        gradient = torch.autograd.grad(torch.cosh(t).sum(), t, create_graph=True)[0]
+        products = [
+            torch.autograd.grad(gradient, t, v, retain_graph=True, create_graph=keeps_graph)[0] for v in V.T
+        ]
+        return torch.stack(products, dim=1)
+
+    assert_allclose(gpucg.solve(hessian_times, B).x.detach(), B / torch.cosh(T))
+
+
+def test_constant_solve_inside_a_transformation():
+    def scaled(s):
+        return s * gpucg.solve(2 * dense(T), B + 0, x0=torch.zeros(4).double()).x.sum()
+
+    assert_allclose(func.grad(scaled)(T[0]), scaled(1.0))
+
+
+def test_vmap_over_b_is_one_solve_with_more_columns(monkeypatch):
+    shapes = []
+    solve = solver._solve
+    monkeypatch.setattr(
+        solver, "_solve", lambda setups, b, *rest: shapes.append(b.shape) or solve(setups, b, *rest)
+    )
+    loads = torch.asarray(noise((5, 4)))
+    assert_allclose(
+        func.vmap(lambda b: gpucg.solve(dense(T), b).x)(loads), loads @ torch.linalg.inv(dense(T))
+    )
+    assert shapes == [(4, 5)]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_compile_does_not_trace_the_solve():
+    graphs = []
+
+    A = dense(T)
+
+    @torch.compile(backend=lambda graph, inputs: graphs.append(graph) or graph)
+    def compiled(b):
+        result = gpucg.solve(A, 3 * b)
+        return 2 * result.x
+
+    torch._dynamo.utils.counters.clear()
+    assert_allclose(compiled(B), 6 * torch.linalg.solve(dense(T), B))
+    assert len(graphs) == 2
+    assert torch._dynamo.utils.counters["frames"]["total"] <= 4

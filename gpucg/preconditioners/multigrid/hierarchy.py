@@ -32,7 +32,7 @@ class Stage(NamedTuple):
 
 
 def coarse_rounding(dtype: DType) -> float:
-    """That of a coarse entry, against the fine ones that it adds up. Those are in `dtype`, and the sum is double."""
+    """That of a coarse entry, as a share of the fine ones in `dtype` that it adds up in double precision."""
     return max(_SUM_ROUNDING, epsilon(dtype) / 2)
 
 

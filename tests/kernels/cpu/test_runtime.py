@@ -330,3 +330,71 @@ def test_helpers_are_started_once(monkeypatch):
     threaded_solve()
     monkeypatch.setattr(threading.Thread, "start", lambda thread: pytest.fail("a new thread"))
     threaded_solve()
+
+
+COLD_START = """
+import os, signal, sys, threading, time
+import gpucg, numpy as np
+from gpucg.kernels.cpu.runtime import library
+
+A = gpucg.gallery.poisson((40, 40))
+compiling = threading.Event()
+compile_loop = library._compile
+library._compile = lambda *arguments: compiling.set() or compile_loop(*arguments)
+solve = lambda: gpucg.solve(A, np.ones(1600), M="jacobi").backend
+"""
+
+
+def after_a_cold_start(code, tmp_path, **environment):
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", COLD_START + code]
+    environment = os.environ | {"GPUCG_CACHE_DIR": str(tmp_path)} | environment
+    return subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=200, check=True
+    ).stdout
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="it needs signals")
+@pytest.mark.parametrize("error", ["KeyboardInterrupt", "TimeoutError", "RuntimeError"])
+def test_exception_from_a_signal_passes_through_the_first_compilation(tmp_path, error):
+    code = f"""
+def interrupt(*_):
+    raise {error}
+signal.signal(signal.SIGUSR1, interrupt)
+main = threading.get_ident()
+threading.Thread(target=lambda: compiling.wait() and signal.pthread_kill(main, signal.SIGUSR1)).start()
+try:
+    solve()
+except {error}:
+    print("passed on", solve())
+"""
+    assert after_a_cold_start(code, tmp_path) == "passed on cpu/tuned\n"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
+def test_child_that_is_forked_during_a_compilation_can_compile(tmp_path):
+    code = """
+threading.Thread(target=solve).start()
+compiling.wait()
+time.sleep(0.1)
+if os.fork() == 0:
+    signal.alarm(100)
+    print(solve(), flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert after_a_cold_start(code, tmp_path) == "cpu/tuned\n"
+
+
+def test_bad_thread_count_for_openmp_is_ignored(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "0")
+    assert gpucg.solve(gpucg.gallery.poisson((40, 40)), np.ones(1600), M="jacobi").backend == "cpu/tuned"
+
+
+def test_name_of_a_processor_does_not_add_features(monkeypatch):
+    from gpucg.kernels.cpu.runtime.target import processor
+
+    host_features = processor.__wrapped__()[1]
+    monkeypatch.setenv("NUMBA_CPU_NAME", "skylake-avx512")
+    assert processor.__wrapped__() == ("skylake-avx512", host_features)

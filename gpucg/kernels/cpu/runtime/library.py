@@ -53,7 +53,7 @@ def _provide(name: str, signature: tuple[Any, ...]) -> None:
 
 
 def _out_of_reach_of_signals(job: Callable[[], None]) -> None:
-    """Python raises Ctrl-C and time limits in the main thread. Inside Numba they would be lost, or damage it."""
+    """Python raises Ctrl-C and time limits in the main thread. Inside Numba they would be lost."""
     errors: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
     def run() -> None:
