@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -117,15 +118,15 @@ class _Host:
         shape = *cases, *b.shape[mapped:]
         systems = *shape[:-2], shape[-1]
         outputs = [np.empty(shape, b.dtype), *(np.empty(systems, dtype) for dtype in _figure_dtypes(b))]
+        arrays = jax.tree.map(lambda array: np.broadcast_to(array, (*setups, *array.shape[mapped:])), arrays)
+        given = jax.tree.map(lambda array: np.broadcast_to(array, shape), (b, x0))
         for setup in np.ndindex(*setups):
-            own = jax.tree.map(
-                lambda array: np.broadcast_to(array, (*setups, *array.shape[mapped:]))[setup], arrays
-            )  # noqa: B023
+            own = jax.tree.map(operator.itemgetter(setup), arrays)
             sharing = tuple(
                 slice(None) if size == 1 else slice(at, at + 1)
                 for at, size in zip(setup, setups, strict=True)
             )
-            loads, guesses = jax.tree.map(lambda array: np.broadcast_to(array, shape)[sharing], (b, x0))  # noqa: B023
+            loads, guesses = jax.tree.map(operator.itemgetter(sharing), given)
             found = self._solve_as_columns(self._solve_for(own), loads, guesses, bool(is_derivative.any()))
             for output, part in zip(outputs, found, strict=True):
                 output[sharing] = part

@@ -57,8 +57,8 @@ def _without_index(values: HostArray, found: Table) -> HostArray:
         return values
     if not (np.diff(index) > 0).all():
         raise Malformed(
-            f"the column {found.names[0]!r:.40} looks like an index, but does not count up; sort the rows by it, "
-            "or rename it if it holds values",
+            f"the column {found.names[0]!r:.40} looks like an index, but does not count up; "
+            "sort the rows by it, or rename it if it holds values",
             found.first_line + int(np.argmin(np.diff(index) > 0)) + 1,
         )
     return values[:, 1:]
