@@ -1,10 +1,11 @@
 """How results show themselves: text, HTML, plots and progress bars."""
 
 import contextlib
+import contextvars
 import html
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,24 @@ from numpy.typing import NDArray
 from gpucg.status import Status
 
 _MOST_CURVES = 8  # Beyond this, a plot shows the median and the range.
+_COMPILING = "gpucg is compiling kernels. They are kept on disk, so later runs only load them."
+_pending_notices: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notices", default=None)
+
+
+@contextlib.contextmanager
+def announcing(is_wanted: bool) -> Iterator[None]:
+    """Within it, the first wait for a compiler is explained."""
+    token = _pending_notices.set([_COMPILING] if is_wanted else None)
+    try:
+        yield
+    finally:
+        _pending_notices.reset(token)
+
+
+def announce_compiling() -> None:
+    pending = _pending_notices.get()
+    if pending:
+        print(pending.pop(), file=sys.stderr, flush=True)
 
 
 def counted(count: Any, noun: str) -> str:

@@ -13,6 +13,9 @@ import scipy.sparse
 from jax.experimental import sparse
 
 from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
+from gpucg.backends.choice import backend_of, cuda_backend_of
+from gpucg.backends.cupy import CudaBackend
+from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.operators.placement import as_array
 
@@ -62,6 +65,9 @@ def _form(A: Any, b: Any) -> _Form:
         shape = A.shape
 
         def matrix(places: Any, values: Any) -> Any:
+            cuda = cuda_backend_of(backend_of(values) or HOST)
+            if isinstance(cuda, CudaBackend):
+                return cuda.sparse_from(places, values, shape)
             places = np.asarray(places)
             inside = (places < shape).all(axis=1)
             return scipy.sparse.csr_array((np.asarray(values)[inside], tuple(places[inside].T)), shape)

@@ -1,5 +1,6 @@
 """A backend is one array library on one device."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
@@ -122,6 +123,22 @@ class Backend:
     def take(self, array: Array, positions: HostArray, axis: int) -> Array:
         return self.xp.take(array, self._adopt(np.ascontiguousarray(positions)), axis=axis)
 
+    def total(self, array: Array) -> float:
+        """The sum of real numbers, or the count of true ones."""
+        return float(self.xp.sum(self.xp.astype(array, self.native(self.sum_dtype), copy=False)))
+
+    def largest(self, array: Array) -> float:
+        """The largest of some real numbers: −∞ if there are none, and NaN if any is."""
+        return float(self.xp.max(array)) if math.prod(array.shape) else -math.inf
+
+    def size_range(self, block: Array) -> HostArray:
+        """For each column of a real block: its largest size, its least, and its least above zero."""
+        xp = self.xp
+        size = xp.abs(block)
+        nonzero = xp.where(size > 0, size, xp.inf)
+        extremes = xp.stack([xp.max(size, axis=0), xp.min(size, axis=0), xp.min(nonzero, axis=0)])
+        return np.array(self.to_numpy(extremes), np.float64)
+
     def with_rows(self, stack: Array, which: HostArray, slots: HostArray, rows: Array) -> Array:
         """`stack` with ``stack[i, slots[i]] = rows[i]`` where `which` is true. It may work in place."""
         is_replaced = np.equal.outer(slots, np.arange(stack.shape[1])) & which[:, None]
@@ -159,7 +176,8 @@ class Backend:
         indptr = csr.indptr
         if indptr.shape != (csr.shape[0] + 1,) or csr.indices.shape != csr.data.shape:
             return False
-        return bool((indptr[0] == 0) & (indptr[-1] == csr.entries) & self.xp.all(indptr[1:] >= indptr[:-1]))
+        ends = int(indptr[0]), int(indptr[-1])
+        return ends == (0, csr.entries) and not self.total(indptr[1:] < indptr[:-1])
 
     def csr_from_host(self, matrix: Any) -> Csr:
         return Csr.of(matrix.tocsr(), self._adopt)

@@ -73,6 +73,8 @@ def backend_of(value: Any) -> Backend | None:
         return _torch_backend(value.device)
     if hasattr(value, "__array_namespace__"):
         return _portable_backend(value.__array_namespace__(), getattr(value, "device", None), _gpu_of(value))
+    if hasattr(value, "__cuda_array_interface__"):
+        return backend_of(open_device(None).cupy.asarray(value))
     return None
 
 

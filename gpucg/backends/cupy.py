@@ -10,8 +10,11 @@ import numpy as np
 
 from gpucg.backends import cupy_conversions as conversions
 from gpucg.backends.base import MutableBackend
-from gpucg.backends.storage import Array, Csr, DType
+from gpucg.backends.cupy_reductions import Reductions
+from gpucg.backends.storage import Array, Csr, DType, HostArray
 from gpucg.backends.transfer import is_sparse_of
+from gpucg.forking import cached_property
+from gpucg.status import warn
 
 _INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
 
@@ -133,17 +136,61 @@ class CudaBackend(MutableBackend):
         operand.has_canonical_format = True  # Otherwise CuPy may sort the user's arrays in place.
         return operand
 
-    def fits(self, size: int) -> bool:
-        """Whether `size` more bytes can be had. Only the allocator knows, and users install their own."""
+    @cached_property
+    def reductions(self) -> Reductions | None:
+        """None if they fail their self-test. CuPy's then serve instead."""
         with self._current():
             try:
-                self.cupy.cuda.alloc(size)
-            except (MemoryError, self.cupy.cuda.runtime.CUDARuntimeError):
-                return False
-        return True
+                reductions = Reductions(self.cupy)
+                reductions.test()
+            except MemoryError:
+                raise
+            except Exception as error:  # CuPy has many kinds.
+                warn(
+                    f"gpucg's reductions failed on {self.place} ({error}). CuPy's run instead.",
+                    RuntimeWarning,
+                )
+                return None
+        return reductions
+
+    def total(self, array: Array) -> float:
+        return self.reductions.summary(array).total if self.reductions else super().total(array)
+
+    def largest(self, array: Array) -> float:
+        return self.reductions.summary(array).largest if self.reductions else super().largest(array)
+
+    def size_range(self, block: Array) -> HostArray:
+        if block.shape[1] != 1 or not self.reductions:
+            return super().size_range(block)
+        summary = self.reductions.summary(block)
+        return np.array([[summary.largest_size], [summary.least_size], [summary.least_nonzero_size]])
+
+    def sparse_from(self, places: Any, values: Any, shape: tuple[int, int]) -> Any:
+        """From another library's (entries, 2) places on this GPU. Those outside `shape` are padding."""
+        with self._current():
+            places, values = map(self.asarray, (places, values))
+            inside = (places[:, 0] < shape[0]) & (places[:, 1] < shape[1])
+            rows, columns = places[inside].T
+            csr = conversions.from_entries(self.cupy, rows, columns, values[inside], shape)
+            return self.sparse_operand(csr, values.dtype)
+
+    def fits(self, size: int) -> bool:
+        """Another library's allocator cannot be asked, so the device's whole memory counts for it."""
+        pool = getattr(self.cupy.cuda.get_allocator(), "__self__", None)
+        with self._current():
+            free, total = self.cupy.cuda.runtime.memGetInfo()
+            if not isinstance(pool, self.cupy.cuda.MemoryPool):
+                return bool(size <= total)
+            is_allowed = not pool.get_limit() or size <= pool.get_limit() - pool.used_bytes()
+            return bool(is_allowed and size <= free + pool.free_bytes())
 
     def reserve(self, name: str, size: int) -> None:
-        if size and not self.fits(size):
+        pool = getattr(self.cupy.cuda.get_allocator(), "__self__", None)
+        # Managed memory can exceed the device's, so a shortage is only sure in a pool of the usual kind.
+        is_sure = pool is self.cupy.get_default_memory_pool() or (
+            isinstance(pool, self.cupy.cuda.MemoryPool) and pool.get_limit()
+        )
+        if size and is_sure and not self.fits(size):
             raise MemoryError(
                 f"{name} needs {size / 2**20:,.4g} MiB on {self.place}, more than CuPy can allocate. "
                 "Use float32, device='cpu', or several GPUs through comm=."

@@ -29,6 +29,9 @@ class HostBackend(MutableBackend):
     def cast(self, value: Any, dtype: DType, copy: bool = False) -> Array:
         return np.array(value, dtype=dtype, order="C", copy=copy or None)
 
+    def total(self, array: Array) -> float:
+        return float(np.count_nonzero(array) if array.dtype == bool else array.sum(dtype=np.float64))
+
     def is_sparse(self, value: object) -> bool:
         return is_sparse_of("scipy.sparse", value)
 

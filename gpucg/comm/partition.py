@@ -145,7 +145,7 @@ class Halo:
     def of_chosen(self, chosen: Array) -> "Halo":
         """For the rows alone that an extended mask chooses, which keep their order."""
         own = chosen[: self.owned]
-        partition = Partition.of(self.comm, int(self.backend.xp.count_nonzero(own)))
+        partition = Partition.of(self.comm, int(self.backend.total(own)))
         if self.is_alone:
             return Halo(partition, self.backend)
         numbers = self.ghost_values(own.cumsum())[chosen[self.owned :]]

@@ -102,5 +102,5 @@ def join(backend: Backend, pieces: list[Array]) -> Array:
 
 
 def random_block(kernels: Kernels, rows: int, columns: int, dtype: DType) -> Block:
-    """Normal entries, the same on every call and every device."""
-    return kernels.load(np.random.default_rng(0).standard_normal((rows, columns)), dtype)
+    """Entries with mean 0 and variance 1, the same on every call and every device."""
+    return kernels.view(kernels.noise(rows * columns).reshape(rows, columns), dtype)

@@ -12,7 +12,7 @@ from gpucg.forking import COMPILING
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.portable.tiny import TinyKernels
-from gpucg.kernels.protocol import CompileError, Kernels
+from gpucg.kernels.protocol import CompileError, CudaFaultError, Kernels
 from gpucg.status import warn
 
 # Below this many numbers per iteration, a solve is over before compiled code could even be loaded.
@@ -88,8 +88,9 @@ def retrying_portably(call: Callable[[], _Result], distributed: bool) -> _Result
     """Kernels compile on first use. If one cannot, start again without them, unless other ranks wait."""
     try:
         return call()
-    except CompileError as error:
+    except (CompileError, CudaFaultError) as error:
         if distributed:
             raise
-        _note_fault(error)
+        if isinstance(error, CompileError):
+            _note_fault(error)
     return call()

@@ -1,35 +1,55 @@
 """Comparing a kernel set with the portable one on the host, on tiny systems."""
 
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
 import numpy as np
 
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import FLOAT64, Csr, DType, HostArray, epsilon, real_dtype
+from gpucg.backends.storage import (
+    FLOAT64,
+    Block,
+    Csr,
+    DType,
+    HostArray,
+    double_dtype,
+    epsilon,
+    real_dtype,
+    single_dtype,
+)
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.protocol.iteration import Product
+from gpucg.kernels.protocol.minimization import Secant
 from gpucg.kernels.scalars import Row, initial_table
 
 _ROWS = 300  # Enough for several thread blocks.
 _PACKED_ROWS = 1000  # Enough to be repacked.
-_COLUMNS = {"float32": 3, "float64": 1, "complex64": 1, "complex128": 2}
 _STEPS = 32  # Enough to reach graph replay.
 
-
-def compare_with_portable(kernels: Kernels) -> None:
-    """Raise ArithmeticError if they disagree."""
-    for dtype in map(np.dtype, _COLUMNS):
-        columns = _COLUMNS[dtype.name]
-        with kernels.backend.activate():
-            found, expected = (
-                _exercise(each, dtype, columns) | (_larger_products(each) if dtype == FLOAT64 else {})
-                for each in (kernels, PortableKernels(HOST))
-            )
-        for name, value in expected.items():
-            if not np.abs(found[name] - value).max() <= epsilon(dtype) ** 0.5 * np.abs(value).max():
-                raise ArithmeticError(f"{name} differs from the portable result in {dtype}")
+Results: TypeAlias = dict[str, Any]
 
 
-def _larger_products(kernels: Kernels) -> dict[str, HostArray]:
+def compare_with_portable(kernels: Kernels, job: str, dtype: DType) -> None:
+    """Raise ArithmeticError if they disagree about one of the jobs of `cuda.source.families`."""
+    found = _JOBS[job](kernels, dtype)
+    expected = _JOBS[job](PortableKernels(HOST), dtype)
+    for name, value in expected.items():
+        error = np.abs(kernels.backend.to_numpy(found[name]) - value).max()
+        if not error <= max(epsilon(dtype), epsilon(value.dtype)) ** 0.5 * np.abs(value).max():
+            raise ArithmeticError(f"{name} differs from the portable result in {dtype}")
+
+
+def _noise(kernels: Kernels, dtype: DType, columns: int, count: int) -> list[Block]:
+    real, imaginary = np.random.default_rng(0).standard_normal((2, count, _ROWS, columns))
+    return [kernels.load(block, dtype) for block in (real + 1j * imaginary if dtype.kind == "c" else real)]
+
+
+def _table(columns: int) -> HostArray:
+    return initial_table(np.zeros(columns), np.full(columns, _STEPS), True, False)
+
+
+def _larger_products(kernels: Kernels) -> Results:
     """Each stored format, since the true residual too relies on it."""
     backend = kernels.backend
     n = _PACKED_ROWS
@@ -52,20 +72,18 @@ def _larger_products(kernels: Kernels) -> dict[str, HostArray]:
     return results
 
 
-def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArray]:
+def _iteration(kernels: Kernels, dtype: DType, columns: int, index: type) -> Results:
     backend = kernels.backend
-    generator = np.random.default_rng(0)
     band = np.abs(np.arange(_ROWS)[:, None] - np.arange(_ROWS)) <= 3
     rows, indices = np.nonzero(band)
     values = np.where(rows == indices, 6.01 + rows / 1000, -1.0).astype(dtype)
-    parts = np.searchsorted(rows, np.arange(_ROWS + 1)).astype(np.int32), indices.astype(np.int32), values
-    matrix = Csr(backend.asarray(parts[0]), backend.asarray(parts[1]), backend.asarray(values), band.shape)
+    indptr = backend.asarray(np.searchsorted(rows, np.arange(_ROWS + 1)).astype(index))
+    matrix = Csr(indptr, backend.asarray(indices.astype(index)), backend.asarray(values), band.shape)
     properties = kernels.inspect(matrix, 1e-4)
     weights = backend.cast(1 / values[rows == indices].real[:, None], real_dtype(dtype))
-    noise = generator.standard_normal((2, _ROWS, columns))
-    r = kernels.load(noise[0] + 1j * noise[1] if dtype.kind == "c" else noise[0], dtype)
+    [r] = _noise(kernels, dtype, columns, 1)
     x, p, q = (kernels.zeros_like(r) for _ in range(3))
-    scalars = kernels.scalars(initial_table(np.zeros(columns), np.full(columns, _STEPS), True, False), _ROWS)
+    scalars = kernels.scalars(_table(columns), _ROWS)
 
     def new_direction() -> None:
         kernels.update_residual(r, q, weights, scalars)
@@ -84,7 +102,15 @@ def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArr
     kernels.axpby(p, np.arange(1.0, columns + 1), p, -2.0, x)
     kernels.multiply_in_turn([Product(matrix, p, r), Product(matrix, r, q, x, weights)])
     kernels.multiply(matrix, q, r, x, weights)
-    results = {
+    kernels.multiply(matrix, x, p, r, precise=True)
+    other = kernels.zeros(
+        _ROWS, columns, single_dtype(dtype) if dtype == double_dtype(dtype) else double_dtype(dtype)
+    )
+    kernels.scale_rows(other, weights, x)
+    kernels.step_length(x, x, scalars, lambda sums: sums)
+    return {
+        "a precise residual": p.array,
+        "a change of precision": other.array,
         "the inspection": np.array(properties[:3], dtype=float),
         "the diagonal": properties.diagonal,
         "the step count": scalars.read()[Row.STEPS],
@@ -93,6 +119,69 @@ def _exercise(kernels: Kernels, dtype: DType, columns: int) -> dict[str, HostArr
         "a relaxation": r.array,
         "a dot product": kernels.dots(x, q),
         "a maximum": kernels.max_abs(q),
-        "the gradient products": kernels.gradient_products(x, p, q),
     }
-    return {name: backend.to_numpy(value) for name, value in results.items()}
+
+
+def _cg(kernels: Kernels, dtype: DType) -> Results:
+    """Four columns take the widest loads, and three do not."""
+    results = _larger_products(kernels) if dtype == FLOAT64 else {}
+    for columns in 3, 4:
+        found = _iteration(kernels, dtype, columns, np.int32)
+        results |= {f"{name} for {columns} columns": value for name, value in found.items()}
+    return results
+
+
+def _pipelined(kernels: Kernels, dtype: DType) -> Results:
+    r, p = _noise(kernels, dtype, 3, 2)
+    scalars = kernels.scalars(_table(3), _ROWS)
+    kernels.predict(r, r, p, p, r, scalars, None)()
+    return {"the pipelined scalars": scalars.read()[[Row.ALPHA, Row.BETA, Row.RHO]]}
+
+
+def _block(kernels: Kernels, dtype: DType) -> Results:
+    """Its bases are not unique, but the step that they give is."""
+    v, basis, step = _noise(kernels, dtype, 3, 3)
+    steps, _ = kernels.block_steps(v, _table(3))
+    steps.mix(basis, v, steps.normalise(v, v)[0])
+    steps.mix(step, basis, steps.step_lengths(basis, basis)[1])
+    return {"a block step": step.array}
+
+
+def _stack(kernels: Kernels, dtype: DType) -> Results:
+    matrices = np.sin(np.arange(2 * _ROWS**2)).reshape(2, _ROWS, _ROWS).astype(dtype)
+    v, plain, precise = _noise(kernels, dtype, 3, 3)
+    for out in plain, precise:
+        kernels.multiply_stack(kernels.backend.asarray(matrices), np.arange(3) % 2, v, out, out is precise)
+    return {"a product with a stack": plain.array, "a precise one": precise.array}
+
+
+def _gradients(kernels: Kernels, dtype: DType) -> Results:
+    return {"the gradient products": kernels.gradient_products(*_noise(kernels, dtype, 3, 3))}
+
+
+def _minimize(kernels: Kernels, dtype: DType) -> Results:
+    x, g, d, new, s, y, weights = _noise(kernels, dtype, 3, 7)
+    moves = kernels.zeros_like(x)
+    changes = kernels.zeros_like(x)
+    secant = Secant(s, y, 1.0, moves, changes)
+    kernels.take_step(x, g, 0.5, d, 1.0, new, secant)
+    kernels.renew_scaling(weights, moves, changes, np.ones(3, bool), None)
+    # With the one pair (s, 2 s), L-BFGS must map 2 s to the direction −s.
+    kernels.axpby(y, 2.0, s)
+    limited_memory = kernels.limited_memory(x, 2)
+    if limited_memory:
+        limited_memory(d, y, secant, None, 1.0, 1 / kernels.backend.to_numpy(kernels.dots(s, y)), 1.0)
+    else:
+        kernels.axpby(d, -1.0, s)
+    return {"a step": x.array, "the gradient": g.array, "the scaling": weights.array, "L-BFGS": d.array}
+
+
+_JOBS: dict[str, Callable[[Kernels, DType], Results]] = {
+    "cg": _cg,
+    "wide indices": lambda kernels, dtype: _iteration(kernels, dtype, 3, np.int64),
+    "pipelined": _pipelined,
+    "block": _block,
+    "stack": _stack,
+    "gradients": _gradients,
+    "minimize": _minimize,
+}

@@ -59,9 +59,10 @@ def _handed_over(strategy: Strategy, rival: Preconditioner, candidates: Candidat
     try:
         M = candidates.get(rival)
     except MemoryError:
-        if rival is not CHOLESKY:
+        if candidates.A.comm.distributed:
             raise
-        return replace(strategy, note="The Cholesky factor was dropped, because it did not fit in memory.")
+        name = "The Cholesky factor" if rival is CHOLESKY else "Multigrid"
+        return replace(strategy, note=f"{name} was dropped, because it did not fit in memory.")
     assert M.operator
     if isinstance(M.operator, Multigrid) and len(M.operator.levels) == 1:
         return replace(strategy, note="Multigrid was dropped, because A could not be coarsened.")

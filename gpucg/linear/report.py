@@ -1,11 +1,10 @@
-"""Assembling the chunks' outcomes into a result."""
+"""Assembling an outcome into a result."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
 from gpucg.linear import history
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
@@ -15,9 +14,8 @@ from gpucg.linear.run import Outcome
 from gpucg.linear.strategy import Strategy
 
 
-def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -> SolveResult:
+def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveResult:
     layout = problem.layout
-    whole = outcomes[0] if len(outcomes) == 1 else _joined(problem, outcomes)
     strategies = whole.strategies
     method = _in_turn(strategy.method.name for strategy in strategies)
     precision = _in_turn("mixed" if strategy.is_mixed else "full" for strategy in strategies)
@@ -29,12 +27,12 @@ def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -
 
     notes = [describe(status, iterations, tested_norm, tolerance, problem.dtype, problem.rtol, advice)]
     notes += dict.fromkeys(note for strategy in strategies for note in (strategy.note, strategy.M.note))
-    if outcomes and method != problem.method:
+    if layout.columns and method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")
     if precision.startswith("mixed,"):
         notes.append("Full precision took over from mixed.")
     return SolveResult(
-        x=layout.unfold([outcome.x for outcome in outcomes] or [whole.x]),
+        x=layout.unfold([whole.x]),
         converged=not np.count_nonzero(whole.status),
         status=status,
         iterations=iterations,
@@ -42,30 +40,9 @@ def report(problem: Problem, outcomes: list[Outcome], monitor: Monitor | None) -
         message=" ".join(filter(None, notes)),
         backend=problem.kernels.label,
         preconditioner=_in_turn(_preconditioners(strategies)),
-        method=method if outcomes else problem.method,
+        method=method if layout.columns else problem.method,
         precision=precision,
         **(_records(problem, monitor, whole) if monitor and monitor.logging else {}),
-    )
-
-
-def _joined(problem: Problem, outcomes: list[Outcome]) -> Outcome:
-    """The figures of all chunks. Its x has no columns, because `Layout.unfold` joins those."""
-
-    def joined(parts: Iterable[HostArray], dtype: type) -> HostArray:
-        return np.concatenate([np.zeros(0, dtype), *parts])
-
-    advice = [
-        np.full(len(each.status), "", object) if each.advice is None else each.advice for each in outcomes
-    ]
-    return Outcome(
-        x=problem.layout.home.cast(np.zeros((problem.layout.rows, 0)), problem.dtype),
-        status=joined((outcome.status for outcome in outcomes), np.int64),
-        iterations=joined((outcome.iterations for outcome in outcomes), np.int64),
-        residual_norm=joined((outcome.residual_norm for outcome in outcomes), np.float64),
-        tested_norm=joined((outcome.tested_norm for outcome in outcomes), np.float64),
-        tolerance=joined((outcome.tolerance for outcome in outcomes), np.float64),
-        advice=joined(advice, object),
-        strategies=[each for outcome in outcomes for each in outcome.strategies] or [problem.setup.strategy],
     )
 
 

@@ -1,11 +1,12 @@
 """Solving all the systems of one call, a chunk of columns at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpucg.backends.base import MutableBackend
 from gpucg.backends.storage import Array, Block, HostArray, single_dtype
 from gpucg.kernels import columns
 from gpucg.linear.auto import Auto
@@ -28,7 +29,7 @@ _REFINEMENT_VECTORS = 4  # These are b, x, a candidate and its residual.
 
 
 class Outcome(NamedTuple):
-    """Each array has an entry for each column of a chunk, in the user's units."""
+    """Each array has an entry for each column, in the user's units."""
 
     x: Array
     status: HostArray
@@ -40,7 +41,7 @@ class Outcome(NamedTuple):
     strategies: list[Strategy]
 
 
-def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
+def run(problem: Problem, monitor: Monitor | None) -> Outcome:
     setup = problem.setup
     setup.wait_until_ready()
     width, method = _plan(problem, bool(monitor and monitor.every_step))
@@ -48,11 +49,58 @@ def run(problem: Problem, monitor: Monitor | None) -> Iterator[Outcome]:
     is_mixed = setup.mixed and single_dtype(problem.dtype) != problem.dtype
     if is_mixed or method is not strategy.method:
         strategy = replace(strategy, method=method, is_mixed=is_mixed)
-    for start in range(0, problem.layout.columns, width):
-        span = slice(start, min(start + width, problem.layout.columns))
+    # The room for x is taken first, so that it cannot run out when all the work has been done.
+    home = problem.layout.home
+    count = problem.layout.columns
+    x = None
+    if width < count and isinstance(home, MutableBackend):
+        with home.activate():
+            x = home.xp.empty((problem.layout.rows, count), dtype=problem.dtype)
+        width = min(width, _plan(problem, every_step=False)[0])
+
+    outcomes = []
+    start = 0
+    while start < count:
+        span = slice(start, min(start + width, count))
         auto = Auto(strategy, setup.candidates, setup.size, problem.maxiter)
-        yield _solve_chunk(problem, span, auto, monitor)
+        try:
+            outcome = _solve_chunk(problem, span, auto, monitor)
+        except MemoryError:  # Not every allocator can say beforehand what fits.
+            if width == 1 or monitor or setup.comm.distributed or not method.separable:
+                raise
+            width //= 2
+            continue
+        if x is not None:
+            x[:, span] = outcome.x
+        outcomes.append(outcome if x is None else outcome._replace(x=None))
+        del outcome
         strategy = auto.winner
+        start = span.stop
+    return outcomes[0] if len(outcomes) == 1 and x is None else _joined(problem, outcomes, x)
+
+
+def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outcome:
+    def joined(parts: Iterable[HostArray], dtype: type) -> HostArray:
+        return np.concatenate([np.zeros(0, dtype), *parts])
+
+    home = problem.layout.home
+    if x is None:
+        empty = home.cast(np.zeros((problem.layout.rows, 0)), problem.dtype)
+        with home.activate():
+            x = columns.join(home, [outcome.x for outcome in outcomes] or [empty])
+    advice = [
+        np.full(len(each.status), "", object) if each.advice is None else each.advice for each in outcomes
+    ]
+    return Outcome(
+        x=x,
+        status=joined((outcome.status for outcome in outcomes), np.int64),
+        iterations=joined((outcome.iterations for outcome in outcomes), np.int64),
+        residual_norm=joined((outcome.residual_norm for outcome in outcomes), np.float64),
+        tested_norm=joined((outcome.tested_norm for outcome in outcomes), np.float64),
+        tolerance=joined((outcome.tolerance for outcome in outcomes), np.float64),
+        advice=joined(advice, object),
+        strategies=[each for outcome in outcomes for each in outcome.strategies] or [problem.setup.strategy],
+    )
 
 
 def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | None) -> Outcome:

@@ -10,6 +10,7 @@ import numpy as np
 from gpucg.autodiff.base import Call, Solve
 from gpucg.autodiff.choice import not_compiled, rule_for
 from gpucg.backends.choice import callers_stream
+from gpucg.display import announcing
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
 from gpucg.linear.options import SetupOptions, SolveOptions
@@ -33,12 +34,12 @@ def _solve(
         problem = prepare(setups, b, x0, options)
         problem = _for_derivative(problem) if is_derivative else problem
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
-            outcomes = list(run(problem, monitor))
-            if is_derivative:
-                outcomes = [_with_nan_where_not_finite(problem, outcome) for outcome in outcomes]
-            return report(problem, outcomes, monitor)
+            outcome = run(problem, monitor)
+            return report(
+                problem, _with_nan_where_not_finite(problem, outcome) if is_derivative else outcome, monitor
+            )
 
-    with callers_stream(b):
+    with callers_stream(b), announcing(options.progress is True):
         result = retrying_portably(attempt, setups.comm.distributed)
     if is_derivative and not result.converged:
         result = replace(result, message=f"The solve for a derivative failed. {result.message}")

@@ -15,7 +15,7 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array
 from gpucg.backends.transfer import is_instance
 from gpucg.comm.select import communicator_for
-from gpucg.display import progress_bar
+from gpucg.display import announcing, progress_bar
 from gpucg.kernels.select import retrying_portably
 from gpucg.line_search.base import LineSearch
 from gpucg.nonlinear.bounds import Box, checked_pair
@@ -182,7 +182,7 @@ def minimize(
                 ) from None
             return _result(driver, monitor)
 
-    with callers_stream(x0):
+    with callers_stream(x0), announcing(progress):
         result = retrying_portably(attempt, comm.distributed)
     result = structure.shown(result) if structure else result
     report_failure(result, on_failure)

@@ -14,6 +14,7 @@ from gpucg.backends.choice import (
     get_backend,
     refuse_gradients,
 )
+from gpucg.backends.cupy import open_device
 from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, DType, HostArray
@@ -37,6 +38,7 @@ def as_array(name: str, value: Any, function: str = "solve") -> Any:
         (backend_of(part) or HOST).is_sparse(part) for part in value[:1]
     ):
         value = stack_of(name, value)
+    value = _from_gpu_objects(name, value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them first, with .filled().")
     if backend_of(value) is None or isinstance(value, np.ndarray | np.generic):
@@ -51,6 +53,15 @@ def as_array(name: str, value: Any, function: str = "solve") -> Any:
         value = array
     dtype_of(value, name)
     return value
+
+
+def _from_gpu_objects(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) and value and not (backend_of(value[0]) or HOST).on_host:
+        raise TypeError(
+            f"{name} is a list of arrays on a GPU; pass one array, such as stack({name}, axis=1)."
+        )
+    is_bare = not hasattr(value, "__dlpack__") and hasattr(value, "__cuda_array_interface__")
+    return open_device(None).cupy.asarray(value) if is_bare else value
 
 
 def _numbers(name: str, objects: HostArray) -> HostArray:

@@ -96,14 +96,10 @@ class Scale(NamedTuple):
 
 
 def scale_of(kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType, mixed: bool) -> Scale:
-    xp = kernels.xp
     largest = np.zeros(diagonal.shape[1])
     smallest = smallest_nonzero = np.full(diagonal.shape[1], np.inf)
     if diagonal.shape[0]:
-        size = xp.abs(diagonal)
-        nonzero = xp.where(size > 0, size, xp.inf)
-        extremes = xp.stack([xp.max(size, axis=0), xp.min(size, axis=0), xp.min(nonzero, axis=0)])
-        largest, smallest, smallest_nonzero = columns.read(kernels, extremes)
+        largest, smallest, smallest_nonzero = kernels.backend.size_range(diagonal)
     top, bottom, least = np.abs(comm.allreduce_max(np.array([largest, -smallest_nonzero, -smallest])))
     centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
     exponent = columns.if_extreme(centre, FLOAT32 if mixed else dtype)

@@ -16,7 +16,7 @@ from gpucg.operators.placement import as_array
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.multigrid import adaptation, near_nullspace, reuse, strength
-from gpucg.preconditioners.multigrid.coarsening import hashed
+from gpucg.preconditioners.multigrid.formulas import hashed
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations
 from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
@@ -146,7 +146,7 @@ class AMG(Preconditioner):
             numbers = context.sparse.xp.arange(nodes.first, nodes.first + nodes.owned)
         else:
             numbers = context.user_rows[::size].astype(np.int64) // size
-        return Grid(hashed(numbers), modes, size)
+        return Grid(context.sparse.each(hashed, numbers), modes, size)
 
     def _nodes_and_modes(self, A: Operator, context: SetupContext) -> tuple[int, Array]:
         sparse = context.sparse

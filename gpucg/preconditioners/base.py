@@ -118,7 +118,7 @@ def ritz_values(alpha: HostArray, rho: HostArray) -> HostArray:
 
 def checked_diagonal(sparse: SparseKernels, matrix: Csr) -> Array:
     diagonal, sums, _ = sparse.row_statistics(matrix)
-    if not bool((sparse.xp.isfinite(sums) & (diagonal > 0)).all()):
+    if sparse.backend.total(sparse.xp.isfinite(sums) & (diagonal > 0)) < len(sums):
         raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
     return diagonal
 

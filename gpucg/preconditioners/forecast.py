@@ -9,13 +9,13 @@ from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of
 from gpucg.backends.storage import Array, HostArray
 from gpucg.kernels.costs import RANKS, DeviceCosts
+from gpucg.kernels.portable.sparse import Figure
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import SetupContext, ritz_values
 
 _SAMPLED_ROWS = 1000
 _LEAST_STRIDE = 20  # In a small matrix, a larger sample would cost as much as several iterations.
 _LEAST_SAMPLED_ROWS = 50
-_BALANCED = 1e-6  # A row whose sum is a smaller share of its diagonal entry sums to zero.
 _MOSTLY = 0.8
 _BOUNDARY_EXCESS = 4
 _HUB_LENGTH = 30  # Times the mean length of a row.
@@ -40,7 +40,7 @@ class Outlook(NamedTuple):
 def outlook(A: Operator, context: SetupContext) -> Outlook:
     """A must be one sparse matrix."""
     if A not in context.outlooks:
-        context.outlooks[A] = _outlook(A)
+        context.outlooks[A] = _outlook(A, context)
     found: Outlook = context.outlooks[A]
     return found
 
@@ -75,7 +75,7 @@ def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = N
 
 def _has_hubs(A: Operator) -> bool:
     (indptr, _, _), backend = _rows_at_home(A)
-    longest = A.comm.max(int(backend.xp.max(indptr[1:] - indptr[:-1])) if A.rows else 0)
+    longest = A.comm.max(backend.largest(indptr[1:] - indptr[:-1]))
     return longest > _HUB_LENGTH * A.total_entries / A.partition.total
 
 
@@ -84,12 +84,17 @@ def from_condition(condition: float, digits: float = 8.0) -> float:
     return math.sqrt(condition) * (digits * math.log(10) + math.log(2)) / 2
 
 
-def _outlook(A: Operator) -> Outlook:
+def _outlook(A: Operator, context: SetupContext) -> Outlook:
     n = A.partition.total
     mean_length = A.total_entries / n
     stride = max(n // _SAMPLED_ROWS, min(_LEAST_STRIDE, n // _LEAST_SAMPLED_ROWS))
     rows = A.partition.sample(stride // 2, stride | 1)
-    sums = _sums_over_sample(A, rows, int(4 * mean_length) + 1)
+    (_, _, data), backend = _rows_at_home(A)
+    sums = [0.0] * (Figure.IS_BALANCED + 1)
+    if len(rows) and data.shape[0]:
+        assert A.own_rows
+        figures = context.sparse.sample_rows(A.own_rows, rows, A.partition.first, int(4 * mean_length) + 1)
+        sums = [backend.total(figures[figure, :]) for figure in range(len(sums))]
     count = A.comm.sum(len(rows))
     energy, distance, coupling, positive, balanced = (A.comm.sum(part) / count for part in sums)
     if balanced > _MOSTLY:  # The energy is then that of a boundary, which a slow mode avoids.
@@ -101,42 +106,6 @@ def _outlook(A: Operator) -> Outlook:
         positive_share=positive / coupling if coupling > 0 else 0.0,
         has_hubs=_has_hubs(A),
     )
-
-
-def _sums_over_sample(A: Operator, rows: HostArray, most: int) -> list[float]:
-    """Over the first `most` entries of these rows, each divided by its diagonal entry.
-
-    They add up each row's sum in magnitude, |i − j|, the sizes of the couplings, the positive ones, and
-    the rows that sum to zero.
-    """
-    (indptr, indices, data), backend = _rows_at_home(A)
-    if not (len(rows) and data.shape[0]):
-        return [0.0] * 5
-    xp = backend.xp
-    wide = backend.sum_dtype
-    starts = backend.take(indptr, rows, axis=0)[:, None]
-    stops = backend.take(indptr, rows + 1, axis=0)[:, None]
-    places = starts + xp.arange(most, dtype=indptr.dtype, device=backend.device)
-    is_inside = places < stops
-    places = xp.reshape(xp.minimum(places, stops - 1), (-1,))
-    columns = backend.cast(xp.reshape(xp.take(indices, places), is_inside.shape), wide)
-    values = xp.where(is_inside, xp.reshape(xp.take(data, places), is_inside.shape), 0.0)
-    diagonal = xp.abs(backend.asarray(A.backend.take(A.diagonal, rows, axis=0)))
-    diagonal = xp.where(diagonal > 0, diagonal, 1.0)
-    real = backend.cast(xp.real(values), wide) / diagonal
-    sizes = backend.cast(xp.abs(values), wide) / diagonal
-    distances = xp.abs(columns - backend.cast(rows[:, None] + A.partition.first, wide))
-    distances = xp.where(is_inside, distances, 0.0)
-    is_coupling = distances > 0
-    energies = xp.abs(xp.sum(real, axis=1))
-    terms = (
-        energies,
-        distances,
-        xp.where(is_coupling, sizes, 0.0),
-        xp.where(is_coupling & (real > 0), real, 0.0),
-        backend.cast(energies < _BALANCED, wide),
-    )
-    return [float(xp.sum(term)) for term in terms]
 
 
 def _rows_at_home(A: Operator) -> tuple[tuple[Array, Array, Array], Backend]:

@@ -149,7 +149,7 @@ def test_error_on_one_rank_anywhere_in_a_setup_raises_on_all(monkeypatch, coarse
 
         return call
 
-    for owner, name in itertools.product([SparseKernels], ["product", "rescale", "neighbour_max", "adjoint"]):
+    for owner, name in itertools.product([SparseKernels], ["product", "rescale", "choose_coarse", "adjoint"]):
         monkeypatch.setattr(owner, name, may_fail(getattr(owner, name)))
     for name in "alltoall", "start_exchange", "sum":
         monkeypatch.setattr(MpiCommunicator, name, may_fail(getattr(MpiCommunicator, name)))

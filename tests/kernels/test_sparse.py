@@ -15,7 +15,7 @@ from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels
 from gpucg.kernels.rowwise.kernels import RowwiseKernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
 from gpucg.operators.local_rows import LocalRows
-from gpucg.preconditioners.multigrid import coarsening, strength
+from gpucg.preconditioners.multigrid import coarsening, formulas, strength
 from tests.support import places
 from tests.support.problems import graph_with_hubs, noise
 
@@ -120,7 +120,7 @@ def test_classical_coarsening(agrees, problem, most):
     graph = strength.classical(
         REFERENCE, LocalRows.of(A, whole, whole, REFERENCE.backend), diagonal, sums, least
     )
-    keys = coarsening.hashed(np.arange(A.shape[0]))
+    keys = formulas.hashed(np.arange(A.shape[0]))
     is_coarse = coarsening.pmis(REFERENCE, graph, keys)
     agrees("strength", A, np.where(diagonal < 1e6, least / 4, -np.inf))
     agrees("neighbour_max", A, graph.flags, DEPENDS | INFLUENCES, keys, np.arange(1, A.shape[0], 3))

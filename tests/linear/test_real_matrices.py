@@ -97,7 +97,8 @@ def test_definite_matrices_solve_on_the_gpu(cuda, definite_matrices, columns):
     solved = []
     for name, A in definite_matrices.items():
         b = A @ noise((A.shape[0], columns))
-        work = gpucg.solve(A, b).iterations.max() * (columns * (A.nnz + 8 * A.shape[0]) + 20_000)
+        steps = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations.max()
+        work = steps * (columns * (A.nnz + 8 * A.shape[0]) + 20_000)
         if work < 1.5e8:
             result = gpucg.solve(cuda.put(A), cuda.put(b))
             assert result.backend == "cuda/tuned"

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import re
+from collections import ChainMap
 
 import numpy as np
 
@@ -56,8 +57,16 @@ def watch(patch):
 
         return launch
 
+    class Checked:
+        def __init__(self, functions):
+            self.functions = functions
+
+        def __getitem__(self, name):
+            return checked(name, self.functions[name])
+
     def start_checked(kernels, backend, functions):
-        start(kernels, backend, {name: checked(name, kernel) for name, kernel in functions.items()})
+        is_self_test = isinstance(functions, ChainMap)
+        start(kernels, backend, functions if is_self_test else Checked(functions))
 
     patch.setattr(CudaKernels, "__init__", start_checked)
     return names

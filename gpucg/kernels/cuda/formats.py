@@ -8,6 +8,8 @@ from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import Array, Block, Csr, DType
 from gpucg.kernels.cuda.source import MOST_DIAGONALS, WARP
 from gpucg.kernels.cuda.sparse import CudaSparseKernels
+from gpucg.kernels.elementwise import Flags, Wholes, entrywise
+from gpucg.kernels.portable.sparse import compressed
 from gpucg.kernels.rowwise.formats import as_diagonals, as_slices
 
 PACKED_FROM = 20_000  # Entries. A product with fewer takes no longer than its launch.
@@ -42,7 +44,14 @@ def stored(backend: CudaBackend, matrix: Csr, v: Block) -> Stored:
     if csr.is_stack or csr.entries < PACKED_FROM:
         return Stored(csr)
     csr.hermitian = matrix.hermitian  # The copy may be older than this finding.
-    return backend.share(csr.packed, "best", lambda: _best(backend, csr, v))  # type: ignore[no-any-return]
+    # It is kept on the original. On the copy, to which it refers, it would make a reference cycle.
+    best: Stored = backend.share(matrix.packed, ("best", v.dtype), lambda: _best(backend, csr, v))
+    return best
+
+
+@entrywise
+def _is_longer(start: Wholes, stop: Wholes, limit: Wholes) -> Flags:
+    return stop - start > limit
 
 
 def _best(backend: CudaBackend, csr: Csr, v: Block) -> Stored:
@@ -55,7 +64,7 @@ def _best(backend: CudaBackend, csr: Csr, v: Block) -> Stored:
     if diagonals:
         return Stored(csr, **diagonals._asdict())
     longest = max(_LEAST_LONG_ROW, _LONG_ROW * mean)
-    long_rows = backend.cupy.flatnonzero(backend.cupy.diff(csr.indptr) > longest)
+    long_rows = compressed(backend.cupy, packer.each(_is_longer, csr.indptr[:-1], csr.indptr[1:], longest))
     # The threads that share a row of a warp's length already read it in whole sectors.
     slices = has_room and mean < WARP and as_slices(packer, csr, dtype, csr.indices.dtype, WARP, longest)
     return Stored(csr, long_rows, longest, *slices or ())

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -23,14 +23,14 @@ from gpucg.kernels.scalars import Scalars, Stage
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
-_SMALL_PRODUCT = 20_000  # Entries for which one block takes about as long as a launch.
+_SMALL_PRODUCT = 20_000  # Entries, times columns, for which one block takes about as long as a launch.
 
 
 class CudaKernels(CudaMinimizeKernels):
     dropping_cost = 32  # Dropping columns also means capturing a new graph.
     kept_bytes = 1 << 27
 
-    def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
+    def __init__(self, backend: CudaBackend, functions: Mapping[str, Any]) -> None:
         super().__init__(backend, functions)
         self.check_interval = _GRAPH_STEPS
         # These, too, must outlive the graphs that point at them.
@@ -81,7 +81,8 @@ class CudaKernels(CudaMinimizeKernels):
     def multiply_in_turn(self, products: list[Product]) -> None:
         def is_small(product: Product) -> bool:
             return (
-                product.matrix.entries <= _SMALL_PRODUCT
+                product.matrix.entries * lanes_for(product.v.columns) <= _SMALL_PRODUCT
+                and not product.matrix.is_stack
                 and formats.plain(self.backend, product.matrix, product.v.dtype).indptr.itemsize == 4
             )
 
@@ -198,12 +199,19 @@ class CudaKernels(CudaMinimizeKernels):
     def record(self, step: Step) -> Step:
         """Capturing runs nothing, and the graph is launched in the caller's stream: it needs no events."""
         cuda = self.backend.cupy.cuda
-        with cuda.Stream(non_blocking=True) as stream:
-            stream.begin_capture()
-            try:
-                step()
-            finally:
-                graph = stream.end_capture()
+        try:
+            with cuda.Stream(non_blocking=True) as stream:
+                stream.begin_capture()
+                try:
+                    step()
+                finally:
+                    graph = stream.end_capture()
+        except (cuda.runtime.CUDARuntimeError, cuda.driver.CUDADriverError) as error:
+            if "CAPTURE" not in str(error).upper():
+                raise
+            return (
+                step  # Another thread has spoilt the capture, for instance by waiting for the whole device.
+            )
         return lambda: graph.launch(cuda.get_current_stream())
 
     def repeater(self, step: Step, scalars: Scalars, replayable: bool) -> Callable[[int], None]:

@@ -1,5 +1,6 @@
 """Choosing a grid, and passing arguments."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class CudaScalars:
 
 
 class Launcher:
-    def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
+    def __init__(self, backend: CudaBackend, functions: Mapping[str, Any]) -> None:
         self.backend = backend
         self.functions = functions
 

@@ -1,6 +1,8 @@
 // Matrix products. Wide is the type that a row is summed in: T, or double precision for a true residual.
 #define FOR_WIDTH(i) _Pragma("unroll") for (int i = 0; i < WIDTH; ++i)
 
+constexpr int IN_FLIGHT = 4;  // Entries of a row whose loads a thread starts together.
+
 // WIDTH neighbouring columns, which one thread moves with one instruction.
 template <class T, int WIDTH> struct alignas(WIDTH * sizeof(T)) Run { T at[WIDTH]; };
 
@@ -72,9 +74,11 @@ __global__ __launch_bounds__(THREADS, 2) void sparse_product(
     __syncthreads();
     FOR_EACH_ROW(row, tile, n) {
       Sums sums;
+      // Outside the matrix the stored value is zero, so any entry of v will do. With no branch, loads overlap.
+#pragma unroll IN_FLIGHT
       for (int d = 0; d < diagonals; ++d) {
         const Offset neighbour = row + layout[1][d];
-        if (0 <= neighbour && neighbour < n) sums.add(values[layout[0][d] + row], v, neighbour * k + tile.column);
+        sums.add(values[layout[0][d] + row], v, (0 <= neighbour && neighbour < n ? neighbour : row) * k + tile.column);
       }
       sums.finish(row, row * k + tile.column, v, out, rhs, weights, curvature, tickets);
     }
@@ -90,7 +94,18 @@ __global__ __launch_bounds__(THREADS, 2) void sparse_product(
         const Offset first = indptr[row], length = indptr[row + 1] - first;
         Offset entry = starts ? starts[row / WARP] + row % WARP : first + share;
         is_mine = length <= longest;
-        for (Offset done = share; is_mine && done < length; done += threads_per_row, entry += stride)
+        Offset done = is_mine ? share : length;
+        // All the indices of a batch are asked for before the first gather waits for one.
+        for (; done + (IN_FLIGHT - 1) * threads_per_row < length; done += IN_FLIGHT * threads_per_row) {
+          Index columns[IN_FLIGHT];
+          T factors[IN_FLIGHT];
+#pragma unroll
+          for (int i = 0; i < IN_FLIGHT; ++i, entry += stride)
+            columns[i] = indices[entry], factors[i] = values[is_stack ? entry * k + tile.column : entry];
+#pragma unroll
+          for (int i = 0; i < IN_FLIGHT; ++i) sums.add(factors[i], v, Offset(columns[i]) * k + tile.column);
+        }
+        for (; done < length; done += threads_per_row, entry += stride)
           sums.add(values[is_stack ? entry * k + tile.column : entry], v, Offset(indices[entry]) * k + tile.column);
       }
       sums.merge(lanes, threads_per_row);

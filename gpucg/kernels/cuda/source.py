@@ -1,11 +1,11 @@
-"""The CUDA source as one translation unit, and the names of its instantiations."""
+"""The CUDA source and the names of its instantiations."""
 
 import functools
 from importlib import resources
 
 import numpy as np
 
-from gpucg.backends.storage import DType, double_dtype
+from gpucg.backends.storage import FLOAT64, DType, double_dtype
 from gpucg.kernels import minimization_rules, scalar_rules
 from gpucg.kernels.cuda.translate import device_functions
 from gpucg.kernels.rowwise import block_cg, limited_memory
@@ -16,6 +16,7 @@ WARP = 32
 LOAD_BYTES = 16  # The widest load of one thread.
 MOST_DIAGONALS = 128
 OPTIONS = ("--std=c++17",)
+UNFUSED_OPTIONS = (*OPTIONS, "--fmad=false")  # Each comparison in a set-up then comes out as on the CPU.
 DTYPES = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 INDEX_DTYPES = tuple(map(np.dtype, ("int32", "int64")))
 
@@ -28,17 +29,7 @@ _TRANSLATED = (
     limited_memory.two_loops,
 )
 _FILES = ("reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "block.cu", "inspect.cu")
-_VECTOR_KERNELS = (
-    "axpby",
-    "products_in_turn",
-    "dots",
-    "pipelined_products",
-    "max_abs",
-    "mix",
-    "gradient_products",
-    "update_residual",
-    "update_iterate",
-)
+_CG_KERNELS = "axpby", "products_in_turn", "dots", "max_abs", "update_residual", "update_iterate"
 C_TYPES = {
     np.dtype("float32"): "float",
     np.dtype("float64"): "double",
@@ -73,26 +64,50 @@ def instance(kernel: str, *parameters: DType | int) -> str:
     return f"{kernel}<{', '.join(spelt)}>"
 
 
-def instances() -> list[str]:
-    names = ["update_scalars", "predict_scalars"]
+@functools.cache
+def families() -> dict[tuple[str, DType], list[str]]:
+    """The instantiations that are compiled and tested together, by the job and the dtype that need them."""
+    found = {}
+    narrow, wide = INDEX_DTYPES
     for dtype in DTYPES:
-        names += [instance(kernel, dtype) for kernel in _VECTOR_KERNELS]
-        names += [
-            instance(kernel, dtype)
-            for kernel in ("take_step", "renew_scaling", "limited_memory")
-            if dtype.kind == "f"
-        ]
-        names += [instance("scale_rows", dtype, out) for out in DTYPES if out.kind == dtype.kind]
-        names += [
-            instance(kernel, dtype, double_dtype(dtype)) for kernel in ("gram", "step_lengths", "normalise")
-        ]
-        for wide in dict.fromkeys((dtype, double_dtype(dtype))):
-            names.append(instance("stack_product", dtype, wide))
-            names += [instance("sparse_product", dtype, wide, index, 1) for index in INDEX_DTYPES]
+        double = double_dtype(dtype)
+        cg = [instance(kernel, dtype) for kernel in _CG_KERNELS]
+        cg += [instance("scale_rows", dtype, out) for out in DTYPES if out.kind == dtype.kind]
         if dtype.itemsize < LOAD_BYTES:
-            names.append(
-                instance("sparse_product", dtype, dtype, INDEX_DTYPES[0], LOAD_BYTES // dtype.itemsize)
-            )
-        for kernel in ("find_diagonal", "compare_mirrors"):
-            names += [instance(kernel, dtype, index) for index in INDEX_DTYPES]
-    return names
+            cg.append(instance("sparse_product", dtype, dtype, narrow, LOAD_BYTES // dtype.itemsize))
+        found["cg", dtype] = cg + _for_indices(dtype, narrow)
+        found["wide indices", dtype] = _for_indices(dtype, wide)
+        found["pipelined", dtype] = [instance("pipelined_products", dtype)]
+        found["block", dtype] = [
+            instance(kernel, dtype, double) for kernel in ("gram", "step_lengths", "normalise")
+        ]
+        found["block", dtype].append(instance("mix", dtype))
+        found["stack", dtype] = [
+            instance("stack_product", dtype, sums) for sums in dict.fromkeys((dtype, double))
+        ]
+        found["gradients", dtype] = [instance("gradient_products", dtype)]
+        if dtype.kind == "f":
+            found["minimize", dtype] = [
+                instance(kernel, dtype) for kernel in ("take_step", "renew_scaling", "limited_memory")
+            ]
+    found["cg", FLOAT64].append("update_scalars")
+    found["pipelined", FLOAT64].append("predict_scalars")
+    return found
+
+
+def _for_indices(dtype: DType, index: DType) -> list[str]:
+    names = [instance(kernel, dtype, index) for kernel in ("find_diagonal", "compare_mirrors")]
+    precisions = dict.fromkeys((dtype, double_dtype(dtype)))
+    return names + [instance("sparse_product", dtype, sums, index, 1) for sums in precisions]
+
+
+def family_of(name: str) -> tuple[str, DType]:
+    return next(family for family, names in families().items() if name in names)
+
+
+def instances() -> list[str]:
+    return [name for names in families().values() for name in names]
+
+
+def product_code() -> str:
+    return preamble() + _text("matrix_product.cu")

@@ -23,6 +23,8 @@ _INFIX = {
     ast.BitAnd: "&",
     ast.BitOr: "|",
     ast.BitXor: "^",
+    ast.LShift: "<<",
+    ast.RShift: ">>",
     ast.Eq: "==",
     ast.NotEq: "!=",
     ast.Lt: "<",
@@ -43,6 +45,7 @@ _PROVIDED: dict[Any, tuple[str, tuple[int, ...]]] = {
     max: ("greater", (2,)),
     range: ("range", (1, 2, 3)),
     math.sqrt: ("sqrt", (1,)),
+    elementwise.sqrt: ("sqrt", (1,)),
     elementwise.where: ("where", (3,)),
     team.my_entries: ("my_entries", (1,)),
     team.my_rows: ("my_rows", (1,)),
@@ -78,6 +81,25 @@ __global__ void {program.__name__}(Offset rows, Offset workers, {parameters}) {{
 """
 
 
+def entrywise_source(rules: list[elementwise.Rule]) -> str:
+    """A kernel for each rule. An argument is an array and its kind; or null, and a number in its place."""
+    kernels = []
+    for rule in rules:
+        *given, _ = ("double" if dtype.kind == "f" else "Offset" for dtype in elementwise.dtypes_of(rule))
+        parameters = "".join(
+            f", const void* array{i}, int kind{i}, {kind} number{i}" for i, kind in enumerate(given)
+        )
+        values = ", ".join(
+            f"array{i} ? load_any<{kind}>(array{i}, kind{i}, at) : number{i}" for i, kind in enumerate(given)
+        )
+        kernels.append(f"""
+extern "C" __global__ void each_{rule.__name__.lstrip("_")}(Offset n, void* out, int out_kind{parameters}) {{
+  const Offset at = Offset(blockIdx.x) * blockDim.x + threadIdx.x;
+  if (at < n) store_any(out, out_kind, at, generated::{_name_of(rule)}({values}));
+}}""")
+    return device_functions(rules) + "".join(kernels)
+
+
 def _name_of(function: Callable[..., Any]) -> str:
     """Two modules may each have a function of one name."""
     return f"{function.__module__.rpartition('.')[2]}_{function.__name__.lstrip('_')}"
@@ -109,7 +131,7 @@ class _Writer:
         match node:
             case ast.FunctionDef(
                 args=ast.arguments(posonlyargs=[], vararg=None, kwonlyargs=[], kwarg=None, defaults=[]),
-                decorator_list=[],
+                decorator_list=[] | [ast.Name("entrywise")],
             ):
                 names = [argument.arg for argument in node.args.args]
                 template = ", ".join(f"class Type_{name}" for name in names)

@@ -1,15 +1,17 @@
 """The fused CUDA kernels for vectors, and the room that their reductions need."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, real_dtype
+from gpucg.kernels.cuda import entrywise
 from gpucg.kernels.cuda.launching import Launcher, lanes_for
 from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.cuda.source import instance
-from gpucg.kernels.protocol.vectors import Coefficient
+from gpucg.kernels.protocol.vectors import Coefficient, noise_at
 
 NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 
@@ -17,7 +19,7 @@ NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 class CudaVectorKernels(PortableCudaKernels):
     kind = "tuned"
 
-    def __init__(self, backend: CudaBackend, functions: dict[str, Any]) -> None:
+    def __init__(self, backend: CudaBackend, functions: Mapping[str, Any]) -> None:
         super().__init__(backend)
         self._launcher = Launcher(backend, functions)
         # A graph holds bare addresses, so these stay for as long as the call does.
@@ -35,6 +37,9 @@ class CudaVectorKernels(PortableCudaKernels):
         name = instance("scale_rows", v.dtype, out.dtype)
         weights = self.backend.cast(weights, real_dtype(v.dtype))
         self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
+
+    def noise(self, count: int) -> Array:
+        return entrywise.each(self.backend, noise_at, self.backend.cupy.arange(count))
 
     def dots(self, x: Block, y: Block) -> Array:
         return self._totals("dots", 2, x, x, y, None)[0, :]

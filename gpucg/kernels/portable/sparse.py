@@ -4,14 +4,18 @@ Their arrays are NumPy's or CuPy's, and values are in double precision. The entr
 order, unless a kernel says otherwise.
 """
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
 from gpucg.backends import cupy_conversions
 from gpucg.backends.base import Backend
+from gpucg.backends.choice import backend_of
+from gpucg.backends.cupy_reductions import Reductions
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Array, Csr, DType
+from gpucg.backends.storage import Array, Csr, DType, HostArray
+from gpucg.kernels.elementwise import Rule, Wholes, dtypes_of, entrywise
 
 # The flags of an entry (i, j): i depends strongly on j; j on i; j is so dominant that it has no smooth error.
 DEPENDS = 1
@@ -43,19 +47,68 @@ def row_numbers(xp: Any, A: Csr) -> Array:
 
 def pointers(xp: Any, counts: Array) -> Array:
     """Row pointers for rows of these lengths, in 64 bits only where they need them."""
+    return pointers_and_total(xp, counts)[0]
+
+
+def pointers_and_total(xp: Any, counts: Array, wide: bool = False) -> tuple[Array, int]:
+    reductions = _reductions_for(counts)
+    if reductions:
+        indptr, entries = reductions.pointers(counts, np.int64 if wide else np.int32)
+        return (indptr, entries) if entries < 2**31 else reductions.pointers(counts, np.int64)
     indptr = xp.empty(len(counts) + 1, dtype=np.int64)
     indptr[0] = 0
     xp.cumsum(counts.astype(np.int64, copy=False), out=indptr[1:])
-    return indptr.astype(np.int32) if int(indptr[-1]) < 2**31 else indptr
+    entries = int(indptr[-1])
+    return indptr if wide or entries >= 2**31 else indptr.astype(np.int32), entries
+
+
+def compressed(xp: Any, mask: Array, values: Array | None = None) -> Array:
+    """The 64-bit `values` where the mask is true, or without them those places."""
+    reductions = _reductions_for(mask)
+    if reductions:
+        return reductions.compressed(mask, values)
+    return xp.flatnonzero(mask) if values is None else values[mask]
+
+
+def _reductions_for(array: Array) -> Reductions | None:
+    return getattr(backend_of(array), "reductions", None)
 
 
 def peak(values: Array) -> float:
     """The largest of some numbers that are not negative, of which a rank may have none."""
-    return float(values.max()) if len(values) else 0.0
+    return (backend_of(values) or HOST).largest(values) if len(values) else 0.0
+
+
+@entrywise
+def row_length(start: Wholes, stop: Wholes) -> Wholes:
+    return stop - start
+
+
+@entrywise
+def unchanged(number: Wholes) -> Wholes:
+    return number
+
+
+class Figure(IntEnum):
+    """What `SparseKernels.sample_rows` tells of a row. Its entries are first divided by the diagonal one."""
+
+    ENERGY = 0  # The size of their sum.
+    DISTANCE = 1  # The sum of |i − j|.
+    COUPLING = 2  # The sum of the sizes beside the diagonal,
+    POSITIVE = 3  # and that of the positive entries there.
+    IS_BALANCED = 4  # The row sums to zero.
+    HAS_TWO_COMPONENTS = 5  # So does each second entry of it, nearly;
+    HAS_THREE_COMPONENTS = 6  # or each third.
+
+
+BALANCED = 1e-6  # As a share of the diagonal entry.
+NEARLY_BALANCED = 0.02  # As a share of all sizes in the row.
 
 
 def row_range(A: Csr, start: int, stop: int) -> Csr:
     """These rows of A, as a view of its arrays."""
+    if (start, stop) == (0, A.shape[0]):
+        return A
     indptr = A.indptr[start : stop + 1]
     span = slice(int(indptr[0]), int(indptr[-1]))
     shape = (stop - start, A.shape[1])
@@ -64,6 +117,9 @@ def row_range(A: Csr, start: int, stop: int) -> Csr:
 
 def stacked(xp: Any, parts: list[Csr], columns: int) -> Csr:
     """The rows of each in turn. It empties the list, so that the parts go as soon as they are copied."""
+    if len(parts) == 1:
+        whole = parts.pop()
+        return Csr(*whole.arrays, (whole.shape[0], columns), ordered=False)
     indptr = pointers(xp, xp.concatenate([xp.diff(part.indptr) for part in parts]))
     indices = [part.indices for part in parts]
     data = [part.data for part in parts]
@@ -75,6 +131,45 @@ def stacked(xp: Any, parts: list[Csr], columns: int) -> Csr:
 class SparseKernels:
     backend: Backend = HOST
     xp: Any = np
+    terms_per_piece = 6_000_000  # A triple product is made in pieces of so many terms, to bound its memory.
+    rounds_per_look = 1  # So many rounds of coarsening are run between two looks at whether it has ended.
+
+    def each(self, rule: Rule, *arguments: Any, dtype: DType | None = None) -> Array:
+        """An `entrywise` rule, on arrays of one shape and on numbers."""
+        return np.asarray(rule(*arguments), dtype or dtypes_of(rule)[-1])
+
+    def row_lengths(self, A: Csr) -> Array:
+        return self.each(row_length, A.indptr[:-1], A.indptr[1:], dtype=A.indptr.dtype)
+
+    def sample_rows(self, A: Csr, rows: HostArray, first_row: int, most: int) -> Array:
+        """Each `Figure` of the first `most` entries of these rows, on A's device. Its columns are global."""
+        backend = backend_of(A.indptr) or HOST
+        xp = backend.xp
+        wide = backend.sum_dtype
+        starts = backend.take(A.indptr, rows, axis=0)[:, None]
+        stops = backend.take(A.indptr, rows + 1, axis=0)[:, None]
+        places = starts + xp.arange(most, dtype=A.indptr.dtype, device=backend.device)
+        is_inside = places < stops
+        places = xp.reshape(xp.where(is_inside, places, 0), (-1,))
+        columns = xp.reshape(xp.take(A.indices, places), is_inside.shape)
+        values = xp.where(is_inside, xp.reshape(xp.take(A.data, places), is_inside.shape), 0.0)
+        distances = xp.abs(backend.cast(columns, wide) - backend.cast(rows[:, None] + first_row, wide))
+        is_coupling = is_inside & (distances > 0)
+
+        def row_sums(terms: Array, mask: Array = is_inside) -> Array:
+            return xp.sum(xp.where(mask, terms, 0.0), axis=1)
+
+        real = backend.cast(xp.real(values), wide)
+        sizes = backend.cast(xp.abs(values), wide)
+        diagonal = row_sums(sizes, ~is_coupling)
+        diagonal = xp.where(diagonal > 0, diagonal, 1.0)
+        energy = xp.abs(row_sums(real)) / diagonal
+        figures = [energy, row_sums(distances), row_sums(sizes, is_coupling) / diagonal]
+        figures += [row_sums(real, is_coupling & (real > 0)) / diagonal, energy < BALANCED]
+        for count in 2, 3:
+            imbalance = sum(xp.abs(row_sums(values, columns % count == part)) for part in range(count))
+            figures.append(imbalance < NEARLY_BALANCED * row_sums(sizes))
+        return xp.stack([backend.cast(figure, wide) for figure in figures])
 
     def row_statistics(self, A: Csr) -> tuple[Array, Array, Array]:
         """The real parts of the diagonal, of the sums, and of the least entry beside the diagonal or 0."""
@@ -140,6 +235,18 @@ class SparseKernels:
     def neighbour_max(self, A: Csr, flags: Array, wanted: int, keys: Array, rows: Array) -> Array:
         """For each of `rows`, the largest of 0 and the `keys` of its entries that have a `wanted` flag."""
         return _by_row(np.maximum, A, np.where(flags & wanted, keys[A.indices], 0))[rows]
+
+    def choose_coarse(self, A: Csr, flags: Array, priorities: Array, is_coarse: Array) -> None:
+        """Mark the rows whose priority is above those of all that they are strongly coupled to."""
+        undecided = np.flatnonzero(priorities[: A.shape[0]])
+        others = self.neighbour_max(A, flags, DEPENDS | INFLUENCES, priorities, undecided)
+        is_coarse[undecided[priorities[undecided] > others]] = 1
+
+    def retire_decided(self, A: Csr, flags: Array, priorities: Array, is_coarse: Array) -> None:
+        """Zero the priorities of the coarse rows, and of those that depend on one."""
+        undecided = np.flatnonzero(priorities[: A.shape[0]])
+        is_decided = is_coarse[undecided] + self.neighbour_max(A, flags, DEPENDS, is_coarse, undecided) > 0
+        priorities[undecided[is_decided]] = 0
 
     def direct_couplings(self, A: Csr, flags: Array, coarse: Array, columns: int) -> tuple[Csr, Array]:
         """The entries by which fine rows depend on coarse ones, and the sum in each row.

@@ -11,3 +11,7 @@ class CompileError(RuntimeError):
 
 class Kernels(IterationKernels, MinimizationKernels, SetupKernels):
     """A whole set. An instance serves one call, so its scratch space is never shared."""
+
+
+class CudaFaultError(RuntimeError):
+    """A GPU's kernel did not compile, or failed its self-test. The portable ones run there from then on."""

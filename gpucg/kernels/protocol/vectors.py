@@ -5,12 +5,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Self, TypeAlias
 
+import numpy as np
+
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, DType, HostArray
 from gpucg.kernels.costs import GPU, PORTABLE, DeviceCosts
+from gpucg.kernels.elementwise import Reals, Wholes, entrywise
 
 Coefficient: TypeAlias = float | Array  # A real number, or one per column on the host or the device.
 Allreduce: TypeAlias = Callable[[Array], Array] | None  # Turns this process's sums into the global ones.
+
+_MASK = (1 << 31) - 1
+_NOISE_WIDTH = 12**0.5
+
+
+@entrywise
+def noise_at(place: Wholes) -> Reals:
+    """A hash of the place, spread evenly between −√3 and √3, and never zero."""
+    bits = (((place + 1) ^ (place >> 31)) & _MASK) * 0x7F4A7C15 & _MASK
+    bits = (bits ^ (bits >> 15)) * 0x6659FD93 & _MASK
+    bits = (bits ^ (bits >> 13)) * 0x2C1B3C6D & _MASK
+    return ((bits ^ (bits >> 16)) - _MASK / 2) * (_NOISE_WIDTH / _MASK)
 
 
 class VectorKernels(ABC):
@@ -46,6 +61,10 @@ class VectorKernels(ABC):
     def empty_like(self, block: Block) -> Block:
         """A block that will be overwritten before it is read."""
         return self.zeros_like(block)
+
+    def noise(self, count: int) -> Array:
+        """The first values of `noise_at`, on this device or on the host."""
+        return noise_at(np.arange(count, dtype=np.int64))
 
     def load(self, array: Array, dtype: DType) -> Block:
         """A private copy of `array`."""

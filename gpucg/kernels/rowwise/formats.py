@@ -10,6 +10,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Csr, DType
+from gpucg.kernels.portable.sparse import compressed, pointers_and_total
 
 _MOST_PADDING = 1.5  # Stored entries per nonzero beyond which diagonals lose to rows.
 _MOST_SLICE_PADDING = 2.0
@@ -50,9 +51,9 @@ def as_diagonals(packer: Packer, matrix: Csr, dtype: DType, most: float = np.inf
         return None
     used = xp.zeros(2 * n, np.uint8)
     packer.mark_diagonals(matrix, used)
-    if int(xp.count_nonzero(used)) > min(most, _MOST_PADDING * matrix.entries / n):
+    if packer.backend.total(used.view(bool)) > min(most, _MOST_PADDING * matrix.entries / n):
         return None
-    offsets = packer.backend.to_numpy(used.view(bool).nonzero()[0]).astype(np.int64) - n
+    offsets = packer.backend.to_numpy(compressed(xp, used.view(bool))).astype(np.int64) - n
     mirrored = matrix.hermitian and dtype.kind != "c" and not (offsets + offsets[::-1]).any()
     stored = offsets >= 0 if mirrored else np.ones(len(offsets), bool)
     # Diagonal −d is diagonal d moved down d rows. The d entries before that diagonal must read as zero:
@@ -77,13 +78,10 @@ def as_slices(
     xp = packer.xp
     if matrix.entries == 0 or matrix.transient:
         return None
-    lengths = xp.zeros(-(-n // height) * height, matrix.indptr.dtype)
-    xp.subtract(matrix.indptr[1:], matrix.indptr[:-1], out=lengths[:n])
-    if longest < matrix.shape[1]:
-        lengths *= lengths <= longest
-    starts = xp.zeros(len(lengths) // height + 1, np.int64)
-    starts[1:] = height * lengths.reshape(-1, height).T.copy().max(axis=0).cumsum(dtype=np.int64)
-    if (count := int(starts[-1])) > _MOST_SLICE_PADDING * matrix.entries:
+    sizes = xp.empty(-(-n // height), np.int64)
+    packer.fill("measure_slices", matrix, n, longest, height, sizes)
+    starts, count = pointers_and_total(xp, sizes, wide=True)
+    if count > _MOST_SLICE_PADDING * matrix.entries:
         return None
     packed = Slices(starts, packer.aligned_zeros(count, dtype), packer.aligned_zeros(count, index_dtype))
     packer.fill("fill_slices", matrix, longest, starts, height, packed.indices, packed.values)

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType
-from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers
+from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers_and_total
 
 
 class RowwiseKernels(SparseKernels, ABC):
@@ -64,7 +64,7 @@ class RowwiseKernels(SparseKernels, ABC):
             counts,
             workers=workers,
         )
-        if most < np.inf and int(counts.sum()) > most:
+        if most < np.inf and self.backend.total(counts) > most:
             return None
         result = self._allocate(counts, shape, np.result_type(A.data.dtype, B.data.dtype))
         table = self.xp.zeros(workers * capacity, result.indptr.dtype)
@@ -92,6 +92,12 @@ class RowwiseKernels(SparseKernels, ABC):
         self.run("neighbour_max", len(rows), *A.arrays[:2], flags, wanted, keys, rows, out)
         return out
 
+    def choose_coarse(self, A: Csr, flags: Array, priorities: Array, is_coarse: Array) -> None:
+        self.run("choose_coarse", A, *A.arrays[:2], flags, priorities, is_coarse)
+
+    def retire_decided(self, A: Csr, flags: Array, priorities: Array, is_coarse: Array) -> None:
+        self.run("retire_decided", A, *A.arrays[:2], flags, priorities, is_coarse)
+
     def direct_couplings(self, A: Csr, flags: Array, coarse: Array, columns: int) -> tuple[Csr, Array]:
         keep = self.xp.empty(A.entries, np.uint8)
         sums = self.xp.empty(A.shape[0])
@@ -112,8 +118,9 @@ class RowwiseKernels(SparseKernels, ABC):
         xp = self.xp
         n = A.shape[0]
         width = direct.shape[1]
-        longest = peak(xp.diff(A.indptr) * (coarse[:n] < 0)) * peak(xp.diff(direct.indptr))
-        room = max(1, min(width, int(longest)))
+        terms = xp.empty(n, np.int64)
+        self.run("count_fine_terms", A, *A.arrays[:2], coarse, direct.indptr, terms)
+        room = max(1, min(width, int(peak(terms))))
         counts = xp.empty(n, np.int64)
         workers, capacity = self._table_size(A, direct, width, room)
         space = (
@@ -138,7 +145,7 @@ class RowwiseKernels(SparseKernels, ABC):
         return Q, R
 
     def inverse_factor(self, A: Csr, pattern: Csr) -> Array:
-        most = int(self.xp.diff(pattern.indptr, prepend=0).max())
+        most = int(peak(self.row_lengths(pattern)))
         dtype = A.data.dtype
         workers = self.workers(A.shape[0], most * most * dtype.itemsize)
         factor = self.xp.zeros(pattern.entries, dtype)
@@ -149,8 +156,7 @@ class RowwiseKernels(SparseKernels, ABC):
         return factor
 
     def _allocate(self, counts: Array, shape: tuple[int, int], dtype: DType) -> Csr:
-        indptr = pointers(self.xp, counts)
-        entries = int(indptr[-1])
+        indptr, entries = pointers_and_total(self.xp, counts)
         index = np.int32 if shape[1] < 2**31 else np.int64
         return Csr(
             indptr,

@@ -10,7 +10,9 @@ stamped with a row or a position, and needs no clearing. With fewer slots than c
 import math
 from typing import Any
 
-from gpucg.kernels.portable.sparse import ANCHORED, DEPENDS, INFLUENCES
+from gpucg.kernels.portable.sparse import ANCHORED, BALANCED, DEPENDS, INFLUENCES, NEARLY_BALANCED, Figure
+
+ENERGY, DISTANCE, COUPLING, POSITIVE, IS_BALANCED, HAS_TWO_COMPONENTS, HAS_THREE_COMPONENTS = map(int, Figure)
 
 
 def row_statistics(
@@ -180,6 +182,39 @@ def neighbour_max(
     out[index] = largest
 
 
+def choose_coarse(
+    row: int, worker: int, indptr: Any, indices: Any, flags: Any, priorities: Any, is_coarse: Any
+) -> None:
+    if priorities[row] > 0:
+        highest = 0
+        for entry in range(indptr[row], indptr[row + 1]):
+            is_strong = int(flags[entry] & (DEPENDS | INFLUENCES) != 0)
+            highest = max(highest, int(priorities[indices[entry]]) & -is_strong)
+        if priorities[row] > highest:
+            is_coarse[row] = 1
+
+
+def retire_decided(
+    row: int, worker: int, indptr: Any, indices: Any, flags: Any, priorities: Any, is_coarse: Any
+) -> None:
+    if priorities[row] > 0:
+        is_decided = int(is_coarse[row])
+        for entry in range(indptr[row], indptr[row + 1]):
+            is_decided |= int(flags[entry] & DEPENDS != 0) & int(is_coarse[indices[entry]])
+        if is_decided:
+            priorities[row] = 0
+
+
+def count_fine_terms(
+    row: int, worker: int, indptr: Any, indices: Any, coarse: Any, direct_indptr: Any, counts: Any
+) -> None:
+    """The most coarse rows that `interpolation` can reach from this one."""
+    count = 0
+    for entry in range(indptr[row], indptr[row + 1] if coarse[row] < 0 else 0):
+        count += direct_indptr[indices[entry] + 1] - direct_indptr[indices[entry]]
+    counts[row] = count
+
+
 def mark_direct(
     row: int, worker: int, indptr: Any, indices: Any, data: Any, flags: Any, coarse: Any, keep: Any, sums: Any
 ) -> None:
@@ -337,6 +372,78 @@ def mark_diagonals(row: int, worker: int, indptr: Any, indices: Any, n: int, use
     for entry in range(indptr[row], indptr[row + 1]):
         if not used[n + indices[entry] - row]:  # Writing every time would bounce the cache line.
             used[n + indices[entry] - row] = 1
+
+
+def number_diagonals(row: int, worker: int, indptr: Any, indices: Any, n: int, numbers: Any) -> None:
+    for entry in range(indptr[row], indptr[row + 1]):
+        numbers[entry] = n + indices[entry] - row
+
+
+def measure_slices(
+    row: int, worker: int, indptr: Any, indices: Any, data: Any, n: int, longest: int, height: int, sizes: Any
+) -> None:
+    """The first row of each slice finds its size. Rows of more than `longest` entries are left out."""
+    if row % height == 0:
+        width = 0
+        for other in range(row, min(row + height, n)):
+            length = int(indptr[other + 1] - indptr[other])
+            width = max(width, length if length <= longest else 0)
+        sizes[row // height] = height * width
+
+
+def gather_adjoint(
+    place: int, worker: int, indptr: Any, indices: Any, data: Any, rows: int, width: int, order: Any,
+    starts: Any, columns: Any, values: Any,
+) -> None:  # fmt: skip
+    """For the GPU alone. `order` sorts the entries by column, and `starts` holds zeros."""
+    entry = order[place]
+    row = 0
+    span = int(rows)
+    while span > 1:
+        row += span // 2 if indptr[row + span // 2] <= entry else 0
+        span -= span // 2
+    columns[place] = row
+    values[place] = data[entry].conjugate()
+    next_column = int(indices[order[place + 1]]) if place + 1 < indptr[rows] else width
+    for column in range(indices[entry], next_column):
+        starts[column + 1] = place + 1
+
+
+def sample_rows(
+    index: int, worker: int, indptr: Any, indices: Any, data: Any, rows: Any, count: int, first_row: int,
+    most: int, figures: Any,
+) -> None:  # fmt: skip
+    """For the GPU alone."""
+    first = int(indptr[rows[index]])
+    end = min(int(indptr[rows[index] + 1]), first + most)
+    diagonal = 0.0
+    total = 0.0
+    distance = 0.0
+    coupling = 0.0
+    positive = 0.0
+    for entry in range(first, end):
+        offset = abs(indices[entry] - rows[index] - first_row)
+        total += data[entry].real
+        distance += offset
+        diagonal += 0.0 if offset else abs(data[entry])
+        coupling += abs(data[entry]) if offset else 0.0
+        positive += max(data[entry].real, 0.0) if offset else 0.0
+    scale = diagonal if diagonal > 0 else 1.0
+    figures[ENERGY * count + index] = abs(total) / scale
+    figures[DISTANCE * count + index] = distance
+    figures[COUPLING * count + index] = coupling / scale
+    figures[POSITIVE * count + index] = positive / scale
+    figures[IS_BALANCED * count + index] = abs(total) / scale < BALANCED
+    for components in range(2, 4):
+        imbalance = 0.0
+        for part in range(components if end > first else 0):
+            own = data[first] - data[first]
+            for entry in range(first, end):
+                if indices[entry] % components == part:
+                    own += data[entry]
+            imbalance += abs(own)
+        is_nearly_balanced = imbalance < NEARLY_BALANCED * (diagonal + coupling)
+        figures[(HAS_TWO_COMPONENTS + components - 2) * count + index] = is_nearly_balanced
 
 
 def fill_diagonals(

@@ -9,6 +9,7 @@ from gpucg.backends.storage import Array, double_dtype
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import SetupContext, scaled_noise
 from gpucg.preconditioners.jacobi import inverse_diagonal
+from gpucg.preconditioners.multigrid import formulas
 
 _NEGATIVE_SUM = 0.02  # As a share of the diagonal entry.
 _SCALED_SHARE = 0.02  # Of the rows. Boundary conditions leave negative sums in up to 0.005 of them.
@@ -28,11 +29,12 @@ _TRANSLATION_WEIGHT = 30  # Against the slowest mode found, so that every aggreg
 def looks_scaled(A: Operator, context: SetupContext) -> bool:
     """The rows of diffusion add up to zero or more, unless the unknowns have been scaled."""
     kernels = context.kernels
-    xp = kernels.xp
-    ones = kernels.load(xp.ones_like(A.diagonal), A.dtype)
+    sparse = context.sparse
+    ones = kernels.view(kernels.xp.ones_like(A.diagonal), A.dtype)
     sums = kernels.zeros_like(ones)
     A.multiply(kernels, ones, sums)
-    negative = A.comm.sum(int(xp.count_nonzero(sums.array < -_NEGATIVE_SUM * A.diagonal)))
+    figures = map(sparse.backend.asarray, (sums.array, A.diagonal))
+    negative = A.comm.sum(sparse.backend.total(sparse.each(formulas.is_negative, *figures, _NEGATIVE_SUM)))
     return negative > (0 if A.scale_range < _UNIT_DIAGONAL else _SCALED_SHARE * A.partition.total)
 
 
@@ -64,7 +66,7 @@ def _relaxed(A: Operator, context: SetupContext, start: Array, sweeps: int) -> A
         A.relax(kernels, v, zero, weights, other)
         v, other = other, v
     sizes = xp.abs(v.array) / xp.sqrt(inverse)
-    largest = A.comm.max(float(xp.max(sizes)) if A.rows else 0.0)
+    largest = A.comm.max(A.backend.largest(sizes))
     sizes = xp.where(sizes > _LEAST_SCALE * largest, sizes / largest, _LEAST_SCALE)
     return context.sparse.backend.asarray((sizes * xp.sqrt(inverse))[:, 0])
 

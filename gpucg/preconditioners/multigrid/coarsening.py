@@ -8,21 +8,14 @@ import numpy as np
 
 from gpucg.backends.storage import Array
 from gpucg.comm.partition import Partition
-from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels
+from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels, peak
+from gpucg.preconditioners.multigrid import formulas
+from gpucg.preconditioners.multigrid.formulas import KEY_BITS, KEY_MASK
 from gpucg.preconditioners.multigrid.strength import Graph
 
-KEY_BITS = 40
-_MASK = (1 << KEY_BITS) - 1
 _EITHER = DEPENDS | INFLUENCES
-
-
-def hashed(numbers: Array) -> Array:
-    """A permutation of the integers below 2**KEY_BITS."""
-    keys = (numbers * 0x1E3779B97F + 0x632BE5AB) & _MASK
-    keys ^= keys >> 21
-    keys *= 0x2545F491
-    keys &= _MASK
-    return keys
+_LEAST_HUB_LENGTH = 100
+_HUB_LENGTH = 10  # Times the mean length of a row, on top of that.
 
 
 def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
@@ -30,30 +23,20 @@ def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
 
     A hub is always coarse. Interpolating through it would couple all its neighbours.
     """
-    xp = sparse.xp
     (A, halo, partition), flags, influence = graph
-    priority = xp.minimum(influence, 1 << 22) << KEY_BITS | keys
-    coarse = xp.zeros(halo.size, np.int8)
-    priority *= influence > 0
-    chosen = xp.flatnonzero(xp.diff(A.indptr) > 100 + 10 * graph.rows.total_entries() // partition.total)
-    priority[chosen] = 0
-    coarse[chosen] = 1
-    undecided = xp.flatnonzero(priority)
-    priority = halo.extended(priority)
-    while halo.comm.any(len(undecided) > 0):
-        if halo.comm.any(len(chosen) > 0):
-            halo.refresh(coarse)
-            is_fine = sparse.neighbour_max(A, flags, DEPENDS, coarse, undecided) > 0
-            priority[undecided[is_fine]] = 0
-            undecided = undecided[~is_fine]
-            halo.refresh(priority)
-        wins = priority[undecided] > sparse.neighbour_max(A, flags, _EITHER, priority, undecided)
-        chosen = undecided[wins]
-        undecided = undecided[~wins]
-        priority[chosen] = 0
-        coarse[chosen] = 1
-    halo.refresh(coarse)
-    return coarse > 0
+    longest = _LEAST_HUB_LENGTH + _HUB_LENGTH * graph.rows.total_entries() // partition.total
+    is_coarse = sparse.each(formulas.is_longer, A.indptr[:-1], A.indptr[1:], longest, dtype=np.dtype(np.int8))
+    priorities = halo.extended(sparse.each(formulas.priority, influence, keys, is_coarse))
+    is_coarse = halo.extended(is_coarse)
+    sparse.retire_decided(A, flags, priorities, is_coarse)
+    while True:
+        for _ in range(1 if halo.comm.distributed else sparse.rounds_per_look):
+            halo.refresh(priorities)
+            sparse.choose_coarse(A, flags, priorities, is_coarse)
+            halo.refresh(is_coarse)
+            sparse.retire_decided(A, flags, priorities, is_coarse)
+        if not halo.comm.any(peak(priorities[: halo.owned]) > 0):
+            return is_coarse.view(bool)
 
 
 def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array, Array, Partition]:
@@ -75,10 +58,12 @@ def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array,
     coupled = next_to(everyone + 1, everyone) > 0
     owner = xp.zeros(A.shape[0], np.int64)
     # Roots with many neighbours first: they leave fewer nodes over.
-    priority = (xp.minimum(influence + 1, 1 << 22) << KEY_BITS | keys) * coupled
-    while halo.comm.any(len(undecided := xp.flatnonzero(priority)) > 0):
+    priority = sparse.each(formulas.priority, influence + 1, keys, ~coupled)
+    undecided = xp.flatnonzero(priority)
+    while halo.comm.any(len(undecided) > 0):
         owner[undecided[priority[undecided] == within_reach(priority, undecided)]] = 1
         priority[undecided[within_reach(owner, undecided) > 0]] = 0
+        undecided = xp.flatnonzero(priority)
     roots = xp.flatnonzero(owner)
     partition = Partition.of(halo.comm, len(roots))
     # The head of a root's key decides between aggregates, and its number comes along below that.
@@ -86,4 +71,4 @@ def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array,
     for wanted in (DEPENDS, _EITHER, DEPENDS, _EITHER):
         left = xp.flatnonzero(coupled & (owner == 0))
         owner[left] = next_to(owner, left, wanted)
-    return (owner & _MASK) - 1, roots, partition
+    return (owner & KEY_MASK) - 1, roots, partition

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import FLOAT64, Csr
+from gpucg.backends.storage import Csr
 from gpucg.kernels.portable.sparse import SparseKernels, peak, row_range, stacked
 from gpucg.operators.local_rows import LocalRows, renumbered_columns, sent_to_owners
+from gpucg.preconditioners.multigrid import formulas
 
-_TERMS_PER_PIECE = 6_000_000
 _MOST_PIECES = 12
 _IMBALANCE = 4  # A rank may use this many times its share of a limit.
 
@@ -36,10 +36,11 @@ def triple_product(
     xp = sparse.xp
     comm = A.comm
     coarse = P.halo
-    terms = comm.sum(float((xp.diff(A.matrix.indptr).astype(FLOAT64) * xp.diff(P.matrix.indptr)).sum()))
+    lengths = [sparse.row_lengths(factor.matrix) for factor in (A, P)]
+    terms = comm.sum(sparse.backend.total(sparse.each(formulas.product, 1.0, *lengths)))
     if terms > limits.terms:
         return None
-    count = max(1, min(1 + int(terms / _TERMS_PER_PIECE), _MOST_PIECES, coarse.owned))
+    count = max(1, min(1 + int(terms / sparse.terms_per_piece), _MOST_PIECES, coarse.owned))
     cuts = [coarse.owned * piece // count for piece in range(count + 1)]
     reach, halo = P.with_ghost_rows(A.halo)
     share = min(1.0, _IMBALANCE * max(A.matrix.entries / max(A.total_entries(), 1), 1 / comm.size))
@@ -59,14 +60,14 @@ def triple_product(
 def _pieces(sparse: SparseKernels, R: Csr, A: Csr, P: Csr, cuts: list[int], limits: Limits) -> list[Csr]:
     """The rows of R A P between each two cuts, or none at all."""
     most, between, work = limits
-    lengths = sparse.xp.diff(P.indptr)
+    lengths = sparse.row_lengths(P)
     pieces = list[Csr]()
     longest = peak(lengths)
     for start, stop in itertools.pairwise(cuts):
         if not (rows := sparse.product(row_range(R, start, stop), A, between)):
             return []
         is_light = rows.entries * longest <= work / (len(cuts) - 1 - len(pieces))
-        work -= rows.entries * longest if is_light else int(lengths[rows.indices].sum())
+        work -= rows.entries * longest if is_light else sparse.backend.total(lengths.take(rows.indices))
         rows = sparse.product(rows, P, most) if work >= 0 else None
         if not rows:
             return []

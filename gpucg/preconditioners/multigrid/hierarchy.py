@@ -9,6 +9,7 @@ from gpucg.backends.storage import Csr, DType, epsilon
 from gpucg.kernels.portable.sparse import SparseKernels, peak
 from gpucg.operators.local_rows import LocalRows
 from gpucg.preconditioners.base import SetupContext, SetupError
+from gpucg.preconditioners.multigrid import formulas
 from gpucg.preconditioners.multigrid.galerkin import Limits, triple_product
 from gpucg.preconditioners.multigrid.smoothing import RowFacts, row_facts
 
@@ -49,20 +50,22 @@ def stages(
     for depth in range(_MOST_LEVELS):
         is_large = A.partition.total > COARSEST
         # A floating part of a graph shrinks to one row, which holds only rounding error.
-        facts = row_facts(A, context, is_large, 0.0 if mass is None else rounding * mass)
-        is_empty = (facts.diagonal == 0) & (facts.sums == 0) & (facts.least == 0)
-        is_sound = xp.isfinite(facts.sums) & ((facts.diagonal > 0) | is_empty | (depth > 0))
-        if comm.any(not bool(is_sound.all())):
+        facts = row_facts(A, context, is_large, 0.0 if mass is None else mass, rounding)
+        is_unsound = sparse.each(formulas.is_unsound, facts.diagonal, facts.sums, facts.least, depth > 0)
+        if comm.any(sparse.backend.total(is_unsound) > 0):
             raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
         mass = facts.diagonal if mass is None else mass
-        yield Stage(A, entries, facts, P, R, comm.max(peak(mass * facts.inverse_root**2)))
+        ratios = sparse.each(formulas.product, facts.inverse_root, facts.inverse_root, mass)
+        yield Stage(A, entries, facts, P, R, comm.max(peak(ratios)))
         P = R = None
         if not (coarser := is_large and _coarser(sparse, A, prolongations(depth, A, facts), budget, finest)):
             return
         P, R, A = coarser
         entries = A.total_entries()
         budget -= entries
-        fine_mass = mass * sparse.absolute_product(P.matrix, xp.ones(P.halo.size))
+        fine_mass = sparse.each(
+            formulas.product, mass, sparse.absolute_product(P.matrix, xp.ones(P.halo.size)), 1.0
+        )
         mass = P.halo.summed(sparse.absolute_product(R, fine_mass))
         del coarser, fine_mass
 

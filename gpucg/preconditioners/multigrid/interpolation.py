@@ -7,9 +7,16 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.comm.partition import Partition
-from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels, pointers, row_numbers
+from gpucg.kernels.portable.sparse import (
+    DEPENDS,
+    INFLUENCES,
+    SparseKernels,
+    compressed,
+    pointers,
+    row_numbers,
+)
 from gpucg.operators.local_rows import LocalRows
-from gpucg.preconditioners.multigrid import coarsening, strength
+from gpucg.preconditioners.multigrid import coarsening, formulas, strength
 from gpucg.preconditioners.multigrid.hierarchy import Prolongations
 from gpucg.preconditioners.multigrid.smoothing import RowFacts
 
@@ -63,8 +70,9 @@ def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts)
     graph = strength.classical(sparse, A, *known[:3])
     is_coarse = coarsening.pmis(sparse, graph, grid.keys)
     nearby = A.halo.of_chosen(is_coarse)
-    keys = grid.keys[is_coarse[: A.halo.owned]]
-    coarse = sparse.xp.cumsum(is_coarse, dtype=A.matrix.indices.dtype) * is_coarse - 1
+    keys = compressed(sparse.xp, is_coarse[: A.halo.owned], grid.keys)
+    coarse_before = pointers(sparse.xp, is_coarse)[:-1]
+    coarse = sparse.each(formulas.coarse_number, coarse_before, is_coarse, dtype=A.matrix.indices.dtype)
 
     def interpolation(kept: int) -> LocalRows:
         direct, sums = sparse.direct_couplings(A.matrix, graph.flags, coarse, nearby.size)
@@ -74,7 +82,7 @@ def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts)
 
     if nearby.partition.total:
         for kept in (3, 2, 1):  # A fourth weight saves about one iteration, and costs more.
-            yield interpolation(kept), Grid(coarsening.hashed(keys))
+            yield interpolation(kept), Grid(sparse.each(formulas.hashed, keys))
 
 
 def _scaled_classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts) -> _Offers:
@@ -104,7 +112,7 @@ def _aggregation(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFact
         return
     owners = nodes.halo.extended(owners)[nodes.matrix.indices] if nodes else owners
     tentative, modes = _tentative(sparse, A, owners, aggregates, grid.modes, m)
-    coarser = grid._replace(keys=coarsening.hashed(grid.keys[roots]), modes=modes, node_size=m)
+    coarser = grid._replace(keys=sparse.each(formulas.hashed, grid.keys[roots]), modes=modes, node_size=m)
     # One step of weighted Jacobi. With one unknown to a node, weak couplings go to the diagonal.
     on_diagonal = row_numbers(xp, A.matrix) == A.matrix.indices
     filtered = A.matrix

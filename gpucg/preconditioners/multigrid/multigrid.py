@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr, DType, real_dtype, single_dtype
 from gpucg.comm.partition import Partition
 from gpucg.display import counted
@@ -13,7 +14,7 @@ from gpucg.operators.coupling import Coupling
 from gpucg.operators.local_rows import Entries, LocalRows
 from gpucg.operators.row_block import RowBlock
 from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
-from gpucg.preconditioners.multigrid import smoothing
+from gpucg.preconditioners.multigrid import formulas, smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations, coarse_rounding, stages
 from gpucg.preconditioners.multigrid.reuse import Response
@@ -106,13 +107,19 @@ def assemble(
         sizes.append((here.total, entries))
         roots = smoothing.roots(degree or 1 + (entries < _CHEAP_LEVEL * most))
         is_solved = here.total <= COARSEST
-        scale = facts.inverse_root if is_solved else xp.sqrt(facts.weights / roots[0])
+        scale = (
+            facts.inverse_root
+            if is_solved
+            else sparse.each(formulas.root_of_quotient, facts.weights, roots[0])
+        )
         scales.append(scale)
         if P and R:
             above = _reciprocal(sparse, scales[-2])
             below = P.halo.extended(scale)
             restriction = stored(*P.split_adjoint(sparse.rescale(R, below, above, dtype)), partitions[-2])
-            P = P.with_matrix(sparse.rescale(P.matrix, -above, below, dtype))
+            P = P.with_matrix(
+                sparse.rescale(P.matrix, sparse.each(formulas.quotient, -1.0, scales[-2]), below, dtype)
+            )
             levels[-1] = levels[-1]._replace(
                 restriction=restriction, negated_prolongation=stored(*P.split(), here)
             )
@@ -143,22 +150,25 @@ def assemble(
 
 
 def _reciprocal(sparse: SparseKernels, scale: Array) -> Array:
-    return 1 / sparse.xp.where(scale > 0, scale, np.inf)
+    return sparse.each(formulas.quotient, 1.0, scale)
 
 
 def _inverse(sparse: SparseKernels, A: LocalRows, noise: float) -> tuple[LocalRows, float]:
-    """The inverse of a small matrix with a unit diagonal, and the norm of its rows that are here."""
-    xp = sparse.xp
+    """The inverse of a small matrix with a unit diagonal, and the norm of its rows that are here.
+
+    It is made on the host, which takes less time than launching a GPU's kernels for it.
+    """
     matrix, halo, partition = A
     n = partition.total
     first = partition.first
     owned = partition.owned
-    dense = xp.zeros((n, n), matrix.data.dtype)
-    numbers = xp.asarray(halo.global_numbers(np.arange(halo.size)))
-    dense[row_numbers(xp, matrix) + first, numbers[matrix.indices]] = matrix.data
-    dense = A.comm.allreduce(dense) if partition.owners > 1 else dense
-    dense[xp.arange(n), xp.arange(n)] = 1
-    inverse = definite_inverse(xp, dense, min(noise, 0.01))[first : first + owned] if owned else dense[:0]
-    columns = xp.arange(owned * n, dtype=np.int32) % n
-    matrix = Csr(pointers(xp, xp.full(owned, n)), columns, inverse.ravel(), (owned, n), ordered=False)
-    return LocalRows.of(matrix, partition, partition, sparse.backend), peak(xp.abs(inverse).sum(axis=1))
+    matrix = Csr.of(matrix, sparse.backend.to_numpy)
+    dense = np.zeros((n, n), matrix.data.dtype)
+    dense[row_numbers(np, matrix) + first, halo.global_numbers(matrix.indices)] = matrix.data
+    dense = A.comm.on(HOST).allreduce(dense) if partition.owners > 1 else dense
+    np.fill_diagonal(dense, 1)
+    inverse = definite_inverse(np, dense, min(noise, 0.01))[first : first + owned] if owned else dense[:0]
+    columns = np.arange(owned * n, dtype=np.int32) % n
+    matrix = Csr(pointers(np, np.full(owned, n)), columns, inverse.ravel(), (owned, n), ordered=False)
+    rows = LocalRows.of(moved(matrix, sparse.backend), partition, partition, sparse.backend)
+    return rows, peak(np.abs(inverse).sum(axis=1))

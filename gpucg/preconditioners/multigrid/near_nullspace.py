@@ -2,7 +2,7 @@
 
 from gpucg.backends.storage import Array, Csr
 from gpucg.comm.partition import Partition
-from gpucg.kernels.portable.sparse import SparseKernels, peak
+from gpucg.kernels.portable.sparse import Figure, SparseKernels
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST
 
 _SAMPLED_ROWS = 600
@@ -33,18 +33,10 @@ def translations(sparse: SparseKernels, A: Csr, partition: Partition) -> tuple[i
     n = partition.total
     if n <= COARSEST:
         return 1, None
-    rows = xp.asarray(partition.sample(0, max(1, n // _SAMPLED_ROWS) | 1))
-    lengths = A.indptr[rows + 1] - A.indptr[rows]
-    offsets = xp.arange(min(int(peak(lengths)), 500))
-    places = xp.minimum(A.indptr[rows][:, None] + offsets, A.entries - 1)
-    values = xp.where(offsets < lengths[:, None], A.data[places], 0)
-    for size in (3, 2):
-        if n % size == 0:
-            sums = sum(
-                xp.abs((values * (A.indices[places] % size == part)).sum(axis=1)) for part in range(size)
-            )
-            if comm.sum(int((sums < 0.02 * xp.abs(values).sum(axis=1)).sum()) - len(rows) / 2) > 0:
-                return size, xp.eye(size, dtype=A.data.dtype)[
-                    (xp.arange(A.shape[0]) + partition.first) % size
-                ]
+    rows = partition.sample(0, max(1, n // _SAMPLED_ROWS) | 1)
+    most = int(4 * comm.sum(A.entries) / n) + 1
+    figures = sparse.sample_rows(A, rows, partition.first, most) if A.entries else xp.zeros((len(Figure), 0))
+    for size, figure in (3, Figure.HAS_THREE_COMPONENTS), (2, Figure.HAS_TWO_COMPONENTS):
+        if n % size == 0 and comm.sum(sparse.backend.total(figures[figure]) - len(rows) / 2) > 0:
+            return size, xp.eye(size, dtype=A.data.dtype)[(xp.arange(A.shape[0]) + partition.first) % size]
     return 1, None

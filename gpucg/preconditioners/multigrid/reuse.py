@@ -65,7 +65,7 @@ def serves_as_it_is(A: Operator, old: Response, new: Response) -> bool:
 def keeps_its_couplings(A: Operator, old: Response, new: Response) -> bool:
     """Each row still weighs its neighbours much as it did, and that is what interpolation depends on."""
     change = abs(new.rows - old.rows)
-    mean = A.comm.sum(float(A.backend.xp.sum(change))) / A.partition.total
+    mean = A.comm.sum(A.backend.total(change)) / A.partition.total
     return _highest(A, change) < _ROW_CHANGE_FOR_INTERPOLATION and mean < _MEAN_CHANGE_FOR_INTERPOLATION
 
 
@@ -80,9 +80,9 @@ def has_cut_couplings(A: Operator, earlier: Operator, sparse: SparseKernels) -> 
     common = -_highest(A, -inverse_diagonal(earlier) / inverse_diagonal(A))
     fallen = xp.flatnonzero(xp.abs(new) * (_CUT / common) < old)
     diagonal = backend.asarray(earlier.diagonal)[xp.searchsorted(indptr, fallen, side="right") - 1, 0]
-    cut = int(xp.count_nonzero(old[fallen] > _STRONG * diagonal))
+    cut = backend.total(old[fallen] > _STRONG * diagonal)
     return A.comm.sum(cut) > _CUT_SHARE * A.partition.total
 
 
 def _highest(A: Operator, values: Array) -> float:
-    return A.comm.max(float(A.backend.xp.max(values)) if A.rows else -np.inf)
+    return A.comm.max(A.backend.largest(values))

@@ -10,6 +10,7 @@ from gpucg.operators.row_block import RowBlock
 from gpucg.operators.sparse import Sparse
 from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.jacobi import Scaling
+from gpucg.preconditioners.multigrid import formulas
 
 _MIXED_SIGNS = 2.6  # The l1 norm of a scaled row, which is about 2 in a Laplacian.
 _LANCZOS_STEPS = 8
@@ -28,16 +29,18 @@ def roots(degree: int) -> HostArray:
     return np.sin(np.pi * np.arange(degree, 0, -1) / (2 * degree + 1)) ** 2
 
 
-def row_facts(A: LocalRows, context: SetupContext, smoothed: bool, floor: Array | float) -> RowFacts:
-    """A row whose diagonal is not above its `floor` counts as empty."""
+def row_facts(
+    A: LocalRows, context: SetupContext, smoothed: bool, mass: Array | float, rounding: float
+) -> RowFacts:
+    """A row counts as empty if its diagonal entry is only the `rounding` error in a sum of this `mass`."""
     sparse = context.sparse
-    xp = context.sparse.xp
     diagonal, sums, least = sparse.row_statistics(A.matrix)
-    inverse_root = 1 / xp.sqrt(xp.where(diagonal > floor, diagonal, np.inf))
+    inverse_root = sparse.each(formulas.inverse_root, diagonal, mass, rounding)
     norms = sparse.absolute_product(A.matrix, A.halo.extended(inverse_root))
-    weights = inverse_root / xp.where(norms > 0, norms, 1.0)  # l1-Jacobi, in a form that no scaling changes.
+    weights = sparse.each(formulas.quotient, inverse_root, norms)  # No scaling changes this l1-Jacobi.
+    scaled_norms = sparse.each(formulas.product, norms, inverse_root, 1.0)
     # With mixed signs, that bound is too cautious.
-    if smoothed and A.comm.sum(float((norms * inverse_root).sum())) > _MIXED_SIGNS * A.partition.total:
+    if smoothed and A.comm.sum(sparse.backend.total(scaled_norms)) > _MIXED_SIGNS * A.partition.total:
         top = _largest_eigenvalue(A, weights, diagonal, context)
         # The estimate is rounded, so that all devices agree.
         weights /= float(np.fmin(1.0, np.ceil(64 * _MARGIN * top) / 64))

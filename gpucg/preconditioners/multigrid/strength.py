@@ -7,13 +7,13 @@ import numpy as np
 from gpucg.backends.storage import FLOAT64, Array
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.operators.local_rows import LocalRows
+from gpucg.preconditioners.multigrid import formulas
 from gpucg.preconditioners.multigrid.galerkin import triple_product
 
 # A strong coupling has this share of its row's strongest.
 _CLASSICAL = 0.25
 AGGREGATION = 0.25
 WITHOUT_NODES = 0.05  # It is low so that a node's unknowns, which are not known, still end up together.
-_DOMINANT = 0.9  # A row that sums to this share of its diagonal is solved by smoothing alone.
 
 
 class Graph(NamedTuple):
@@ -24,8 +24,7 @@ class Graph(NamedTuple):
 
 def classical(sparse: SparseKernels, A: LocalRows, diagonal: Array, sums: Array, least: Array) -> Graph:
     """The strong couplings of Ruge and Stüben (1987): −aᵢⱼ ≥ θ max(−aᵢₖ)."""
-    coupled = (least < 0) & ((sums < _DOMINANT * diagonal) | (least < -0.1 * diagonal))
-    return _graph(sparse, A, sparse.xp.where(coupled, _CLASSICAL * least, -np.inf))
+    return _graph(sparse, A, sparse.each(formulas.strength_bound, diagonal, sums, least, _CLASSICAL))
 
 
 def between_nodes(

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg.backends.cupy import CudaBackend
 from gpucg.cli import main
-from gpucg.kernels.cuda import trust
+from gpucg.kernels.cuda import entrywise, faults, sparse, trust
 from tests.support import places
 from tests.support.problems import noise, relative_residual, tridiagonal, wiggle
 from tests.support.sectors import product_loads
@@ -45,10 +45,13 @@ def cost_of_iterations(cuda, counting):
 @pytest.fixture
 def fresh_device(cuda):
     """Forget the self-test, before and after."""
-    trust._tested.cache_clear()
-    trust._warn_once.cache_clear()
+    caches = trust._functions, trust._warn_once, sparse._tested_kernels, entrywise._compiled
+    for cache in caches:
+        cache.cache_clear()
     yield cuda
-    trust._tested.cache_clear()
+    faults.FAULTS.clear()
+    for cache in caches:
+        cache.cache_clear()
 
 
 @pytest.mark.parametrize("k", [1, 5])

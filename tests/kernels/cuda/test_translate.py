@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gpucg.kernels.cuda import source
-from gpucg.kernels.cuda.sparse import OPTIONS
 from gpucg.kernels.cuda.translate import TranslationError, device_functions, kernel_source
 from gpucg.kernels.elementwise import where
 
@@ -52,7 +51,7 @@ def rounds_a_variable(row, worker, numbers, out):
 
 def on_the_gpu(cuda, program, numbers):
     code = source.preamble() + kernel_source(program, ["int*", "double*"])
-    module = cuda.xp.RawModule(code=code, options=OPTIONS, name_expressions=[program.__name__])
+    module = cuda.xp.RawModule(code=code, options=source.UNFUSED_OPTIONS, name_expressions=[program.__name__])
     out = cuda.xp.zeros(len(numbers))
     arguments = np.int64(len(numbers)), np.int64(4), cuda.put(numbers), out
     module.get_function(program.__name__)((1,), (32,), arguments)

@@ -5,6 +5,7 @@ and it does not notice changes to the files that a kernel calls into.
 """
 
 import contextlib
+import contextvars
 import functools
 import gc
 import hashlib
@@ -23,6 +24,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from gpucg.display import announce_compiling
 from gpucg.forking import COMPILING
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
 from gpucg.kernels.protocol import CompileError
@@ -65,7 +67,9 @@ def _out_of_reach_of_signals(job: Callable[[], None]) -> None:
             errors.put(None)
 
     try:
-        threading.Thread(target=run, name="gpucg compiler", daemon=False).start()
+        threading.Thread(
+            target=contextvars.copy_context().run, args=(run,), name="gpucg compiler", daemon=False
+        ).start()
     except RuntimeError:  # The interpreter is shutting down, or allows no more threads.
         run()
     error = errors.get()
@@ -118,6 +122,7 @@ def _load(name: str, signature: tuple[Any, ...]) -> int:
     path = cache_folder() / f"{symbol}.o"
     code = _read(path)
     if code is None:
+        announce_compiling()
         code = _compile(name, signature, symbol)
         _write(path, code)
     engine = _engine()
