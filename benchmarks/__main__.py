@@ -15,6 +15,7 @@ MODULES = (
     "ranks",
     "startup",
     "gpu",
+    "gpu_counts",
 )
 ON_REQUEST = ("variants",)
 
