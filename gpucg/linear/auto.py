@@ -12,6 +12,7 @@ from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.progress import ProgressWatcher
 from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.linear.weighing import CHOLESKY, JACOBI, MULTIGRID, NYSTROM
+from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import NO_PRECONDITIONER, Built, Candidates
 from gpucg.preconditioners.fsai import FSAI
@@ -116,7 +117,16 @@ class Auto:
         return ProgressWatcher(judge, first_look, system, monitor)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
-        self._adopt(replace(self.strategy, M=M, follows_pilot=False, note=""), steps)
+        self._adopt(replace(self._successor, M=M), steps)
+
+    def deflate(self, M: Operator) -> None:
+        """Only the first strategy applies this M."""
+        self.strategies[0] = replace(self.strategies[0], deflated_M=M)
+
+    @property
+    def _successor(self) -> Strategy:
+        """The present strategy, without what holds for it alone."""
+        return replace(self.strategy, deflated_M=None, follows_pilot=False, note="")
 
     def _adopt(self, strategy: Strategy, steps: int) -> None:
         self.strategies.append(strategy)
@@ -127,7 +137,7 @@ class Auto:
 
     def _after_rival_won(self, rival: Preconditioner, steps: int) -> Strategy:
         loser = self.strategy
-        winner = _handed_over(replace(loser, follows_pilot=False), rival, self.candidates)
+        winner = _handed_over(replace(self._successor, note=loser.note), rival, self.candidates)
         self.winner = winner
         if loser.M.source is JACOBI and winner.M.source is not JACOBI:
             return replace(winner, follows_pilot=True, note=f"The first {steps} iterations used jacobi.")
@@ -135,7 +145,9 @@ class Auto:
 
     def _safer(self) -> Strategy:
         """Plain CG in full precision. If that was running already, M was at fault."""
-        strategy = replace(self.strategy, follows_pilot=False, note="")
+        strategy = self._successor
+        if self.strategy.deflated_M:
+            return strategy
         if not strategy.method.trusts_breakdown:
             return replace(strategy, method=ConjugateGradients, is_mixed=False)
         if strategy.is_mixed:
@@ -143,7 +155,7 @@ class Auto:
         return self._stronger()
 
     def _stronger(self) -> Strategy:
-        strategy = replace(self.strategy, rivals=(), follows_pilot=False, note="")
+        strategy = replace(self._successor, rivals=())
         if strategy.M.is_doubtful and strategy.M.source:
             M = self.candidates.get(strategy.M.source, may_round=False)
             is_reused = strategy.M.operator and strategy.M.operator.is_reused

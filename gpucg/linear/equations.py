@@ -89,9 +89,14 @@ class Solution:
     def measure(self) -> None:
         self._r, self.norm = self.equations.residual(self.x)
 
+    @property
+    def residual(self) -> Block:
+        self._r = self._r or self.equations.residual(self.x)[0]
+        return self._r
+
     def take_residual(self) -> Block:
         """The caller may overwrite the block, unless it is b itself."""
-        r = self._r or self.equations.residual(self.x)[0]
+        r = self.residual
         self._r = None
         return r
 
@@ -104,8 +109,8 @@ class Solution:
             self._r = r
             return
         self.take_columns(which, x, norm)
-        if not (self.running & ~which).any():  # The residuals of the columns that have ended are not needed.
-            self._r = r
+        # The residuals of the columns that have ended are not needed.
+        self._r = None if (self.running & ~which).any() else r
 
     def take_columns(self, which: HostArray, x: Block, norm: HostArray) -> None:
         self.equations.kernels.axpby(self.x, 1.0 * ~which, self.x, 1.0 * which, x)

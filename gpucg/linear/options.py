@@ -34,6 +34,7 @@ class SetupOptions:
     kernels: str
     precision: str
     nullspace: Any
+    recycle: int = 0
 
     def validate(self) -> None:
         if isinstance(self.M, str):
@@ -43,6 +44,7 @@ class SetupOptions:
         check_flag("check", self.check)
         check_choice("kernels", self.kernels, ("auto", "portable", "tuned"))
         check_choice("precision", self.precision, ("full", "mixed"))
+        check_count("recycle", self.recycle)
         if self.device is not None:
             get_backend(self.device)
 

@@ -13,6 +13,7 @@ from gpucg.backends.storage import Array, DType
 from gpucg.kernels.protocol import Kernels
 from gpucg.linear.layout import Layout
 from gpucg.linear.options import SolveOptions, default_maxiter, default_rtol
+from gpucg.linear.recycling.recycler import Recycler
 from gpucg.linear.setup import Setup
 from gpucg.linear.setup_cache import SetupCache
 from gpucg.operators.placement import as_dense
@@ -32,6 +33,7 @@ class Problem:
     rtol: float
     atol: float
     maxiter: int
+    recycler: Recycler | None
 
 
 def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Problem:
@@ -79,4 +81,6 @@ def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Probl
         maxiter=maxiter,
     )
     kernels.dropping_cost = int(comm.max(kernels.dropping_cost))  # All ranks must drop columns together.
-    return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)
+    return Problem(
+        setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter, setups.recycler
+    )

@@ -47,6 +47,9 @@ class RecurrenceCache:
             self._idle.pop(key, None)
         return x
 
+    def clear(self) -> None:
+        self._idle.clear()
+
     def _key(self, method: type[Recurrence], system: System, r: Block, table: HostArray) -> object:
         """All that must be the same for a recurrence to serve again, or None if it is not worth keeping."""
         kernels = system.kernels

@@ -7,10 +7,11 @@ from gpucg.kernels import columns
 from gpucg.kernels.scalars import Row
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
-from gpucg.linear.iteration import iterate
+from gpucg.linear.iteration import Observer, iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
+from gpucg.linear.recycling.slow_modes import Snapshots
 from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.status import Status
 
@@ -25,6 +26,7 @@ class Rounds:
         self.problem = problem
         self.chunk = chunk
         self.monitor = monitor
+        self.snapshots: Snapshots | None = None  # They are taken in the first round.
         self.indefinite_rows: HostArray | None = None  # Where M has proved each column's matrix indefinite.
 
     @property
@@ -54,9 +56,13 @@ class Rounds:
                 lambda correction: _corrected(solution, correction, exponent, may_overwrite=False),
             )
         watcher = auto.watcher(system, self.monitor)
+        observer: Observer | None = watcher or self.monitor
+        if self.snapshots:
+            observer = self.snapshots.beside(observer)
+            self.snapshots = None
         target = np.ldexp(aim, -exponent)
         cache = self.problem.setup.recurrences
-        correction, table = iterate(strategy.method, system, r, target, limit, watcher or self.monitor, cache)
+        correction, table = iterate(strategy.method, system, r, target, limit, observer, cache)
 
         x = _corrected(solution, correction, exponent, may_overwrite=True)
         del correction
@@ -77,6 +83,7 @@ class Rounds:
             M = self.problem.layout.spread("M", M, self.chunk)
         if M and M.indefinite_rows is not None:
             self.indefinite_rows = np.broadcast_to(M.indefinite_rows, self.chunk.shape)
+        M = strategy.deflated_M or M
         nullspace = self.problem.setup.nullspace
         if nullspace:
             M = nullspace.projecting(M)

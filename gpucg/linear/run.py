@@ -17,6 +17,7 @@ from gpucg.linear.methods.cg import ConjugateGradients
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
+from gpucg.linear.recycling.recycler import Recycling
 from gpucg.linear.refinement import has_diverged, refine
 from gpucg.linear.rounds import Rounds
 from gpucg.linear.scaling import PowerOfTwoScaling
@@ -144,9 +145,16 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
     solution = Solution(equations, first_guess())
     rounds = Rounds(problem, chunk, monitor)
     first_norm = solution.norm
+    recycling = problem.recycler and Recycling(problem.recycler, setup, kernels, problem.dtype)
+    if recycling:
+        recycling.begin(solution, auto)
+        rounds.snapshots = recycling.snapshots
+    start_norm = solution.norm
     refine(solution, auto, rounds)
-    _record_rate(setup, auto, solution, first_norm)
+    _record_rate(setup, auto, solution, start_norm)
     tested = refine_small_rows(solution, auto, rounds)
+    if recycling:
+        recycling.learn(solution, auto)
 
     advice = None
     if np.count_nonzero(solution.status):

@@ -14,6 +14,7 @@ from gpucg.comm.select import communicator_for
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.options import SetupOptions
+from gpucg.linear.recycling.recycler import Recycler
 from gpucg.linear.setup import SOLVES_OF_A_SOLVER, Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, declared_dtype, is_action
@@ -31,17 +32,25 @@ class SetupCache:
         self.options = options
         self.keep = keep
         self.made: dict[object, Setup] = {}
+        self.recycler: Recycler | None = None
         with self.comm.collective_errors():
             options.validate()
             self.A = A if is_action(A) else as_array("A", A, "a Solver, unlike solve," if keep else "solve")
             # A list of numbers goes where b is.
             self._has_device = backend_of(A) is not None or is_action(A) or isinstance(self.A, SparseStack)
+            if options.recycle:
+                self.recycler = Recycler(int(options.recycle))
+                if not is_action(A) and self.A.ndim > 2:
+                    raise ValueError(
+                        "recycle cannot be used with a stack of matrices; make a Solver for each."
+                    )
             if keep:
                 self.copy_arrays()
         self.comm.require_same(
             A_is_a_function=is_action(A),
             precision=options.precision,
             check=options.check,
+            recycle=int(options.recycle),
             nullspace=options.nullspace is None,
             M=_outline(options.M),
         )

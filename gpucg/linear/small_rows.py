@@ -66,7 +66,7 @@ def refine_small_rows(solution: Solution, auto: Auto, rounds: Rounds) -> TestedF
         before = scaled.norm
         scaled = _scaled_residual(whole, solution, scales)
         goes_on = goes_on & (scaled.aim < scaled.norm) & (scaled.norm < before / 2)
-        goes_on &= np.isin(solution.status, (Status.CONVERGED, Status.STAGNATED))
+        goes_on &= (solution.status == Status.CONVERGED) | (solution.status == Status.STAGNATED)
         if not goes_on.any():
             break
 

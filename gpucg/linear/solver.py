@@ -118,10 +118,10 @@ class Solver:
         precision: str = "full",
         nullspace: Any = None,
         comm: Any = None,
+        recycle: int = 0,
     ) -> None:
-        self._setups = SetupCache(
-            A, SetupOptions(M, device, check, kernels, precision, nullspace), comm, keep=True
-        )
+        options = SetupOptions(M, device, check, kernels, precision, nullspace, recycle)
+        self._setups = SetupCache(A, options, comm, keep=True)
         self._comm = comm
         self._set_up_now(A, self._setups, None)
 
@@ -157,6 +157,7 @@ class Solver:
             if new and old and tuple(new) != tuple(old):
                 raise ValueError(f"A has shape {new}, but the Solver's matrix has {old}; make a new Solver.")
         self._set_up_now(A, setups, earlier)
+        setups.recycler = self._setups.recycler
         self._setups = setups
 
     def __repr__(self) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from gpucg.backends.storage import HostArray
 from gpucg.linear.methods.base import Recurrence
 from gpucg.linear.methods.cg import ConjugateGradients
+from gpucg.operators.base import Operator
 from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import Built
 from gpucg.status import Status
@@ -18,6 +19,7 @@ _BREAKDOWNS = Status.NOT_POSITIVE_DEFINITE, Status.INDEFINITE_PRECONDITIONER, St
 class Strategy:
     M: Built
     method: type[Recurrence] = ConjugateGradients
+    deflated_M: Operator | None = None  # M with the slow modes of earlier solves, which is applied instead.
     is_mixed: bool = False  # The recurrence runs in single precision.
     rivals: tuple[Preconditioner, ...] = ()  # They take over if the steps show that they would be faster.
     has_last_resort: bool = False  # A stronger preconditioner takes over if M is losing to rounding.
@@ -27,7 +29,8 @@ class Strategy:
     @property
     def is_provisional(self) -> bool:
         """Only plain CG in full precision may blame the matrix, or call a tolerance unreachable."""
-        return self.is_mixed or not self.method.trusts_breakdown or self.M.is_doubtful
+        is_plain = self.method.trusts_breakdown and not self.is_mixed and self.deflated_M is None
+        return not is_plain or self.M.is_doubtful
 
 
 @dataclass(frozen=True)

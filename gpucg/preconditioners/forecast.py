@@ -24,6 +24,7 @@ _FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix,
 _VECTOR_VISITS = 4.5  # but not that of the vectors. This is for each row.
 _DENSE_ENTRY = 0.6
 _ENTRY_OF_M = 0.8
+_BYTES_PER_VISIT = 16
 _LAUNCHES = 5
 
 
@@ -71,6 +72,12 @@ def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = N
     visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
     launches = _LAUNCHES + (M.launches if M else 0)
     return context.solves * (visits * costs.visit + launches * costs.launch)
+
+
+def vector_seconds(A: Operator, context: SetupContext, size: int) -> float:
+    """Reading so many more bytes for each row, in one iteration of every solve that is expected."""
+    visits = product_visits(A.partition.total * size / _BYTES_PER_VISIT, columns_per_solve(A, context), False)
+    return context.solves * visits * costs_for(A, context).visit
 
 
 def _has_hubs(A: Operator) -> bool:

@@ -81,6 +81,28 @@ class CpuKernels(CpuMinimizeKernels):
         else:
             super().multiply_dense(matrix, v, out, base)
 
+    def inner_products(self, basis: Array, v: Block) -> Array:
+        if not self.can_replay_basis(v.dtype):
+            return super().inner_products(basis, v)
+        products = np.zeros((len(basis), v.columns))
+        sums = np.zeros((self._parts(v.rows), SUM_ROWS, v.columns))
+        for first in range(0, len(basis), SUM_ROWS):
+            group = basis[first : first + SUM_ROWS]
+            self._launch(
+                "basis.inner_products", v, group, *group.shape, v, sums, dtype=FLOAT64, work=group.size
+            )
+            self._once("basis.collect", 1, len(group), v.columns, len(sums), sums, products[first:])
+        return products
+
+    def add_combinations(self, out: Block, basis: Array, coefficients: Array) -> None:
+        if not self.can_replay_basis(out.dtype):
+            return super().add_combinations(out, basis, coefficients)
+        arguments = out, basis, *basis.shape, np.ascontiguousarray(coefficients)
+        self._launch("basis.add_combinations", out, *arguments, dtype=FLOAT64, work=basis.size)
+
+    def can_replay_basis(self, dtype: DType) -> bool:
+        return dtype.kind == "f"
+
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
     ) -> None:

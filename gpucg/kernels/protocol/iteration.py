@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from gpucg.backends.base import Backend
+from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, epsilon
 from gpucg.kernels.protocol.vectors import Allreduce, VectorKernels
 from gpucg.kernels.scalars import Scalars
@@ -83,6 +83,20 @@ class IterationKernels(VectorKernels):
         """out = base + matrix v, all in one precision. `out` may be `base`, but not `v`."""
         product = matrix @ v.array
         self.assign(out, base.array + product if base else product)
+
+    def inner_products(self, basis: Array, v: Block) -> Array:
+        """Wᴴ v for this process's part, in at least the precision of W. Each row of `basis` is a column of W."""
+        dtype = dtype_of(basis, "basis")
+        vectors = self.backend.cast(v.array, dtype)
+        return self.xp.conj(basis @ self.xp.conj(vectors)) if dtype.kind == "c" else basis @ vectors
+
+    def add_combinations(self, out: Block, basis: Array, coefficients: Array) -> None:
+        """out += W coefficients"""
+        self.assign(out, out.array + basis.mT @ self.backend.cast(coefficients, dtype_of(basis, "basis")))
+
+    def can_replay_basis(self, dtype: DType) -> bool:
+        """Whether the two methods above only launch kernels."""
+        return False
 
     def subtract_from_rows(self, block: Block, start: int, matrix: Csr) -> None:
         """block[start : start + m] −= matrix block, for a matrix of m rows that reads none of those."""

@@ -1,0 +1,180 @@
+"""What a `Solver` remembers, and how one solve draws on it and adds to it."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
+from gpucg.linear.auto import Auto
+from gpucg.linear.equations import Solution
+from gpucg.linear.methods.base import System
+from gpucg.linear.recycling.answers import Answers, sketch
+from gpucg.linear.recycling.slow_modes import Deflated, SlowModes, Snapshots, storage_dtype
+from gpucg.linear.recycling.span import UNKNOWN, Span
+from gpucg.linear.renumbering import Renumbering
+from gpucg.linear.setup import Setup
+from gpucg.operators.base import Operator
+from gpucg.preconditioners import forecast
+from gpucg.status import Status
+
+_SKETCH_LENGTH = 8  # For each answer. An unrelated load then seems to lie outside the span of the others.
+_LEAST_SKETCH_LENGTH = 64
+_MODES = 0.8  # These two are shares of `recycle`.
+_SNAPSHOTS = 0.5
+_SEARCH_FROM = 20  # A solve with fewer iterations has no modes that are slow enough.
+
+
+@dataclass(frozen=True)
+class Memory:
+    """It is never changed, only replaced, so threads need no lock. Its vectors are numbered as `setup`'s."""
+
+    kind: object  # The device, the rows and the dtype of its vectors.
+    setup: Callable[[], Setup | None]  # It must not keep an earlier matrix alive.
+    renumbering: Renumbering | None
+    noise: Array
+    answers: Answers = field(default_factory=Answers)
+    modes: SlowModes = field(default_factory=SlowModes)
+    deflated: Deflated | None = None
+    wait_until_ready: Callable[[], None] = lambda: None
+
+
+class Recycler:
+    """It belongs to a Solver, and outlives its matrices."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.memory: Memory | None = None
+
+    def memory_for(self, setup: Setup, kernels: Kernels, dtype: DType) -> Memory:
+        memory = self.memory
+        kind = setup.backend, setup.A.rows, dtype
+        if setup.comm.any(memory is None or memory.kind != kind) or memory is None:
+            noise = columns.random_block(kernels, setup.A.rows, 1, real_dtype(dtype)).array
+            return Memory(kind, weakref.ref(setup), setup.renumbering, noise)
+        memory.wait_until_ready()
+        return memory if memory.setup() is setup else _for_new_matrix(memory, setup, kernels, dtype)
+
+
+def _for_new_matrix(memory: Memory, setup: Setup, kernels: Kernels, dtype: DType) -> Memory:
+    """The vectors are kept, and their products with the old matrix are forgotten."""
+
+    def in_new_order(block: Block) -> Block:
+        if memory.renumbering:
+            block = memory.renumbering.map_out(kernels, block)
+        return setup.renumbering.map_in(kernels, block) if setup.renumbering else block
+
+    def moved(span: Span) -> Span:
+        return span if memory.renumbering is setup.renumbering else span.mapped(kernels, in_new_order, dtype)
+
+    answers = replace(memory.answers, span=moved(memory.answers.span), gram=UNKNOWN)
+    modes = memory.modes
+    modes = replace(modes, span=moved(modes.span), candidates=moved(modes.candidates), values=None)
+    return Memory(memory.kind, weakref.ref(setup), setup.renumbering, memory.noise, answers, modes)
+
+
+class Recycling:
+    """One chunk's use of a Recycler: `begin` before `refine`, and `learn` after it."""
+
+    def __init__(self, recycler: Recycler, setup: Setup, kernels: Kernels, dtype: DType) -> None:
+        self.recycler = recycler
+        self.setup = setup
+        self.kernels = kernels
+        self.dtype = dtype
+        self.memory = recycler.memory_for(setup, kernels, dtype)
+        self.snapshots: Snapshots | None = None
+
+    def begin(self, solution: Solution, auto: Auto) -> None:
+        """Improve the first guess and the preconditioner."""
+        length = max(_SKETCH_LENGTH * self.recycler.size, _LEAST_SKETCH_LENGTH)
+        r = solution.residual
+        self.sketches = sketch(self.kernels, self.setup.comm, r, self.memory.noise, length)
+        self.predicted = np.zeros((len(self.memory.answers.span), r.columns))
+        is_related = solution.running & self.memory.answers.explain(self.sketches, self.dtype)
+        if is_related.any():
+            self._start_from_answers(solution, is_related)
+        self.start = None if solution.is_zero else self.kernels.load(solution.x.array, self.dtype)
+
+        self.M = auto.strategy.M.operator
+        self.may_deflate = not (self.M and (self.M.is_exact or self.M.batch_shape))
+        if self.may_deflate and solution.is_running:
+            self._deflate(auto)
+
+    def learn(self, solution: Solution, auto: Auto) -> None:
+        """Only the columns that have converged are remembered."""
+        kernels = self.kernels
+        memory = self.memory
+        is_converged = solution.status == Status.CONVERGED
+        new = np.flatnonzero(is_converged & (solution.iterations > 0))[-self.recycler.size :]
+        if not len(new):
+            return
+        unpredicted = kernels.take_columns(solution.x, new)
+        if self.start:
+            start = self.start if len(new) == self.start.columns else kernels.take_columns(self.start, new)
+            kernels.axpby(unpredicted, 1.0, unpredicted, -1.0, start)
+        answers = memory.answers.joined_by(
+            Span.of(kernels, unpredicted, self.dtype), self.predicted[:, new], self.sketches[:, new]
+        )
+        answers = answers.with_room(kernels, self.setup.A, self.recycler.size, self.dtype)
+
+        steps = Span()
+        is_slow = self.snapshots and (self.snapshots.steps >= _SEARCH_FROM or memory.deflated)
+        if self.snapshots and is_slow and auto.strategy.M.operator is self.M:
+            steps = self.snapshots.differences(storage_dtype(self.M, self.dtype), is_converged)
+        self._publish(replace(memory, answers=answers, modes=memory.modes.after_solve(steps)))
+
+    def _start_from_answers(self, solution: Solution, is_related: HostArray) -> None:
+        kernels = self.kernels
+        comm = self.setup.comm
+        r = solution.residual
+        answers = self.memory.answers.measured(kernels, self.setup.A, self.dtype)
+        coordinates = np.where(is_related, answers.best_coordinates(kernels, comm, r), 0.0)
+        x = step = answers.span.combinations(kernels, coordinates, self.dtype)
+        if not solution.is_zero:
+            x = kernels.zeros_like(step)
+            kernels.axpby(x, 1.0, solution.x, 1.0, step)
+        solution.equations.round_x(x)
+        new_r, norm = solution.equations.residual(x)
+        # This is what the step takes off the error's squared A-norm. A function may have changed unannounced.
+        gain = columns.read(kernels, comm.allreduce(kernels.dots(step, r) + kernels.dots(step, new_r)))
+        is_better = is_related & (gain > 0) & np.isfinite(norm)
+        if is_better.any():
+            solution.accept(is_better, x, new_r, norm)
+            solution.confirm()
+        self.predicted = np.where(is_better, coordinates, 0.0)
+        if (is_related & ~is_better).any():
+            answers = replace(answers, gram=UNKNOWN)
+        self._publish(replace(self.memory, answers=answers))
+
+    def _deflate(self, auto: Auto) -> None:
+        A = self.setup.A
+        modes = self.memory.modes
+        if modes.candidates or (modes.span and not self.memory.deflated):
+            system = System(self.kernels, A, self.M)
+            if modes.candidates:
+                most = int(_MODES * self.recycler.size)
+                modes = modes.searched(system, self.dtype, most, self._cost_of_mode(self.M))
+            else:
+                modes = modes.rescaled(system, self.dtype)
+            self.setup.recurrences.clear()  # They would keep the old modes alive.
+            deflated = Deflated(self.kernels, A, self.M, modes.span) if modes.span else None
+            self._publish(replace(self.memory, modes=modes, deflated=deflated))
+        if self.memory.deflated:
+            auto.deflate(self.memory.deflated)
+        if modes.wants_steps:
+            self.snapshots = Snapshots(self.kernels, max(int(_SNAPSHOTS * self.recycler.size), 2))
+
+    def _cost_of_mode(self, M: Operator | None) -> float:
+        A = self.setup.A
+        context = self.setup.candidates.context
+        itemsize = real_dtype(storage_dtype(M, self.dtype)).itemsize
+        return A.comm.max(
+            forecast.vector_seconds(A, context, 2 * itemsize) / forecast.iteration_seconds(A, context, M)
+        )
+
+    def _publish(self, memory: Memory) -> None:
+        self.memory = replace(memory, wait_until_ready=self.setup.backend.record())
+        self.recycler.memory = self.memory
