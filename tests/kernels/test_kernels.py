@@ -164,7 +164,7 @@ def test_gpu_formats(cuda, monkeypatch, dtype, k, pattern, expected):
     monkeypatch.setattr(formats, "_best", lambda *given: chosen.append(best(*given)) or chosen[-1])
     with places.checking_races(cuda, k % 3):
         assert_matches_portable(cuda, dtype, 150, k, pattern, np.int32, packed=True)
-    [stored] = chosen
+    [stored] = [each for each in chosen if each.csr.shape[0] == 150]  # A self-test may have run too.
     if stored.offsets is not None:
         found = "triangle" if len(stored.values) < stored.csr.entries else "diagonals"
     else:

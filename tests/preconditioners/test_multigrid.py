@@ -105,7 +105,11 @@ def test_setup_stays_on_the_gpu(cuda, counting, M):
     on_device, b = cuda.put(A), noise(1600)
     with counting() as counts:
         solver = gpucg.Solver(on_device, M=M)
-    assert counts.bytes_to_host < (A.data.nbytes + A.indices.nbytes) / 20
+    levels = re.findall(r"level \d+: ([\d,]+) rows, ([\d,]+) entries", repr(solver))
+    rows, entries = (int(count.replace(",", "")) for count in levels[-1]) if levels else (0, 0)
+    coarsest = 12 * entries + 4 * rows  # It is inverted on the host.
+    assert rows <= 200
+    assert counts.bytes_to_host - coarsest < (A.data.nbytes + A.indices.nbytes) / 20
     result, on_cpu = solver.solve(cuda.put(b), rtol=1e-3), gpucg.Solver(A, M=M)
     assert (result.backend, result.preconditioner) == ("cuda/tuned", getattr(M, "name", M))
     assert repr(solver).split("\n")[2:] == repr(on_cpu).split("\n")[2:]

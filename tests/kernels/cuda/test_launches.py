@@ -86,7 +86,7 @@ def test_second_multigrid_solve_is_a_graph_an_iteration_and_stops_soon(cuda, cou
             result = solver.solve(cuda.put(b), rtol=rtol)
         assert_array_equal(result.iterations, on_cpu.solve(b, rtol=rtol).iterations)
         assert 1 <= counts.graph_launches - result.iterations.max() <= 2  # One of them is the start.
-        assert counts.kernel_launches < 15
+        assert counts.kernel_launches <= 15  # These are for the two tests of success.
     assert not any("update_iterate" in name for name in cuda.launched)  # So nothing was captured again.
     assert_array_equal(cuda.get(result.x), cuda.get(first.x))
 
@@ -196,7 +196,7 @@ def test_check_command_uses_each_device(cuda, capsys):
     report = capsys.readouterr().out
     gpus = cuda.backend.cupy.cuda.runtime.getDeviceCount()
     assert report.count(" ok ") == 6 * (1 + gpus) + 1  # The last is the cache's.
-    assert (report.count("cpu/tuned"), report.count("cuda/tuned")) == (4, 4 * gpus)
+    assert (report.count("cpu/tuned"), report.count("cuda/tuned")) == (5, 5 * gpus)
     for fact in (f"cupy {cuda.backend.cupy.__version__}", cuda.backend.model, "driver", "compute capability"):
         assert fact in report
 
@@ -206,7 +206,7 @@ def test_check_command_reports_a_crash_and_goes_on(cuda, capsys, monkeypatch):
     assert main(["check"]) == 1
     report = capsys.readouterr().out
     assert "ZeroDivisionError" in report
-    assert report.count(" FAILED ") == 2 * cuda.backend.cupy.cuda.runtime.getDeviceCount()
+    assert report.count(" FAILED ") == 3 * cuda.backend.cupy.cuda.runtime.getDeviceCount()
 
 
 def test_without_cupy_the_error_says_how_to_install_it(monkeypatch):
