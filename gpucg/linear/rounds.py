@@ -11,7 +11,7 @@ from gpucg.linear.iteration import Observer, iterate
 from gpucg.linear.methods.base import System
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
-from gpucg.linear.recycling.slow_modes import Snapshots
+from gpucg.linear.recycling.snapshots import Snapshots
 from gpucg.linear.strategy import Evidence, Strategy
 from gpucg.status import Status
 

@@ -1,5 +1,6 @@
 """Solving all the systems of one call, a chunk of columns at a time."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from gpucg.linear.small_rows import refine_small_rows
 from gpucg.linear.strategy import Strategy
 
 _LEAST_BLOCK = 32
+_TELLING = 1e3  # A solve that reduces its residual by less says little about the rate of convergence.
 _REFINEMENT_VECTORS = 4  # These are b, x, a candidate and its residual.
 
 
@@ -151,10 +153,11 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
         rounds.snapshots = recycling.snapshots
     start_norm = solution.norm
     refine(solution, auto, rounds)
-    _record_rate(setup, auto, solution, start_norm)
+    rate = _iterations_per_digit(solution, start_norm)
+    _judge_preconditioner(setup, auto, rate)
     tested = refine_small_rows(solution, auto, rounds)
     if recycling:
-        recycling.learn(solution, auto)
+        recycling.learn(solution, auto, rate)
 
     advice = None
     if np.count_nonzero(solution.status):
@@ -180,12 +183,20 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
     )
 
 
-def _record_rate(setup: Setup, auto: Auto, solution: Solution, first_norm: HostArray) -> None:
+def _iterations_per_digit(solution: Solution, start_norm: HostArray) -> float | None:
+    """None if no column has gained enough digits to tell."""
+    end_norm = np.maximum(solution.norm, solution.equations.tolerance)
+    figures = zip(solution.iterations.tolist(), start_norm.tolist(), end_norm.tolist(), strict=True)
+    rates = [steps / math.log10(start / end) for steps, start, end in figures if 0 < _TELLING * end < start]
+    return sum(rates) / len(rates) if rates else None
+
+
+def _judge_preconditioner(setup: Setup, auto: Auto, rate: float | None) -> None:
     """The next `Solver.update` learns from it whether M has gone stale."""
     M = auto.strategies[0].M.operator
     if M and M.can_go_stale:
-        digits = np.log10(first_norm / np.maximum(solution.norm, solution.equations.tolerance))
-        setup.rates.record(solution.iterations, digits)
+        if rate:
+            setup.rates.record(rate)
         setup.rates.was_given_up |= M.is_reused and auto.strategy.M.operator is not M
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of, backend_of_operator
-from gpucg.backends.storage import Block, DType, HostArray
+from gpucg.backends.storage import Block, DType
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
@@ -33,7 +33,6 @@ SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels 
 _STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
 _PATIENT_DIGITS = 25
 _USUAL_RATE = 2.0  # This is multigrid's on diffusion.
-_TELLING_DIGITS = 3  # A solve that gains fewer says little about the rate of convergence.
 _RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
 
 
@@ -55,11 +54,9 @@ class ConvergenceRates:
         self.latest: float | None = None
         self.was_given_up = False
 
-    def record(self, iterations: HostArray, digits: HostArray) -> None:
-        is_telling = digits > _TELLING_DIGITS
-        if is_telling.any():
-            self.latest = float(np.mean(iterations[is_telling] / digits[is_telling]))
-            self.first = self.first or self.latest
+    def record(self, rate: float) -> None:
+        self.latest = rate
+        self.first = self.first or rate
 
     @property
     def patience(self) -> int:

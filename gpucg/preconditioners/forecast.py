@@ -68,6 +68,8 @@ def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = N
     costs = costs_for(A, context)
     columns = columns_per_solve(A, context)
     entries = A.total_entries / max(matrix_count(A), 1) * (1 if A.own_rows else _DENSE_ENTRY)
+    if A.matrix and not A.comm.distributed:
+        entries *= context.kernels.entry_cost(A.matrix)
     visits = product_visits(entries + (_ENTRY_OF_M * M.entries if M else 0), columns, bool(A.batch_shape))
     visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
     launches = _LAUNCHES + (M.launches if M else 0)

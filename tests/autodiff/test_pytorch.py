@@ -279,6 +279,7 @@ def test_compile_does_not_trace_the_solve():
         result = gpucg.solve(A, 3 * b)
         return 2 * result.x
 
+    gpucg.solve(A, B)  # The first call imports what it needs, and the compiler would trace that.
     torch._dynamo.utils.counters.clear()
     assert_allclose(compiled(B), 6 * torch.linalg.solve(dense(T), B))
     assert len(graphs) == 2

@@ -88,7 +88,7 @@ def test_small_levels_are_gathered_and_large_ones_are_not():
     ("make", "expected"),
     [
         (lambda: gpucg.gallery.diffusion((250, 250)), "amg"),
-        (lambda: shuffled(gpucg.gallery.diffusion((220, 220))), "amg"),
+        (lambda: shuffled(gpucg.gallery.diffusion((160, 160))), "amg"),
         (lambda: gpucg.gallery.poisson((160, 160)) + scipy.sparse.eye_array(25_600), "jacobi"),
         (lambda: graph_with_hubs(30_000, 4), "jacobi"),
     ],
@@ -102,12 +102,14 @@ def test_auto_chooses_as_one_process_does_without_a_factor(monkeypatch, make, ex
         gpucg.solve(A, b),
     )
     assert result.preconditioner == alone.preconditioner == expected
-    assert_allclose(result.iterations, alone.iterations, rtol=0.2)
+    assert (
+        result.iterations <= 1.2 * alone.iterations
+    ).all()  # Ranks count no launches, so they change sooner.
     assert relative_residual(A, b, x) <= 1e-8
 
 
 def test_all_ranks_drop_a_hierarchy_that_does_not_help(monkeypatch):
-    monkeypatch.setattr(forecast, "from_structure", lambda A: (np.inf, np.inf))
+    monkeypatch.setattr(forecast, "outlook", lambda *_: forecast.Outlook(np.inf, np.inf, np.inf, 0.0, False))
     signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
     result = solve(signs @ gpucg.gallery.poisson((200, 200)) @ signs, noise(40_000))[1]
     assert (result.converged, result.preconditioner) == (True, "amg, then jacobi")
@@ -191,8 +193,8 @@ def test_each_rank_on_its_own_gpu(counting, monkeypatch, coarsening, split):
     A, b, M = gpucg.gallery.diffusion((200, 8)), noise(1600), AMG(coarsening=coarsening)
     with cupy.cuda.Device(0):
         backend = gpucg.get_backend(gpucg.distributed.local_device(COMM))
-        gpucg.solve(backend.asarray(np.eye(2)), backend.asarray(np.ones(2)))  # The self-test is not counted.
         mine = backend.asarray(rows(A, split))
+        gpucg.Solver(mine, M=M, comm=COMM)  # The self-tests are not counted.
         with counting() as counts:
             solver = gpucg.Solver(mine, M=M, comm=COMM)
         result = solver.solve(backend.asarray(rows(b, split)), rtol=1e-4)

@@ -11,7 +11,7 @@ import gpucg
 from gpucg import Status
 from gpucg.comm.mpi import MpiCommunicator
 from tests.comm.ranks import COMM, LAST, RANK, SIZE, rows, solve
-from tests.support.problems import definite, noise, relative_residual, tridiagonal
+from tests.support.problems import definite, noise, relative_residual, tridiagonal, with_inclusions
 
 
 @pytest.fixture
@@ -221,3 +221,18 @@ def test_minimize_pickles_nothing_in_its_loop(traffic, method):
         )
         counts.append(traffic.copy())
     assert set(counts[1] - counts[0]) == {"Allreduce", "Iallreduce"}
+
+
+@pytest.mark.parametrize("split", ["uneven", "empty"])
+def test_recycling_gains_as_in_one_process(split):
+    A = with_inclusions(1e3)
+    shared = gpucg.Solver(rows(A, split), M="jacobi", recycle=8, comm=COMM)
+    loads = noise((A.shape[0], 6))
+    first = shared.solve(rows(loads[:, 0], split), rtol=1e-10)
+    for column in range(1, 6):
+        shared.update(rows((1 + column) * A, split))
+        later = shared.solve(rows(loads[:, column], split), rtol=1e-10)
+    assert later.converged
+    assert later.iterations < 0.8 * first.iterations
+    combined = shared.solve(rows(loads.sum(axis=1), split))
+    assert (combined.converged, combined.iterations) == (True, 0)

@@ -63,12 +63,18 @@ def test_takes_the_factor_beyond_diffusion(make, columns):
     assert relative_residual(A, b, result.x) <= 1e-7
 
 
-@pytest.mark.parametrize("columns", [1, 16])
-def test_large_diffusion_in_three_dimensions_goes_straight_to_multigrid(orderings, columns):
-    A = gpucg.gallery.diffusion((80, 80, 80))
+@pytest.mark.parametrize(("side", "columns"), [(100, 1), (80, 16)])
+def test_large_diffusion_in_three_dimensions_goes_straight_to_multigrid(orderings, side, columns):
+    A = gpucg.gallery.diffusion((side, side, side))
     result = gpucg.solve(A, noise((A.shape[0], columns)), maxiter=1, on_failure="ignore")
     assert result.preconditioner == "amg"
     assert not orderings
+
+
+def test_stays_with_jacobi_on_a_stencil_whose_products_are_cheap():
+    """Multigrid's set-up alone would take twice as long as all these iterations."""
+    result = gpucg.solve(gpucg.gallery.diffusion((60, 60, 60)), noise(60**3))
+    assert (result.converged, result.preconditioner) == (True, "jacobi")
 
 
 @pytest.mark.parametrize("columns", [1, 8])
@@ -145,7 +151,7 @@ def test_drops_the_factor_of_an_indefinite_matrix():
     ("make", "most"),
     [
         (lambda: gpucg.gallery.diffusion((250, 250)), 30),
-        (lambda: gpucg.gallery.diffusion((35, 35, 35)), 25),
+        (lambda: gpucg.gallery.diffusion((70, 70, 70)), 25),
         (lambda: anisotropic(200, 1e3), 25),
         (lambda: truss(110), 80),
     ],
@@ -161,14 +167,14 @@ def test_takes_multigrid_where_no_factor_fits(no_room, make, most):
 
 
 def test_learns_from_the_first_steps_and_counts_them(no_room):
-    A = shuffled(gpucg.gallery.diffusion((220, 220)))
-    b = noise(48_400)
+    A = shuffled(gpucg.gallery.diffusion((160, 160)))
+    b = noise(25_600)
     steps = []
     result = gpucg.solve(A, b, callback=lambda state: steps.append(state.iteration))
     assert result.preconditioner == "amg"
     assert steps == list(range(1, result.iterations + 1))
     assert gpucg.solve(A, b, M="amg").iterations < result.iterations < 120
-    assert gpucg.solve(A, b, maxiter=len(steps) - 5, on_failure="ignore").iterations == len(steps) - 5
+    assert gpucg.solve(A, b, maxiter=len(steps) - 10, on_failure="ignore").iterations == len(steps) - 10
 
 
 @pytest.mark.parametrize("columns", [1, 4])

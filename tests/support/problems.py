@@ -5,6 +5,8 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.spatial
 
+import gpucg
+
 DTYPES = ["float32", "float64", "complex64", "complex128"]
 D = np.diag([1.0, 2.0, 3.0])
 Q = np.array([[3.0, 0, 1], [0, 4, 2], [1, 2, 3]])
@@ -114,3 +116,14 @@ def anisotropic(side, ratio):
 def shuffled(A):
     order = np.random.default_rng(0).permutation(A.shape[0])
     return A[order][:, order]
+
+
+def with_inclusions(contrast=1e5):
+    """A grid of 24 × 24 with nine stiff islands, each of which gives Jacobi one slow mode."""
+    A = gpucg.gallery.poisson((24, 24))
+    is_inside = np.isin(np.arange(24) % 8, (3, 4, 5))
+    cells = np.where(np.outer(is_inside, is_inside), contrast, 1.0).ravel()
+    edges = scipy.sparse.triu(A, 1).tocoo()
+    extra = np.minimum(cells[edges.row], cells[edges.col]) - 1
+    weights = scipy.sparse.coo_array((extra, (edges.row, edges.col)), shape=A.shape)
+    return scipy.sparse.csr_array(A + scipy.sparse.csgraph.laplacian(weights + weights.T))

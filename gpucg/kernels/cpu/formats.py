@@ -49,6 +49,11 @@ def packed(matrix: Csr, dtype: DType, height: int) -> tuple[Packed, int]:
     return cache["rows", dtype], 1
 
 
+def has_diagonals(matrix: Csr) -> bool:
+    """Whether a product has already stored it by diagonals."""
+    return bool(matrix.packed.get(("diagonals", matrix.data.dtype)))
+
+
 def even_cuts(starts: HostArray, height: int) -> list[int]:
     """Threads must share the entries evenly, since each waits for the slowest."""
     shares = (np.arange(PARTS_CUT + 1) * int(starts[-1]) // PARTS_CUT).astype(starts.dtype)

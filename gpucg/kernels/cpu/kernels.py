@@ -22,6 +22,7 @@ from gpucg.kernels.protocol.vectors import Allreduce
 from gpucg.kernels.scalars import Row, Scalars, Stage
 
 _DENSE_FROM = 1 << 18  # With fewer entries, BLAS is as fast as our own loop.
+_ENTRY_OF_DIAGONAL = 0.35  # It has no index, and its neighbours fill the lanes.
 _STACK_GROUP = 8  # Small dense matrices that one thread keeps in cache through many iterations.
 _ANY_WIDTH = TileShape("float64", 1 << 30, False)  # For loops that go through the columns themselves.
 
@@ -52,6 +53,9 @@ class CpuKernels(CpuMinimizeKernels):
     @property
     def costs(self) -> DeviceCosts:
         return on_threads(TUNED_CPU, self.threads)
+
+    def entry_cost(self, matrix: Csr) -> float:
+        return _ENTRY_OF_DIAGONAL if formats.has_diagonals(matrix) else 1.0
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         return analysis.inspect_sparse(matrix, tolerance)
@@ -96,7 +100,8 @@ class CpuKernels(CpuMinimizeKernels):
 
     def add_combinations(self, out: Block, basis: Array, coefficients: Array) -> None:
         if not self.can_replay_basis(out.dtype):
-            return super().add_combinations(out, basis, coefficients)
+            super().add_combinations(out, basis, coefficients)
+            return
         arguments = out, basis, *basis.shape, np.ascontiguousarray(coefficients)
         self._launch("basis.add_combinations", out, *arguments, dtype=FLOAT64, work=basis.size)
 

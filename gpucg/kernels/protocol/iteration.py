@@ -60,6 +60,10 @@ class IterationKernels(VectorKernels):
         """How many of the columns to solve together, when each needs `vectors` work vectors."""
         return columns
 
+    def entry_cost(self, matrix: Csr) -> float:
+        """The visits that a product makes for each entry, in the format that the matrix has so far."""
+        return 1.0
+
     def width_after_dropping(self, live: int, dtype: DType) -> int:
         """The width, from `live` up, at which these kernels are fastest. Finished columns fill it."""
         return live
@@ -85,7 +89,7 @@ class IterationKernels(VectorKernels):
         self.assign(out, base.array + product if base else product)
 
     def inner_products(self, basis: Array, v: Block) -> Array:
-        """Wᴴ v for this process's part, in at least the precision of W. Each row of `basis` is a column of W."""
+        """Wᴴ v on this process, in at least W's precision. Each row of `basis` is a column of W."""
         dtype = dtype_of(basis, "basis")
         vectors = self.backend.cast(v.array, dtype)
         return self.xp.conj(basis @ self.xp.conj(vectors)) if dtype.kind == "c" else basis @ vectors

@@ -1,5 +1,6 @@
 """What the recurrences have in common."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -31,6 +32,18 @@ class System:
         return out
 
 
+def weakly(method: Callable[[], None]) -> Callable[[], None]:
+    """Its object can keep this without a reference cycle, which would hold its vectors until a collection."""
+    reference = weakref.WeakMethod(method)
+
+    def call() -> None:
+        bound = reference()
+        assert bound
+        bound()
+
+    return call
+
+
 class Recurrence:
     """An iteration on A x = r from x = 0. It owns `r`, and ends each system through its scalars."""
 
@@ -60,11 +73,11 @@ class Recurrence:
     def advance(self, most: int) -> None:
         """Take between 1 and `most` steps."""
         if self._repeat is None:
-            self._repeat = self.kernels.repeater(self.step, self.scalars, self.replayable)
+            self._repeat = self.kernels.repeater(weakly(self.step), self.scalars, self.replayable)
         self._repeat(most)
 
     def release(self) -> None:
-        """The recorded steps refer back to this object, and would keep its vectors alive."""
+        """The recorded steps would keep their vectors alive."""
         self._repeat = None
 
     def detach(self) -> list[Block]:

@@ -4,7 +4,7 @@ import contextlib
 
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.protocol.iteration import Step
-from gpucg.linear.methods.base import Recurrence, System
+from gpucg.linear.methods.base import Recurrence, System, weakly
 
 
 class ConjugateGradients(Recurrence):
@@ -22,7 +22,7 @@ class ConjugateGradients(Recurrence):
         self.r.array[...] = r.array
         self.scalars.write(table)
         if self._begin is None:
-            self._begin = self.kernels.record(self._begin_from_zero)
+            self._begin = self.kernels.record(weakly(self._begin_from_zero))
         self._begin()
 
     def _begin_from_zero(self) -> None:

@@ -1,7 +1,7 @@
 """Starting from the best combination of earlier answers (Fischer, 1998).
 
-An answer is stored as its part that the earlier ones did not predict. Such parts are nearly conjugate, whereas
-the answers themselves are often parallel to more digits than a Gram matrix can resolve.
+An answer is stored as its part that the earlier ones did not predict. Such parts are nearly conjugate,
+whereas the answers themselves are often parallel to more digits than a Gram matrix can resolve.
 """
 
 import itertools
@@ -101,4 +101,5 @@ def sketch(kernels: Kernels, comm: Communicator, r: Block, noise: Array, length:
         sums = sums + xp.concat([weighted.array[whole:, :], padding.array])
     sums = np.array(kernels.backend.to_numpy(comm.allreduce(sums)), double_dtype(r.dtype))
     norms = np.linalg.norm(sums, axis=0)
-    return np.divide(sums, norms, out=np.zeros_like(sums), where=np.isfinite(norms) & (norms > 0))
+    is_usable = np.isfinite(norms) & (norms > 0)
+    return np.asarray(np.divide(sums, norms, out=np.zeros_like(sums), where=is_usable))

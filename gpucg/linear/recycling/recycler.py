@@ -7,24 +7,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
+from gpucg.forking import cached_property
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.methods.base import System
 from gpucg.linear.recycling.answers import Answers, sketch
-from gpucg.linear.recycling.slow_modes import Deflated, SlowModes, Snapshots, storage_dtype
+from gpucg.linear.recycling.deflated import Deflated
+from gpucg.linear.recycling.slow_modes import SlowModes, storage_dtype
+from gpucg.linear.recycling.snapshots import Snapshots
 from gpucg.linear.recycling.span import UNKNOWN, Span
 from gpucg.linear.renumbering import Renumbering
 from gpucg.linear.setup import Setup
-from gpucg.operators.base import Operator
 from gpucg.preconditioners import forecast
+from gpucg.preconditioners.base import SetupContext
 from gpucg.status import Status
 
 _SKETCH_LENGTH = 8  # For each answer. An unrelated load then seems to lie outside the span of the others.
 _LEAST_SKETCH_LENGTH = 64
-_MODES = 0.8  # These two are shares of `recycle`.
-_SNAPSHOTS = 0.5
+_CALLS_PER_MODE = 100  # A search makes about so many array operations for each.
 _SEARCH_FROM = 20  # A solve with fewer iterations has no modes that are slow enough.
 
 
@@ -71,8 +73,7 @@ def _for_new_matrix(memory: Memory, setup: Setup, kernels: Kernels, dtype: DType
         return span if memory.renumbering is setup.renumbering else span.mapped(kernels, in_new_order, dtype)
 
     answers = replace(memory.answers, span=moved(memory.answers.span), gram=UNKNOWN)
-    modes = memory.modes
-    modes = replace(modes, span=moved(modes.span), candidates=moved(modes.candidates), values=None)
+    modes = memory.modes.after_update(moved)
     return Memory(memory.kind, weakref.ref(setup), setup.renumbering, memory.noise, answers, modes)
 
 
@@ -91,7 +92,9 @@ class Recycling:
         """Improve the first guess and the preconditioner."""
         length = max(_SKETCH_LENGTH * self.recycler.size, _LEAST_SKETCH_LENGTH)
         r = solution.residual
-        self.sketches = sketch(self.kernels, self.setup.comm, r, self.memory.noise, length)
+        renumbering = self.setup.renumbering  # An update may change it.
+        loads = renumbering.map_out(self.kernels, r) if renumbering else r
+        self.sketches = sketch(self.kernels, self.setup.comm, loads, self.memory.noise, length)
         self.predicted = np.zeros((len(self.memory.answers.span), r.columns))
         is_related = solution.running & self.memory.answers.explain(self.sketches, self.dtype)
         if is_related.any():
@@ -103,8 +106,8 @@ class Recycling:
         if self.may_deflate and solution.is_running:
             self._deflate(auto)
 
-    def learn(self, solution: Solution, auto: Auto) -> None:
-        """Only the columns that have converged are remembered."""
+    def learn(self, solution: Solution, auto: Auto, rate: float | None) -> None:
+        """Only the columns that have converged are remembered. `rate` is in iterations for each digit."""
         kernels = self.kernels
         memory = self.memory
         is_converged = solution.status == Status.CONVERGED
@@ -124,7 +127,10 @@ class Recycling:
         is_slow = self.snapshots and (self.snapshots.steps >= _SEARCH_FROM or memory.deflated)
         if self.snapshots and is_slow and auto.strategy.M.operator is self.M:
             steps = self.snapshots.differences(storage_dtype(self.M, self.dtype), is_converged)
-        self._publish(replace(memory, answers=answers, modes=memory.modes.after_solve(steps)))
+        weight = self._weight(int(solution.iterations.max()))
+        modes = memory.modes.after_solve(steps, rate, weight, self._cost_of_mode())
+        deflated = memory.deflated if modes.span else None
+        self._publish(replace(memory, answers=answers, modes=modes, deflated=deflated))
 
     def _start_from_answers(self, solution: Solution, is_related: HostArray) -> None:
         kernels = self.kernels
@@ -155,8 +161,7 @@ class Recycling:
         if modes.candidates or (modes.span and not self.memory.deflated):
             system = System(self.kernels, A, self.M)
             if modes.candidates:
-                most = int(_MODES * self.recycler.size)
-                modes = modes.searched(system, self.dtype, most, self._cost_of_mode(self.M))
+                modes = modes.searched(system, self.dtype, self.recycler.size, self._cost_of_mode())
             else:
                 modes = modes.rescaled(system, self.dtype)
             self.setup.recurrences.clear()  # They would keep the old modes alive.
@@ -165,15 +170,30 @@ class Recycling:
         if self.memory.deflated:
             auto.deflate(self.memory.deflated)
         if modes.wants_steps:
-            self.snapshots = Snapshots(self.kernels, max(int(_SNAPSHOTS * self.recycler.size), 2))
+            self.snapshots = Snapshots(self.kernels, max(self.recycler.size // 2, 2))
 
-    def _cost_of_mode(self, M: Operator | None) -> float:
+    def _weight(self, iterations: int) -> float:
+        """What the solve has cost as a share of a search, up to 1."""
         A = self.setup.A
-        context = self.setup.candidates.context
-        itemsize = real_dtype(storage_dtype(M, self.dtype)).itemsize
-        return A.comm.max(
-            forecast.vector_seconds(A, context, 2 * itemsize) / forecast.iteration_seconds(A, context, M)
-        )
+        call = forecast.costs_for(A, self.setup.candidates.context).call
+        search = self.recycler.size * (self._iteration_seconds + _CALLS_PER_MODE * call)
+        return A.comm.max(min(iterations * self._iteration_seconds / search, 1.0))
+
+    def _cost_of_mode(self) -> float:
+        """An iteration reads each mode twice."""
+        A = self.setup.A
+        size = 2 * real_dtype(storage_dtype(self.M, self.dtype)).itemsize
+        return A.comm.max(forecast.vector_seconds(A, self._one_solve, size) / self._iteration_seconds)
+
+    @cached_property
+    def _one_solve(self) -> SetupContext:
+        return replace(self.setup.candidates.context, columns=1, solves=1)
+
+    @cached_property
+    def _iteration_seconds(self) -> float:
+        is_fused = self.M is None or self.M.row_weights(self.dtype) is not None
+        seconds = forecast.iteration_seconds(self.setup.A, self._one_solve, None if is_fused else self.M)
+        return max(seconds, 1e-9)  # A rank may have no rows.
 
     def _publish(self, memory: Memory) -> None:
         self.memory = replace(memory, wait_until_ready=self.setup.backend.record())

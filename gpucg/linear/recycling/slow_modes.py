@@ -1,162 +1,125 @@
-"""Finding the eigenvectors of M A that slow CG down, and moving their eigenvalues out of the way.
+"""Finding the eigenvectors of M A that slow CG down, and deciding when that pays.
 
-The late steps of a solve are mostly made of them, so Rayleigh–Ritz on those steps finds them. They are added to
-M as a coarse level. Unlike a projection, that is positive definite however poor the vectors are.
+The late steps of a solve are mostly made of them, so Rayleigh–Ritz on those steps finds them.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpucg.backends.base import dtype_of
-from gpucg.backends.storage import Block, DType, HostArray, single_dtype
+from gpucg.backends.storage import DType, HostArray, single_dtype
 from gpucg.kernels import columns
-from gpucg.kernels.protocol import Kernels
-from gpucg.kernels.scalars import Row
-from gpucg.linear.iteration import Observer
 from gpucg.linear.methods.base import System
 from gpucg.linear.recycling.span import UNKNOWN, Span, orthonormalising
 from gpucg.operators.base import Operator
 
-_FIRST_SNAPSHOT = 4  # The steps before it are mostly made of the fast modes.
-_FIRST_INTERVAL = 2
-_LIFT = 0.4  # The modes' eigenvalues are raised by this share of the largest in sight.
+_LIFT = 5  # Times the largest of the modes' eigenvalues. More would leave outliers in a gap of the spectrum.
+_MOST_LIFT = 0.45  # Of a large eigenvalue, so that the top of the spectrum hardly grows.
 _LEAST_GAIN = 1.1  # Modes are used if they promise to be so many times as fast.
 _SETTLED = 0.9  # A search has found nothing new unless it lowers the eigenvalues by this factor.
-_PAUSE_WHILE_CHANGING = 3  # After an update a search costs a whole solve, as the old modes are tried too.
+_MOSTLY = 0.75
+_HARDENING = 1.05  # An update may have made plain solves so much slower, which deflated ones cannot show.
+_TRIES = 3  # A cluster of modes takes several searches to find, and a part of it gains little.
 _LONGEST_PAUSE = 32
-
-
-class Deflated(Operator):
-    """M + W Wᴴ"""
-
-    def __init__(self, kernels: Kernels, A: Operator, M: Operator | None, modes: Span) -> None:
-        [self.modes] = modes.pieces
-        super().__init__(A.backend, A.rows, dtype_of(self.modes, "modes"))
-        self.comm = A.comm
-        self.M = M
-        is_local = kernels.can_replay_basis(self.dtype) and not A.comm.distributed
-        self.replayable = is_local and (M is None or M.replayable)
-        self.is_expensive = bool(M and M.is_expensive)
-
-    def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        if self.M is None:
-            kernels.axpby(out, 1.0, v)
-        else:
-            self.M.multiply(kernels, v, out)
-        kernels.add_combinations(out, self.modes, self.comm.allreduce(kernels.inner_products(self.modes, v)))
-
-
-class Snapshots:
-    """It copies one column of x at even intervals, and lets another observer see everything."""
-
-    def __init__(self, kernels: Kernels, most: int) -> None:
-        self.kernels = kernels
-        self.most = most
-        self.steps = 0
-        self._taken: list[Block] = []
-        self._column = -1
-        self._next = _FIRST_SNAPSHOT
-        self._spacing = _FIRST_INTERVAL
-        self.beside(None)
-
-    def beside(self, other: Observer | None) -> "Snapshots":
-        self._other = other
-        self.every_step = bool(other and other.every_step)
-        self.logging = bool(other and other.logging)
-        self._set_interval()
-        return self
-
-    def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
-        live = columns[table[Row.LIVE] > 0]
-        if self._column < 0 and len(live):
-            self._column = live[0]
-        if self._column in live:
-            position = np.flatnonzero(columns == self._column)
-            self.steps = int(table[Row.STEPS, position[0]])
-            if self.steps >= self._next:
-                self._take(self.kernels.take_columns(x, position))
-        else:
-            self._next = self.steps + _FIRST_SNAPSHOT
-        self._set_interval()
-        return bool(self._other and self._other.observe(table, columns, x))
-
-    def differences(self, dtype: DType, is_converged: HostArray) -> Span:
-        """The steps between the snapshots, which are conjugate. A solve that failed has none to offer."""
-        taken, self._taken = self._taken, []
-        if len(taken) < 2 or not is_converged[self._column]:
-            return Span()
-        steps = Span()
-        while len(taken) > 1:
-            step = taken.pop()
-            self.kernels.axpby(step, 1.0, step, -1.0, taken[-1])
-            steps += Span.of(self.kernels, step, dtype)
-        return Span((self.kernels.xp.concat(steps.pieces),))
-
-    def _take(self, x: Block) -> None:
-        self._taken.append(x)
-        if len(self._taken) > self.most + 1:
-            self._taken = self._taken[::2]
-            self._spacing *= 2
-        self._next = self.steps + self._spacing
-
-    def _set_interval(self) -> None:
-        own = self._next - self.steps
-        self.interval = min(own, self._other.interval) if self._other else own
 
 
 @dataclass(frozen=True)
 class SlowModes:
     span: Span = field(default_factory=Span)  # Wᴴ A W = lift · I
-    lift: float = 0.0
+    lift: float = 0.0  # The modes' eigenvalues are raised by so much.
+    top: float = 1.0  # A large eigenvalue of M A.
     values: HostArray | None = None  # The Ritz values. They are forgotten when A or M changes.
     candidates: Span = field(default_factory=Span)  # The steps of the last solve.
     pause: int = 0  # So many solves follow the last search before the next one.
-    waited: int = 0
+    waited: float = 0.0
+    weight: float = 1.0  # A solve that costs less than a search counts as this share of one.
+    plain_rate: float = math.inf  # The iterations for each digit in the last solve without modes.
+    searches: int = 0
+    disappointments: int = 0
 
     @property
     def wants_steps(self) -> bool:
-        return self.waited >= self.pause
+        is_first_try = self.searches < _TRIES and not self.disappointments
+        return is_first_try or self.waited + self.weight >= self.pause + 1
+
+    def after_update(self, moved: Callable[[Span], Span]) -> "SlowModes":
+        """`moved` brings vectors into the new numbering."""
+        vectors = replace(self, span=moved(self.span), candidates=moved(self.candidates))
+        return replace(vectors, values=None, plain_rate=_HARDENING * self.plain_rate)
 
     def rescaled(self, system: System, dtype: DType) -> "SlowModes":
         """The same modes for a new A, in which they may have any energy."""
         storage = storage_dtype(system.M, dtype)
         [gram] = self.span.projected(system.kernels, [[system.A]], [UNKNOWN], dtype)
-        basis = orthonormalising(gram, storage) * np.sqrt(self.lift)
-        return replace(self, span=self.span.rotated(system.kernels, basis, storage) if basis.size else Span())
+        basis = orthonormalising(gram, storage)
+        top = _large_eigenvalue(system, dtype)
+        if not (basis.size and top):
+            return self._given_up()
+        lift = self.lift * top / self.top
+        span = self.span.rotated(system.kernels, basis * np.sqrt(lift), storage)
+        return replace(self, span=span, lift=lift, top=top)
 
     def searched(self, system: System, dtype: DType, most: int, cost_of_mode: float) -> "SlowModes":
         """The slowest modes in the old ones and the candidates, or none if they would not repay their cost.
 
         `cost_of_mode` is what one of them adds to an iteration, as a share of the iteration.
         """
-        kernels = system.kernels
-        A = system.A
         storage = storage_dtype(system.M, dtype)
-        # The noise shows how large the eigenvalues get.
-        noise = Span.of(kernels, columns.random_block(kernels, A.rows, 1, storage), storage)
-        span = self.span + self.candidates + noise
-        values = np.zeros(0) if self.values is None else self.values
-        known = [self.lift * np.eye(len(values)), self.lift * np.diag(values)]
-        # M A is Hermitian in the inner product of A, which needs no inverse of M.
-        gram, image = span.projected(kernels, [[A], [system.M, A] if system.M else [A]], known, dtype)
-
+        span = self.span + self.candidates
+        old_values = np.zeros(0) if self.values is None else self.values
+        known = [self.lift * np.eye(len(old_values)), self.lift * np.diag(old_values)]
+        gram, image = _projected(span, system, known, dtype)
         values, vectors = _ritz_pairs(gram, image, storage)
-        count = _count_that_repays(values[: min(most, len(values) - 1)], cost_of_mode)
-        if not count:
-            return SlowModes(pause=min(4 * (self.pause + 1), _LONGEST_PAUSE))
-        old = slice(len(self.span))
-        before = _ritz_pairs(gram[old, old], image[old, old], storage)[0][:count]
-        has_settled = len(before) > 0.75 * count and np.mean(values[: len(before)] / before) > _SETTLED
-        pause = min(2 * (self.pause + 1), _LONGEST_PAUSE) if has_settled else self.pause // 2
-        if self.span and self.values is None:
-            pause = max(pause, _PAUSE_WHILE_CHANGING)
-        lift = _LIFT * values[-1]
-        modes = span.rotated(kernels, vectors[:, :count] * np.sqrt(lift), storage)
-        return SlowModes(modes, lift, values[:count], pause=pause)
+        values = values[: _count_that_repays(values[:most], cost_of_mode)]
+        top = _large_eigenvalue(system, dtype)
+        if not (len(values) and top):
+            return self._given_up()
 
-    def after_solve(self, steps: Span) -> "SlowModes":
-        return replace(self, candidates=steps, waited=self.waited + 1)
+        old = slice(len(self.span))
+        pause = self._next_pause(_ritz_pairs(gram[old, old], image[old, old], storage)[0], values)
+        lift = min(_MOST_LIFT * top, _LIFT * values[-1])
+        modes = span.rotated(system.kernels, vectors[:, : len(values)] * np.sqrt(lift), storage)
+        found = replace(self, span=modes, lift=lift, top=top, values=values, candidates=Span())
+        return replace(found, pause=pause, waited=0, searches=self.searches + 1)
+
+    def after_solve(self, steps: Span, rate: float | None, weight: float, cost_of_mode: float) -> "SlowModes":
+        """`rate` is its iterations for each digit, if it gained enough digits to tell."""
+        later = replace(self, candidates=steps, waited=self.waited + weight, weight=weight)
+        if rate is None:
+            return later
+        if not self.span:
+            return replace(later, plain_rate=rate)
+        has_lost = rate * (1 + len(self.span) * cost_of_mode) > _LEAST_GAIN * self.plain_rate
+        return self._given_up() if has_lost and (self.searches >= _TRIES or not steps) else later
+
+    def _given_up(self) -> "SlowModes":
+        count = self.disappointments + 1
+        return SlowModes(pause=min(2**count, _LONGEST_PAUSE), weight=self.weight, disappointments=count)
+
+    def _next_pause(self, before: HostArray, after: HostArray) -> int:
+        """These are the Ritz values without the candidates and with them."""
+        count = min(len(before), len(after))
+        if count > _MOSTLY * len(after) and np.mean(after[:count] / before[:count]) > _SETTLED:
+            return min(2 * (self.pause + 1), _LONGEST_PAUSE)
+        # After an update a search costs as much as a solve, because the old modes are tried too.
+        follows_update = bool(self.span) and self.values is None
+        return max(self.pause // 2, int(follows_update))
+
+
+def _projected(span: Span, system: System, known: list[HostArray], dtype: DType) -> list[HostArray]:
+    """Wᴴ A W and Wᴴ A M A W. M A is Hermitian in the inner product of A, which needs no inverse of M."""
+    A = system.A
+    return span.projected(system.kernels, [[A], [system.M, A] if system.M else [A]], known, dtype)
+
+
+def _large_eigenvalue(system: System, dtype: DType) -> float:
+    """The Rayleigh quotient of noise in M A. It is 0 if A or M is at fault."""
+    noise = columns.random_block(system.kernels, system.A.rows, 1, dtype)
+    gram, image = _projected(Span.of(system.kernels, noise, dtype), system, [UNKNOWN, UNKNOWN], dtype)
+    values = _ritz_pairs(gram, image, dtype)[0]
+    return float(values.max(initial=0.0))
 
 
 def _ritz_pairs(gram: HostArray, image: HostArray, dtype: DType) -> tuple[HostArray, HostArray]:

@@ -1,16 +1,19 @@
 """A basis that is stored as a few pieces, so that a vector joins it without the others being copied."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from gpucg.backends.base import MutableBackend
 from gpucg.backends.storage import Array, Block, DType, HostArray, double_dtype, epsilon
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 UNKNOWN = np.zeros((0, 0))  # A matrix of inner products of which no entry has been computed yet.
+_STRETCHES = 16
 _ROUNDINGS = 100
 
 
@@ -49,8 +52,22 @@ class Span:
 
     def rotated(self, kernels: Kernels, coefficients: HostArray, dtype: DType) -> "Span":
         """The columns of W coefficients, as one piece."""
-        whole = kernels.xp.concat([kernels.backend.cast(piece, dtype) for piece in self.pieces])
-        return Span((kernels.backend.cast(coefficients.T, dtype) @ whole,))
+        backend = kernels.backend
+        rows = self.pieces[0].shape[1]
+        weights = backend.cast(coefficients.T, dtype)
+
+        def part(stretch: slice) -> Array:
+            return weights @ kernels.xp.concat(
+                [backend.cast(piece[:, stretch], dtype) for piece in self.pieces]
+            )
+
+        if not isinstance(backend, MutableBackend):
+            return Span((part(slice(None)),))
+        # Only a stretch of the pieces is joined at a time, to save memory.
+        out = kernels.zeros(coefficients.shape[1], rows, dtype).array
+        for first, stop in itertools.pairwise(np.linspace(0, rows, _STRETCHES + 1).astype(int).tolist()):
+            out[:, first:stop] = part(slice(first, stop))
+        return Span((out,))
 
     def projected(
         self, kernels: Kernels, steps: list[list[Operator]], known: list[HostArray], dtype: DType
