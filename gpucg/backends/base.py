@@ -205,6 +205,9 @@ class Backend:
     def reserve(self, name: str, size: int) -> None:
         """Raise MemoryError if `size` more bytes for the argument `name` surely do not fit."""
 
+    def expect_temporaries(self, size: int) -> None:
+        """Arrays of many sizes are about to come and go, with at least so many bytes in use at the peak."""
+
     def synchronize(self) -> None:
         """Wait until the device has done the work given to it."""
 

@@ -196,6 +196,13 @@ class CudaBackend(MutableBackend):
                 "Use float32, device='cpu', or several GPUs through comm=."
             )
 
+    def expect_temporaries(self, size: int) -> None:
+        """A pool joins free pieces only within one allocation, so it is given one that they can share."""
+        pool = getattr(self.cupy.cuda.get_allocator(), "__self__", None)
+        with self._current(), contextlib.suppress(MemoryError):
+            if isinstance(pool, self.cupy.cuda.MemoryPool) and pool.free_bytes() < size and self.fits(size):
+                pool.malloc(size)
+
     def record(self) -> Callable[[], None]:
         with self._current():
             event = self.cupy.cuda.Event(disable_timing=True)

@@ -22,6 +22,7 @@ from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
 
 _AGGREGATION_DEGREE = 2
+_LEAST_SETUP_BYTES = 54  # At the peak, for each entry of A.
 _SETUP_CALLS = 1500
 _SETUP_VISITS = 200  # For each entry of A.
 _SOLVE_ITERATIONS = 65  # A solve costs as much as so many iterations with Jacobi.
@@ -77,6 +78,7 @@ class AMG(Preconditioner):
             reused = self._reused(A, context, context.earlier)
             if reused:
                 return reused
+        A.backend.expect_temporaries(_LEAST_SETUP_BYTES * A.entries if A.own_rows else 0)
         grid = self._finest_grid(A, context)
         may_adapt = A.own_rows is not None and self.near_nullspace is None and A.partition.total > COARSEST
         if (

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg.cli import main
 from tests.support import places
+from tests.support.gpu_costs import own_pool
 from tests.support.problems import definite, noise, relative_residual, rosenbrock, tridiagonal, wiggle
 
 places.require_gpu()
@@ -203,15 +204,6 @@ def test_wrapped_matrix_is_an_operator():
     assert_solves(cupyx.scipy.sparse.linalg.aslinearoperator(cupyx.scipy.sparse.csr_matrix(A)), M="chebyshev")
 
 
-@contextlib.contextmanager
-def own_pool(limit=0):
-    pool = cupy.cuda.MemoryPool()
-    pool.set_limit(limit)
-    with cupy.cuda.using_allocator(pool.malloc):
-        yield pool
-    pool.free_all_blocks()
-
-
 @pytest.mark.parametrize("allocator", ["pool", "managed", "none"])
 def test_other_allocators_ignore_the_default_pool(allocator):
     chosen = {"pool": cupy.cuda.MemoryPool().malloc, "managed": cupy.cuda.malloc_managed, "none": None}[
@@ -312,3 +304,80 @@ def test_command(tmp_path, capsys):
     assert main(["solve", str(tmp_path / "A.npz"), "--out", str(tmp_path / "x.npy")]) == 0
     assert "cuda/tuned" in capsys.readouterr().out
     assert relative_residual(A, np.ones(30), np.load(tmp_path / "x.npy")) <= 1e-8
+
+
+def test_auto_goes_on_with_jacobi_if_multigrid_does_not_fit(monkeypatch):
+    monkeypatch.setattr(gpucg.preconditioners.AMG, "seconds", lambda *_: 0.0)  # So "auto" wants it.
+    host = gpucg.gallery.diffusion((12, 12, 12))
+    matrix, b = cupyx.scipy.sparse.csr_matrix(host), cupy.asarray(noise(12**3))
+    assert gpucg.solve(matrix, b, rtol=1e-3).preconditioner == "amg"
+    with own_pool(40 * host.nnz):
+        result = gpucg.solve(matrix, b, rtol=1e-3)
+    assert (result.converged, result.preconditioner) == (True, "jacobi")
+    assert "Multigrid was dropped, because it did not fit in memory" in result.message
+
+
+def test_chunks_need_no_room_to_be_joined():
+    host, b = tridiagonal(500) + 20 * scipy.sparse.eye_array(500), noise((500, 60))
+    on_device = cupy.asarray(b)
+    with own_pool(int(1.7 * b.nbytes)):
+        x = gpucg.solve(host, on_device, device="cuda", M="jacobi").x
+    assert relative_residual(host, b, x.get()) <= 1e-8
+
+
+def test_capture_that_another_thread_spoils_gives_way_to_plain_launches(cuda, monkeypatch):
+    from gpucg.kernels.cuda.kernels import CudaKernels
+
+    assert_solves(A, device="cuda", M="jacobi")  # The self-test comes first.
+    record = CudaKernels.record
+    captures = []
+
+    def wait_for_the_device():
+        with contextlib.suppress(cupy.cuda.runtime.CUDARuntimeError):
+            cupy.cuda.Device(0).synchronize()
+
+    def disturbed(kernels, step):
+        def interrupted():
+            if cupy.cuda.get_current_stream().is_capturing():
+                captures.append(threading.Thread(target=wait_for_the_device))
+                captures[-1].start()
+                captures[-1].join()
+            step()
+
+        recorded = record(kernels, interrupted)
+        assert recorded is interrupted
+        return recorded
+
+    monkeypatch.setattr(CudaKernels, "record", disturbed)
+    assert_solves(A, device="cuda", M="jacobi", kernels="tuned")
+    assert captures
+
+
+def test_list_of_vectors_is_told_what_to_pass():
+    with pytest.raises(TypeError, match=r"b is a list of arrays on a GPU; pass one array, such as stack"):
+        gpucg.solve(cupyx.scipy.sparse.csr_matrix(A), [cupy.asarray(column) for column in B.T])
+
+
+def test_object_with_only_the_cuda_array_interface():
+    class Bare:
+        def __init__(self, array):
+            self.array = array
+            self.__cuda_array_interface__ = array.__cuda_array_interface__
+
+    result = gpucg.solve(Bare(cupy.asarray(A.toarray())), Bare(cupy.asarray(B)))
+    assert result.backend.startswith("cuda")
+    assert relative_residual(A, B, result.x.get()) <= 1e-8
+
+
+def test_jax_sparse_matrix_is_rebuilt_on_its_gpu(cuda, counting, monkeypatch):
+    """JAX has no GPU here, so CuPy's arrays take the place of its own."""
+    places.optional("jax")
+    from jax.experimental import sparse
+
+    from gpucg.autodiff import jax as rules
+
+    form = rules._form(sparse.BCOO.from_scipy_sparse(A), B)
+    padded = np.r_[np.stack(A.tocoo().coords, axis=1), [A.shape]]
+    monkeypatch.setattr(rules, "cuda_backend_of", lambda library: library)
+    matrix = form.rebuilt(cupy.asarray(padded), cupy.asarray(np.r_[A.tocoo().data, 7.0]))
+    assert_solves(matrix)

@@ -7,6 +7,8 @@ import numpy as np
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers_and_total
 
+_LEAST_WORKERS = 256
+
 
 class RowwiseKernels(SparseKernels, ABC):
     @abstractmethod
@@ -176,4 +178,6 @@ class RowwiseKernels(SparseKernels, ABC):
             self.run("count_terms", A, *A.arrays[:2], B.indptr, terms)
             room = int(peak(terms))
         capacity = min(width, 1 << (3 * room // 2).bit_length())
-        return self.workers(A.shape[0], 24 * capacity), capacity
+        # Tables that are larger than A itself would set the peak of the whole set-up's memory.
+        rows = min(A.shape[0], max(A.entries // capacity, _LEAST_WORKERS))
+        return self.workers(rows, 24 * capacity), capacity

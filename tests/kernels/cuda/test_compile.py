@@ -1,45 +1,71 @@
-"""Every instantiation compiles with NVRTC for every architecture, and none spills registers."""
+"""Every kernel compiles with NVRTC for every architecture, and none spills registers."""
 
-import re
-from pathlib import Path
+import importlib
+import itertools
 
 import pytest
 
-from gpucg.kernels.cuda import source
+import gpucg
+from gpucg.backends import cupy_reductions
+from gpucg.kernels import elementwise, selftest, sparse_selftest
+from gpucg.kernels.cuda import entrywise, source, sparse, trust
+from gpucg.kernels.rowwise import programs
 from tests.support import places
+from tests.support.gpu_costs import Compilation, compiled_for, spilled_bytes
 
 places.require_gpu()
 pytestmark = pytest.mark.gpu
 
-
-def cupy_include_flags():
-    import cupy
-
-    include = Path(cupy.__file__).parent / "_core/include"
-    return [f"-I{include}", *(f"-I{include}/cupy/_cccl/{part}" for part in ("cub", "thrust", "libcudacxx"))]
+ARCHITECTURES = [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (75, 90, 100, 120))]
 
 
-@pytest.mark.parametrize(
-    "architecture", [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (75, 90, 100, 120))]
-)
-def test_compiles_without_spills(architecture):
-    from cupy_backends.cuda.libs import nvrtc
+def assert_compiles(architecture, code, options=(), names=()):
+    log, _ = compiled_for(architecture, Compilation(code, options, tuple(names)))
+    assert log.count("Compiling entry function") >= max(len(names), 1)
+    assert set(spilled_bytes(log)) == {0}
 
-    program, names = nvrtc.createProgram(source.code(), "gpucg.cu", [], []), source.instances()
-    for name in names:
-        nvrtc.addNameExpression(program, name)
-    options = [
-        *source.OPTIONS,
-        *cupy_include_flags(),
-        f"-arch=sm_{architecture}",
-        "-ftz=true",
-        "--ptxas-options=-v",
-    ]
-    try:
-        nvrtc.compileProgram(program, options)
-    except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    log = nvrtc.getProgramLog(program)
-    assert nvrtc.getCUBIN(program)
-    assert log.count("Compiling entry function") == len(names)
-    assert set(re.findall(r"(\d+) bytes spill (?:stores|loads)", log)) == {"0"}
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_kernels_of_the_iterations(architecture):
+    assert_compiles(architecture, source.code(), source.OPTIONS, source.instances())
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_sparse_products_reductions_and_entrywise_rules(architecture):
+    pairs = itertools.product(source.DTYPES[1::2], source.INDEX_DTYPES)  # A set-up is in double precision.
+    names = dict.fromkeys(name for pair in pairs for name in sparse.product_names(*pair))
+    assert_compiles(architecture, source.product_code(), source.UNFUSED_OPTIONS, names)
+    assert_compiles(architecture, cupy_reductions.code())
+    importlib.import_module("gpucg.preconditioners.multigrid.formulas")
+    for module in elementwise.RULES:
+        assert_compiles(architecture, entrywise.module_source(module), source.UNFUSED_OPTIONS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_row_programs(cuda, monkeypatch, architecture):
+    """Each is compiled for the types that the self-tests give it."""
+    used = set()
+    compiled = sparse._compiled
+
+    def noted(backend, program, types):
+        used.add((program, types))
+        return compiled(backend, program, types)
+
+    monkeypatch.setattr(sparse, "_compiled", noted)
+    for kernel in sparse_selftest.KERNEL_OF.values():
+        sparse_selftest.compare_with_reference(sparse.CudaSparseKernels(cuda.backend), kernel)
+    selftest._larger_products(trust.trusted_kernels(cuda.backend, "tuned"))
+    monkeypatch.setattr(sparse, "_WIDEST", 0)  # Products that are too wide for a warp's table go by rows.
+    gpucg.Solver(gpucg.gallery.poisson((30, 30)), device="cuda", M="amg")
+    on_cpu_alone = {"mark_diagonals"}
+    every = {
+        name
+        for name, value in vars(programs).items()
+        if getattr(value, "__module__", "") == programs.__name__
+    }
+    assert {program for program, _ in used} == every - on_cpu_alone
+    for program, types in used:
+        assert_compiles(
+            architecture, sparse.program_source(program, types), source.UNFUSED_OPTIONS, [program]
+        )

@@ -224,3 +224,38 @@ def test_real_cupy_without_a_device_falls_back_or_explains():
     run = subprocess.run([sys.executable, "-c", code], env=bare, capture_output=True, text=True)
     assert run.stdout == "cpu\n"
     assert "nvidia-smi" in run.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize("fault", ["row program", "product", "rule"])
+def test_faulty_set_up_gives_way_to_the_portable_one(fresh_device, monkeypatch, fault):
+    from gpucg.kernels.cuda import source
+
+    owner, name = {
+        "row program": (sparse, "program_source"),
+        "product": (source, "product_code"),
+        "rule": (entrywise, "module_source"),
+    }[fault]
+    monkeypatch.setattr(owner, name, lambda *_: "#error nvrtc says no")
+    monkeypatch.setattr(sparse, "_compiled", sparse._compiled.__wrapped__)
+    monkeypatch.setattr(sparse, "_compiled_product", sparse._compiled_product.__wrapped__)
+    A, b = gpucg.gallery.diffusion((14, 14)), noise(196)
+    with pytest.warns(RuntimeWarning, match="nvrtc says no"):
+        result = gpucg.solve(A, b, device="cuda", M="amg")
+    assert (result.backend, result.preconditioner) == ("cuda/portable", "amg")
+    assert relative_residual(A, b, result.x) <= 1e-8
+
+
+def test_wrong_set_up_kernel_fails_its_self_test(fresh_device, monkeypatch):
+    rescale = sparse.CudaSparseKernels.rescale
+    monkeypatch.setattr(
+        sparse.CudaSparseKernels, "rescale", lambda self, A, left, *rest: rescale(self, A, 2 * left, *rest)
+    )
+    with pytest.warns(RuntimeWarning, match="rescale differs from its reference"):
+        result = gpucg.solve(gpucg.gallery.diffusion((14, 14)), noise(196), device="cuda", M="amg")
+    assert (result.converged, result.backend) == (True, "cuda/portable")
+
+
+def test_progress_says_once_that_it_is_compiling(fresh_device, capsys):
+    for expected in 1, 0:
+        gpucg.solve(tridiagonal(20), noise(20), device="cuda", M="jacobi", progress=True)
+        assert capsys.readouterr().err.lower().count("compiling") == expected
