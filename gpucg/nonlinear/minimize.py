@@ -219,6 +219,17 @@ def _result(driver: Driver, monitor: Monitor) -> MinimizeResult:
     )
     last = snapshot(driver)
     converged = bool((status == Status.CONVERGED).all())
+    history, fun_history = monitor.histories()
     return MinimizeResult(
-        last.x, last.fun, last.grad, converged, status, iterations, evaluations, message, *monitor.histories()
+        x=last.x,
+        fun=last.fun,
+        grad=last.grad,
+        converged=converged,
+        status=status,
+        iterations=iterations,
+        evaluations=evaluations,
+        message=message,
+        history=history,
+        fun_history=fun_history,
+        backend=driver.space.kernels.label,
     )

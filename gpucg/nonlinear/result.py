@@ -59,12 +59,14 @@ class MinimizeResult(display.Presentable):
     message: str
     history: HostArray | None = None
     fun_history: HostArray | None = None
+    backend: str = "unknown"  # Results that earlier releases pickled have none.
 
     def _facts(self) -> dict[str, Any]:
         return {
             "fun": display.span(self.fun, ".6g"),
             "iterations": display.span(self.iterations, "d"),
             "evaluations": display.span(self.evaluations, "d"),
+            "backend": self.backend,
         }
 
     def _curves(self) -> tuple[HostArray | None, str]:
