@@ -1,56 +1,94 @@
-"""The README's picture of the race."""
+"""The picture of a race."""
 
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from benchmarks.harness import geometric_mean, processor
 
-STYLES = {
-    "gpucg": {"label": "gpucg's default", "marker": "o", "color": "#0b62d6", "s": 64, "zorder": 3},
-    "hypre": {"label": "hypre BoomerAMG", "marker": "^", "color": "#d98200"},
-    "pardiso": {"label": "MKL Pardiso", "marker": "s", "color": "#2e8b57", "s": 26},
-    "pardiso_minimum_degree": {
-        "label": "Pardiso, minimum degree",
-        "marker": "D",
-        "color": "#8a4fbf",
-        "s": 22,
-    },
-    "petsc": {"label": "PETSc CG with Jacobi", "marker": "x", "color": "#666666", "zorder": 4},
+CONTENDERS = {
+    "gpucg": ("gpucg's default", "#0b62d6"),
+    "hypre": ("hypre BoomerAMG", "#e69f00"),
+    "pardiso": ("MKL Pardiso", "#2e8b57"),
+    "pardiso_minimum_degree": ("Pardiso, minimum degree", "#9fd3b4"),
+    "petsc": ("PETSc CG with Jacobi", "#999999"),
 }
+KINDS = {
+    "heat": "heat on tetrahedra",
+    "beam": "3-D elasticity",
+    "quadratic": "quadratic triangles",
+    "layers": "layered reservoir",
+    "pores": "diffusion in 3-D pores",
+    "segmentation": "image segmentation",
+    "matting": "alpha matting",
+    "neighbours": "nearest-neighbour graph",
+    "fixed_effects": "panel regression",
+    "time_step": "implicit heat step",
+    "plate": "bending plate",
+    "rubber": "2-D rubber",
+    "rollers": "3-D elasticity, by component",
+    "eddy_currents": "edge elements",
+    "equilibrated": "diffusion, unit diagonal",
+    "slam": "pose graph",
+    "interior_point": "interior-point step",
+    "smoothing": "Whittaker smoother",
+}
+LANE = 0.16  # Of a system's row. Each contender has its own, so that no bar hides another.
+LONGEST = 4  # The axis ends at so many times gpucg's time.
 
 
-def draw_race(seconds, path):
-    """`seconds[columns][system][contender]`, without the contenders that failed or ran out of time."""
-    figure = Figure(figsize=(9, 3.9), layout="constrained")
+def draw_race(seconds, sizes, path):
+    """`seconds[columns][system][contender]` is a number, or the reason why there is none."""
+    figure = Figure(figsize=(10, 1.3 + 0.72 * len(sizes)), layout="constrained")
     panels = figure.subplots(1, len(seconds), sharey=True)
     for panel, (columns, systems) in zip(panels, seconds.items(), strict=True):
-        for contender, style in STYLES.items():
-            times = [runs.get(contender, np.nan) for runs in systems.values()]
-            panel.scatter(times, list(systems), **style)
-        ratios = [lead(runs)[0] for runs in systems.values()]
-        labels = [f"{ratio:.{(ratio < 1) + (ratio < 10)}f}×" for ratio in ratios]
-        panel.secondary_yaxis("right").set_ticks(range(len(ratios)), labels)
-        title = (
-            f"{columns} right-hand side{'s' * (columns > 1)}: {geometric_mean(ratios):.1f}× the best rival"
-        )
-        panel.set(title=title, xscale="log", xlabel="seconds to a residual of 1e-8, set-up included")
-        panel.xaxis.set_major_formatter("{x:g}")
-        panel.grid(alpha=0.25)
-    panels[0].invert_yaxis()
-    caption = f"{processor()}. Left is faster; × is against each system's fastest rival."
+        _draw_panel(panel, int(columns), [systems[name] for name in sizes])
+    names = [f"{name}\n{KINDS[name]}\n{size:,} unknowns" for name, size in sizes.items()]
+    panels[0].set_yticks(range(len(sizes)), names, fontsize=8.5)
+    panels[0].set_ylim(len(sizes) - 0.5, -0.5)
     figure.legend(
-        *panels[0].get_legend_handles_labels(),
+        handles=[Patch(label=label, color=colour) for label, colour in CONTENDERS.values()],
         loc="outside lower center",
-        ncols=5,
+        ncols=len(CONTENDERS),
         frameon=False,
-        title=caption,
+        title=f"Seconds to a relative residual of 1e-8, set-up included. {processor()}.",
     )
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "gpucg"}):
-        figure.savefig(path, metadata={"Date": None, "Creator": None})
+        figure.savefig(path, metadata={"Date": None, "Creator": None} if path.endswith(".svg") else None)
+
+
+def _draw_panel(panel, columns, systems):
+    for row, runs in enumerate(systems):
+        for lane, (contender, (_, colour)) in enumerate(CONTENDERS.items()):
+            height = row + LANE * (lane - len(CONTENDERS) // 2)
+            _draw_bar(panel, height, runs[contender], runs["gpucg"], colour)
+    ratios = [lead(runs)[0] for runs in systems]
+    verdicts = panel.secondary_yaxis("right")
+    verdicts.set_ticks(range(len(ratios)), [f"gpucg is\n{_verdict(ratio)}" for ratio in ratios], fontsize=8.5)
+    work = f"{columns} right-hand side{'s' * (columns > 1)}"
+    panel.set_title(f"{work}: on average, gpucg is\n{_verdict(geometric_mean(ratios))} than the best rival")
+    panel.set(xlim=(0, 1.25 * LONGEST), xlabel="time, as a multiple of gpucg's: shorter is faster")
+    panel.set_xticks(range(LONGEST + 1))
+    panel.axvline(1, color="black", linewidth=0.5, alpha=0.4, zorder=0)
+
+
+def _draw_bar(panel, height, seconds, ours, colour):
+    if isinstance(seconds, str):
+        panel.barh(height, 0.04, LANE, color=colour)
+        panel.text(0.08, height, seconds, fontsize=7, va="center", style="italic")
+        return
+    length = min(seconds / ours, LONGEST)
+    panel.barh(height, length, LANE, color=colour)
+    is_cut = seconds / ours > LONGEST
+    panel.text(length + 0.04, height, f"{'→ ' * is_cut}{seconds:.3g} s", fontsize=7, va="center")
+
+
+def _verdict(ratio):
+    return f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
 
 
 def lead(runs):
     """How many times as fast as the fastest rival gpucg is, and that rival."""
-    seconds, rival = min((seconds, name) for name, seconds in runs.items() if name != "gpucg")
+    rivals = [(seconds, name) for name, seconds in runs.items() if not isinstance(seconds, str)]
+    seconds, rival = min(each for each in rivals if each[1] != "gpucg")
     return seconds / runs["gpucg"], rival

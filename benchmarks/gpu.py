@@ -1,4 +1,4 @@
-"""On a GPU: the workloads against CuPy's `cg`, as one table to send us. On the stand-in they are tiny."""
+"""On a GPU: the workloads against CuPy's `cg`, as one table. On the stand-in they are tiny."""
 
 import sys
 from functools import partial

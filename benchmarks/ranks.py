@@ -47,7 +47,7 @@ def ranks():
         (one, _, one_bytes), (two, _, two_bytes) = np.min(runs, axis=0)
         report(f"{work} against one process", one / two, 1.5, f"{one:.2f} s and {two:.2f} s")
         if peer:
-            require(peer["residual"] < 1e-7, f"hypre: {peer}")
+            require(peer["one residual"] < 1e-7, f"hypre: {peer}")
             report(f"{work} against hypre on two", peer[key] / two, target, f"{peer[key]:.1f} s")
         detail = f"{one_bytes / 2**20:,.0f} MiB and {two_bytes / 2**20:,.0f} MiB"
         report(f"{work}: peak memory of each", two_bytes / one_bytes, 0.65, detail, at_most=True)

@@ -1,20 +1,20 @@
 """The default solve against the fastest rival on each system, and what the set-ups cost."""
 
 import importlib.util
+import json
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import gpucg
 from benchmarks import contenders
-from benchmarks.chart import draw_race, lead
+from benchmarks.chart import CONTENDERS, draw_race, lead
 from benchmarks.hard_workloads import HARD, equilibrated
 from benchmarks.harness import geometric_mean, race, report, require, require_solved, shared_matrices
-from benchmarks.workloads import WORKLOADS, load, stored
+from benchmarks.workloads import FOLDER, WORKLOADS, load, stored
 from tests.support.problems import graph_with_hubs, noise, perturbed
-
-CHART = "docs/race.svg"
 
 
 def _rivals():
@@ -25,44 +25,58 @@ def _rivals():
     return direct, [contenders.hypre, contenders.petsc] if contenders.PETSC else []
 
 
-def _race(title, stems, rivals, targets, worst):
+def _race(title, stems, rivals, targets, worst, chart=None):
     """Where rounding keeps the direct solvers above the tolerance, gpucg must come within 3× of them."""
     seconds = {1: {}, 16: {}}
+    sizes = {}
     for name, stem in stems:
         ours = contenders.run(contenders.gpucg, stem)
         runs = {rival.__name__: contenders.run(rival, stem) for rival in rivals}
         for key, columns in (("one", 1), ("all", 16)):
-            residuals = {who: figures[f"{key} residual"] for who, figures in runs.items() if figures}
-            reachable = min(residuals.values(), default=0)
+            residuals = [figures[f"{key} residual"] for figures in runs.values() if figures]
+            reachable = min(residuals, default=0)
             limit = 3 * reachable if reachable > 1e-8 else 1.01e-8
             require(ours and ours[f"{key} residual"] <= limit, f"{name}: {ours}")
-            solved = {who: runs[who][key] for who, found in residuals.items() if found < 10 * limit}
-            if solved:
-                seconds[columns][name] = {"gpucg": ours[key]} | solved
-                ratio, rival = lead(seconds[columns][name])
-                detail = f"{ours[key]:.3g} s; {ours[f'{key} chose']}"
-                report(f"{name}, k = {columns}, against {rival}", ratio, None, detail)
+            outcomes = {who: _outcome(figures, key, 10 * limit) for who, figures in runs.items()}
+            if all(isinstance(outcome, str) for outcome in outcomes.values()):
+                print(f"{name}, k = {columns}: no rival finished, so it does not count.")
+                continue
+            seconds[columns][name] = {"gpucg": ours[key]} | outcomes
+            ratio, rival = lead(seconds[columns][name])
+            detail = f"{ours[key]:.3g} s; {ours[f'{key} chose']}"
+            report(f"{name}, k = {columns}, against {rival}", ratio, None, detail)
+        if all(name in systems for systems in seconds.values()):
+            sizes[name] = len(load(stem)[1])
     for (columns, systems), target in zip(seconds.items(), targets, strict=True):
         ratios = [lead(runs)[0] for runs in systems.values()]
         if ratios:
             report(f"{title}, k = {columns}: geometric mean", geometric_mean(ratios), target)
             report(f"{title}, k = {columns}: the worst", min(ratios), worst)
-    return seconds
+    if chart and len(rivals) == len(CONTENDERS) - 1:
+        (FOLDER / f"{Path(chart).stem}.json").write_text(json.dumps([seconds, sizes]))
+        draw_race(seconds, sizes, chart)
+        print(f"The chart is {chart}.")
+
+
+def _outcome(figures, key, largest_residual):
+    """A rival's seconds, or why they do not count."""
+    if figures is None:
+        return f"stopped after {contenders.SECONDS} s"
+    if not figures:
+        return "takes no such matrix"
+    return figures[key] if figures[f"{key} residual"] < largest_residual else "did not converge"
 
 
 def workloads():
     direct, iterative = _rivals()
     stems = ((name, stored(name)) for name in WORKLOADS)
-    seconds = _race("the workloads", stems, direct + iterative, (2, 2.5), 0.9)
-    if direct and iterative:
-        draw_race(seconds, CHART)
-        print(f"The chart is {CHART}.")
+    _race("the workloads", stems, direct + iterative, (2, 2.5), 0.9, "docs/race.svg")
 
 
 def hard():
     direct, iterative = _rivals()
     stems = ((name, stored(name, make)) for name, make in HARD.items())
-    _race("the hard systems", stems, direct + iterative, (1.5, 1.5), 0.7)
+    _race("the hard systems", stems, direct + iterative, (1.5, 1.5), 0.7, "docs/hard.svg")
 
 
 def public():
