@@ -19,7 +19,12 @@ from gpucg.preconditioners.candidates import Built
 from gpucg.preconditioners.jacobi import Scaling
 from gpucg.status import Status
 
-_DIGITS = 0.8  # The second test asks for this share of the first one's digits, so it rarely costs a step.
+_DIGITS = 0.8  # The second test asks for at most this share of the first one's digits.
+# Ill-conditioned matrices often miss that, at no fault of a few rows, and could not meet it in any time.
+# Unless b is mostly in rows that the diagonal alone solves, the test asks for half the digits, up to a limit.
+_LENIENT_DIGITS = 0.5
+_MOST_LENIENT = 1e-4
+_LEFT_BY_DIAGONAL = 0.01  # A weaker penalty cannot hide much.
 _ROUNDINGS = 8  # So many rounding errors in x are as small as D⁻¹ r can be expected to get.
 _MOST_PASSES = 8
 _FURTHER_PROBES = 5
@@ -96,7 +101,19 @@ def _scaled_residual(whole: Equations, solution: Solution, scales: Array) -> _Sc
     b_norm = norms(whole.b.array / divisors)
     floor = _ROUNDINGS * epsilon(x.dtype) * norms(x.array)
     aim = np.maximum(whole.rtol * b_norm, floor)
-    return _ScaledResidual(entries, norms(entries), aim, np.maximum(whole.rtol**_DIGITS * b_norm, aim))
+    norm = norms(entries)
+    strict = np.maximum(whole.rtol**_DIGITS * b_norm, aim)
+    lenient = np.maximum(min(whole.rtol**_LENIENT_DIGITS, _MOST_LENIENT) * b_norm, strict)
+    if not ((strict < norm) & (norm <= lenient)).any():
+        return _ScaledResidual(entries, norm, aim, strict)
+    return _ScaledResidual(entries, norm, aim, np.where(_is_penalised(whole, divisors), strict, lenient))
+
+
+def _is_penalised(whole: Equations, divisors: Array) -> HostArray:
+    """Which columns of b are mostly in rows that the diagonal alone solves, as those with a penalty are."""
+    kernels = whole.kernels
+    left = whole.residual(kernels.load(whole.b.array / divisors, whole.b.dtype))[1]
+    return np.asarray(left < _LEFT_BY_DIAGONAL * whole.b_norm)
 
 
 def _aim_at_unsolved_rows(whole: Equations, solution: Solution, scaled: _ScaledResidual) -> None:

@@ -119,3 +119,23 @@ def test_second_test_costs_real_matrices_few_iterations(shared_matrix, monkeypat
             without = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations
         ratios.append(gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations / without)
     assert np.exp(np.mean(np.log(ratios))) <= 1.05, ratios
+
+
+@pytest.mark.parametrize("name", ["ex10hs", "ex15"])
+def test_ill_conditioned_matrix_with_no_penalty_is_not_held_back(shared_matrix, name):
+    """Its rows' scales span ten orders, and Jacobi never brings D⁻¹ r much lower."""
+    A = shared_matrix(name)
+    assert gpucg.solve(A, A @ noise(A.shape[0]), M="jacobi").converged
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float32", 2e-2), ("float64", 1e-4)])
+@pytest.mark.parametrize("M", ["jacobi", None])
+def test_every_size_of_penalty(dtype, error, M):
+    A = gpucg.gallery.poisson((40, 40))
+    is_held = np.isin(np.arange(1600) // 40, (0, 39))
+    for penalty in 10.0 ** np.arange(1, 9):
+        held = scipy.sparse.csr_array(A + scipy.sparse.diags_array(penalty * is_held))
+        b = penalty * is_held * np.linspace(1, 2, 1600)
+        expected = np.linalg.solve(held.toarray(), b)
+        result = gpucg.solve(held.astype(dtype), b.astype(dtype), M=M)
+        assert np.abs(result.x - expected).max() <= error, penalty
