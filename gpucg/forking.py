@@ -1,5 +1,6 @@
 """Keeping a forked child from inheriting a lock that another thread holds, on which it would hang."""
 
+import logging  # noqa: F401
 import os
 import threading
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any, Generic, TypeVar
 _Value = TypeVar("_Value")
 
 # A fork waits for this lock. It is held while loops are imported or compiled, which takes many others.
+# One is logging's. A fork must take that after ours, so logging is imported first and registers first.
 COMPILING = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
