@@ -22,7 +22,9 @@ def scatter(matrix: Any, comm: Any, root: int = 0) -> Any:
     matrix : array or sparse matrix
         Only read on `root`.
     comm : mpi4py communicator
+        All its ranks must call this function.
     root : int
+        The rank that holds `matrix`.
 
     Returns
     -------
@@ -53,6 +55,15 @@ def scatter(matrix: Any, comm: Any, root: int = 0) -> Any:
 def gather(rows: Any, comm: Any, root: int = 0) -> Any:
     """Join every rank's rows of a solution.
 
+    Parameters
+    ----------
+    rows : array
+        This rank's rows, on any device.
+    comm : mpi4py communicator
+        All its ranks must call this function.
+    root : int
+        The rank that gets the whole.
+
     Returns
     -------
     numpy.ndarray on `root`, and None elsewhere.
@@ -71,6 +82,11 @@ def gather(rows: Any, comm: Any, root: int = 0) -> Any:
 
 def local_device(comm: Any) -> str:
     """Give the ranks of each machine its GPUs in turn, and make this rank's GPU the current one.
+
+    Parameters
+    ----------
+    comm : mpi4py communicator
+        All its ranks must call this function.
 
     Returns
     -------

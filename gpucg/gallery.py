@@ -20,6 +20,7 @@ def poisson(shape: int | Sequence[int], *, dtype: Any = np.float64) -> Any:
     shape : int or tuple of int
         Grid points along each axis. Unknowns are numbered in C order.
     dtype : dtype
+        That of the entries.
 
     Examples
     --------
@@ -51,6 +52,7 @@ def diffusion(
     sigma, seed : float, int
         The standard deviation of log c, and the seed, for that default.
     dtype : dtype
+        That of the entries.
 
     Examples
     --------

@@ -38,7 +38,15 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 class ConvergenceError(RuntimeError):
-    """Raised under ``on_failure="raise"``; ``result`` holds everything that was computed."""
+    """Raised under ``on_failure="raise"``.
+
+    Parameters
+    ----------
+    message : str
+        That of the result.
+    result : SolveResult or MinimizeResult
+        Everything that was computed. It is kept as an attribute.
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)

@@ -30,7 +30,24 @@ def cg(
 ) -> tuple[Any, int]:
     """``scipy.sparse.linalg.cg`` and ``cupyx.scipy.sparse.linalg.cg``, on gpucg's kernels.
 
-    The arguments are theirs; `tol` is their former name for `rtol`.
+    Parameters
+    ----------
+    A : array, sparse matrix or LinearOperator
+        A Hermitian definite matrix. Its symmetry is not checked.
+    b : array (n,) or (n, 1)
+        The right-hand side.
+    x0 : array or "Mb", optional
+        A first guess; zero by default.
+    rtol, atol : float
+        The solve ends once ``‖b − A x‖₂ ≤ max(rtol ‖b‖₂, atol)``.
+    maxiter : int, optional
+        The limit on the iterations.
+    M : array, sparse matrix or LinearOperator, optional
+        An approximate inverse of A; none by default.
+    callback : function, optional
+        Called with x after each iteration.
+    tol : float, optional
+        The former name of `rtol`.
 
     Returns
     -------

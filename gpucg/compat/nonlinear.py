@@ -51,8 +51,25 @@ def minimize(
 ) -> Any:
     """``scipy.optimize.minimize`` without constraints. It also serves as SciPy's ``method=``.
 
-    `options` takes ``method``, the tuning arguments of `gpucg.minimize`, and SciPy's ``disp``,
-    ``return_all``, ``maxfun``, ``maxcor``, ``ftol``, ``c1`` and ``c2``.
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp
+        These mean what they do in SciPy.
+    method : str, optional
+        SciPy's name for a method, or one of `gpucg.minimize`.
+    bounds : sequence of (lower, upper), or scipy.optimize.Bounds, optional
+        With bounds, the default method is L-BFGS.
+    constraints : sequence
+        It must be empty.
+    tol : float, optional
+        The default for ``gtol``.
+    callback : function, optional
+        ``callback(xk)`` or ``callback(intermediate_result)``, after each iteration.
+    options : dict, optional
+        It takes ``method``, the tuning arguments of `gpucg.minimize`, and SciPy's ``disp``, ``return_all``,
+        ``gtol``, ``xtol``, ``ftol``, ``maxiter``, ``maxfun``, ``maxcor``, ``c1`` and ``c2``.
+    **more_options
+        The same options, as SciPy passes them to a custom method.
 
     Returns
     -------

@@ -16,6 +16,7 @@ def read_matrix(path: str | os.PathLike[str], *, decimal: str | None = None) -> 
     Parameters
     ----------
     path : path
+        The file. Its format is told from its content.
     decimal : {None, ".", ","}
         The decimal mark of delimited text. It is only needed where the file is ambiguous.
 

@@ -18,6 +18,13 @@ def backtrack(line: Bracket, constants: Constants) -> float:
 class Armijo(LineSearch):
     """Multiply the step by `shrink` until φ(α) ≤ φ(0) + c1 α φ′(0).
 
+    Parameters
+    ----------
+    c1 : float
+        The share of the slope's promise that f must fall by.
+    shrink : float
+        The factor, between 0 and 1, by which a rejected step is shortened.
+
     Examples
     --------
     >>> import gpucg

@@ -25,7 +25,10 @@ def next_by_secant(line: Bracket, constants: Constants) -> float:
 class Exact(LineSearch):
     """Find a minimiser of φ: |φ′(α)| ≤ tolerance |φ′(0)|, or α known to that relative tolerance.
 
-    The default is the rounding unit to the power ⅔.
+    Parameters
+    ----------
+    tolerance : float, optional
+        By default, it is the rounding unit to the power ⅔.
 
     Examples
     --------

@@ -16,6 +16,11 @@ def judge(line: Bracket, constants: Constants) -> Verdict:
 class Goldstein(LineSearch):
     """Find a step with φ(0) + (1 − c) α φ′(0) ≤ φ(α) ≤ φ(0) + c α φ′(0), for 0 < c < ½.
 
+    Parameters
+    ----------
+    c : float
+        The larger it is, the narrower is the range of steps that are accepted.
+
     Examples
     --------
     >>> import gpucg

@@ -20,7 +20,12 @@ def judge(line: Bracket, constants: Constants) -> Verdict:
 class HagerZhang(StrongWolfe):
     """As `StrongWolfe`, but φ′(α) ≤ (2 c1 − 1) φ′(0) with φ(α) ≤ φ(0) + epsilon |φ(0)| counts as a decrease.
 
-    `epsilon` is the relative error to expect in f; by default the square root of the rounding unit.
+    These are the approximate Wolfe conditions of Hager and Zhang (2005).
+
+    Parameters
+    ----------
+    epsilon : float, optional
+        The relative error to expect in f; by default the square root of the rounding unit.
 
     Examples
     --------

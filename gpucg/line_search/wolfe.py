@@ -22,7 +22,13 @@ def judge_strongly(line: Bracket, constants: Constants) -> Verdict:
 class Wolfe(LineSearch):
     """Find a step with φ(α) ≤ φ(0) + c1 α φ′(0) and φ′(α) ≥ c2 φ′(0).
 
-    By default `c2` suits the method: 0.3 for CG and 0.9 for Newton-type directions.
+    Parameters
+    ----------
+    c1 : float
+        The share of the slope's promise that f must fall by.
+    c2 : float, optional
+        The share of the first slope that may be left. By default it is 0.3 for CG, and 0.9 for Newton-type
+        directions.
 
     Examples
     --------

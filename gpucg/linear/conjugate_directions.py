@@ -132,9 +132,11 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     A : array, sparse matrix, LinearOperator or function
         Hermitian positive definite, as in `solve`.
     b : array (n,) or (n, k)
+        The right-hand sides.
     D : array (n, m)
         Linearly independent columns, conjugate or not, and as few as you like.
     x0 : array, optional
+        Where the steps start; zero by default.
 
     Returns
     -------

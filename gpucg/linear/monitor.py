@@ -17,7 +17,17 @@ from gpucg.linear.options import SolveOptions
 
 @dataclass(frozen=True)
 class SolveState:
-    """What a callback of `solve` receives. It may keep `x`, which is a copy."""
+    """What a callback of `solve` receives.
+
+    Attributes
+    ----------
+    iteration : int
+        The iterations so far, of the system that has taken the most.
+    x : array
+        The present iterate, shaped like the answer. It is a copy, which the callback may keep.
+    residual_norm : ndarray of float
+        The recurrence's own ‖r‖₂ for each system. Only the final one is recomputed from x.
+    """
 
     iteration: int
     x: Array

@@ -38,9 +38,11 @@ class SolveResult(display.Presentable):
     status : ndarray of int
         Values of `Status`.
     iterations : ndarray of int
+        The steps that each system took, over all its preconditioners.
     residual_norm : ndarray of float
         ‖b − A x‖₂, recomputed from `x`.
     message : str
+        What happened, in words, and after a failure what to try.
     backend : str
         The device and the kernels that ran, such as ``"cuda/tuned"``.
     preconditioner : str

@@ -49,7 +49,8 @@ def refine_small_rows(solution: Solution, auto: Auto, rounds: Rounds) -> TestedF
     whole = solution.equations
     # The two relative residuals differ by no more than the range of the scales.
     may_fail = solution.norm * whole.A.scale_range > whole.rtol**_DIGITS * whole.b_norm
-    may_fail &= (solution.status == Status.CONVERGED) & (solution.norm > whole.atol)
+    if np.count_nonzero(may_fail):
+        may_fail &= (solution.status == Status.CONVERGED) & (solution.norm > whole.atol)
     if not np.count_nonzero(may_fail):
         return TestedFigures(solution.norm, whole.tolerance, None)
     scales = whole.A.row_scales()

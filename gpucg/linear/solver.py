@@ -95,8 +95,16 @@ def _differentiably(
 class Solver:
     """A matrix and its preconditioner, checked, moved and set up once for many solves.
 
-    The arguments are those of `solve`. A Solver keeps its own copy of A, so later changes to A do not reach
-    it. Threads can share one, and a pickled one sets itself up again when it is loaded.
+    A Solver keeps its own copy of A, so later changes to A do not reach it. Threads can share one, and a
+    pickled one sets itself up again when it is loaded. ``M="auto"`` chooses as if 16 columns were to come.
+    All arguments but `recycle` are those of `gpucg.solve`.
+
+    Parameters
+    ----------
+    recycle : int
+        Keep up to so many earlier answers, and as many slow modes, also across `update`. A solve then starts
+        from the best combination of the answers (Fischer 1998), and deflates the modes where that pays. Its
+        last digits depend on the solves before it. A stack of matrices cannot recycle.
 
     Examples
     --------
@@ -137,9 +145,13 @@ class Solver:
     def update(self, A: Any) -> None:
         """Replace A, as in a time step or a Newton iteration. After an error the Solver is as it was.
 
-        A must keep its shape, and is checked as in the constructor. If it keeps its pattern too, the
-        ordering of a Cholesky factor is kept. A multigrid hierarchy is reused, and built again only when it
-        has gone stale.
+        If A keeps its pattern, the ordering of a Cholesky factor is kept. A multigrid hierarchy is then
+        reused too, and built again only when it has gone stale.
+
+        Parameters
+        ----------
+        A : as in the constructor
+            It must keep its shape, and is checked as the first one was.
 
         Examples
         --------
@@ -190,7 +202,7 @@ class Solver:
         progress: bool = False,
         on_failure: str = "warn",
     ) -> SolveResult:
-        """Solve A x = b. The arguments and the result are those of `solve`."""
+        """Solve A x = b. The arguments and the result are those of `gpucg.solve`."""
         options = SolveOptions(rtol, atol, maxiter, method, callback, history, progress, on_failure)
         setups = self._setups
 
@@ -241,15 +253,20 @@ def solve(
         An approximate inverse of A: ``"auto"``, ``"jacobi"``, ``"block-jacobi"``, ``"chebyshev"``,
         ``"fsai"``, ``"amg"``, ``"nystrom"``, ``"cholesky"``, or an object from `gpucg.preconditioners`.
     rtol, atol : float
-        `rtol` defaults to 1e-8 in double precision and 1e-5 in single.
+        The relative and the absolute tolerance. `rtol` defaults to 1e-8 in double precision and 1e-5 in
+        single.
     maxiter : int, optional
         The exact limit for each system; max(10 n, 1000) by default.
     method : {"cg", "block", "pipelined", "steepest-descent"}
+        Plain CG (Hestenes and Stiefel 1952); block CG, in which the columns share their directions (O'Leary
+        1980); pipelined CG, with one reduction an iteration (Chen and Carson 2020); or no conjugacy at all.
     device : {None, "cpu", "cuda", "cuda:1", "auto"}
         Where to run; None is where the arrays live. x comes back to b's library and device.
     check : bool
         Refuse a stored matrix that is not Hermitian up to rounding.
     kernels : {"auto", "portable", "tuned"}
+        The portable kernels use only the array API, and the tuned ones are compiled. ``"auto"`` takes the
+        tuned ones, unless the problem is tiny and on the CPU, or they cannot be compiled.
     precision : {"full", "mixed"}
         ``"mixed"`` iterates in single precision and corrects in double, to the same tolerance.
     nullspace : array (n,) or (n, m), optional
@@ -257,10 +274,11 @@ def solve(
     comm : mpi4py communicator, optional
         Each rank then passes its own block of rows of A and b, and gets those rows of x.
     callback : function, optional
-        Called after each iteration with ``iteration``, ``x`` and ``residual_norm`` as attributes of one
-        object. Raising StopIteration ends the solve.
-    history, progress : bool
-        Record residual norms and spectral estimates; show a progress bar.
+        Called after each iteration with a `SolveState`. Raising StopIteration ends the solve.
+    history : bool
+        Record the residual norms, and with plain CG estimates of the spectrum and the error.
+    progress : bool
+        Show a progress bar, and say when a GPU's kernels are being compiled.
     on_failure : {"warn", "raise", "ignore"}
         What to do when a system has not converged.
 

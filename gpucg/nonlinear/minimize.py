@@ -69,6 +69,7 @@ def minimize(
     x0 : array, or dict of arrays
         Of any shape; a dict may be nested. If it is complex, the gradient is ∂f/∂Re + i ∂f/∂Im.
     args : tuple
+        Further arguments for `fun`, `jac`, `hess` and `hessp`.
     jac : function, True or None
         The gradient; True if `fun` returns ``(value, gradient)``; None for autodiff with PyTorch and JAX
         arrays, and otherwise central differences.
@@ -78,6 +79,8 @@ def minimize(
         Each end is None, a number, or broadcasts to `x0`. `fun` sees only points inside, and g above is then
         the projected gradient. Not for ``"newton"``, ``"bfgs"`` and ``"sr1"``.
     method : {"cg", "steepest-descent", "newton", "newton-cg", "bfgs", "sr1", "lbfgs"}
+        How a direction is chosen. L-BFGS is that of Liu and Nocedal (1989), and the Newton and quasi-Newton
+        methods follow Nocedal and Wright (2006).
     beta : str
         For ``"cg"``: ``"fletcher-reeves"``, ``"polak-ribiere"``, ``"polak-ribiere+"``,
         ``"hestenes-stiefel"``, ``"dai-yuan"``, ``"hager-zhang"`` or ``"dai-kou"``.
@@ -85,11 +88,12 @@ def minimize(
         ``"armijo"``, ``"goldstein"``, ``"wolfe"``, ``"strong-wolfe"``, ``"exact"``, or by default
         ``"hager-zhang"``.
     restart : str, list of str, or None
-        For ``"cg"``: any of ``"periodic"``, ``"powell"`` and ``"descent"``.
+        When ``"cg"`` forgets its direction: ``"powell"`` if successive gradients are far from orthogonal
+        (Powell 1977), ``"periodic"`` every N steps, and ``"descent"`` if the slope is poor.
     modification : {"eigenvalue", "shift", "cholesky"}
         How ``"newton"`` makes an indefinite Hessian definite.
     memory : int, optional
-        Pairs that ``"lbfgs"`` keeps.
+        The pairs that ``"lbfgs"`` keeps: by default 30 up to 10,000 variables, and 10 beyond.
     M : matrix, LinearOperator or function, optional
         An approximate inverse Hessian. A matrix acts on the flattened x; a function maps arrays like x.
     gtol, xtol : float
@@ -104,11 +108,13 @@ def minimize(
     comm : mpi4py communicator, optional
         `x0` is this rank's part of x, and `fun` returns the global value and the local gradient.
     callback : function, optional
-        Called after each iteration with ``iteration``, ``x``, ``fun``, ``grad``, ``gradient_norm`` and
-        ``step`` as attributes of one object. Raising StopIteration ends the run.
-    history, progress : bool
-        Record ‖g‖∞ and f for each iteration; show a progress bar.
+        Called after each iteration with a `MinimizeState`. Raising StopIteration ends the run.
+    history : bool
+        Record ‖g‖∞ and f for each iteration.
+    progress : bool
+        Show a progress bar.
     on_failure : {"warn", "raise", "ignore"}
+        What to do when a problem has not converged.
 
     Returns
     -------

@@ -14,14 +14,28 @@ from gpucg.status import RUNNING
 
 @dataclass(frozen=True)
 class MinimizeState:
-    """What a callback of `minimize` receives. It may keep `x` and `grad`, which are copies."""
+    """What a callback of `minimize` receives. In a batch, the numbers have an entry for each problem.
 
-    iteration: int  # In a batch, the most that any problem has taken.
+    Attributes
+    ----------
+    iteration : int
+        The iterations so far. In a batch, it is the most that any problem has taken.
+    x, grad : array
+        The present point and its gradient. They are copies, which the callback may keep.
+    fun : float or ndarray
+        f at `x`.
+    gradient_norm : float or ndarray
+        ‖g‖∞, which is projected if there are bounds.
+    step : float or ndarray
+        The step length α that led here.
+    """
+
+    iteration: int
     x: Array
     fun: Any
     grad: Array
     gradient_norm: Any
-    step: Any  # The α that led here.
+    step: Any
 
 
 def user_figures(driver: Driver) -> HostArray:

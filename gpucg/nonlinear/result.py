@@ -35,11 +35,18 @@ class MinimizeResult(display.Presentable):
         f at `x`.
     converged : bool
         Whether every problem converged.
-    status, iterations, evaluations : ndarray of int
-        `evaluations` counts calls of `fun`, those for finite differences included.
+    status : ndarray of int
+        Values of `Status`.
+    iterations : ndarray of int
+        The steps that were accepted.
+    evaluations : ndarray of int
+        The calls of `fun`, those for finite differences included.
     message : str
+        What happened, in words, and after a failure what to try.
     history, fun_history : ndarray or None
         With ``history=True``, entry i is ‖g‖∞, or f, after i iterations.
+    backend : str
+        The device and the kernels that ran, such as ``"cuda/tuned"``.
 
     Examples
     --------

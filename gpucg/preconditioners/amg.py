@@ -46,8 +46,9 @@ class AMG(Preconditioner):
         Vectors that A nearly annihilates, such as the rigid-body modes in elasticity. With `comm`,
         each rank passes its rows.
     coarsening : {"auto", "classical", "aggregation"}
-        PMIS with extended interpolation, or smoothed aggregation. ``"auto"`` takes the second if there is
-        a `near_nullspace`, if A is complex, or if it finds several unknowns to a node.
+        PMIS (De Sterck, Yang and Heys 2006) with extended+i interpolation, or smoothed aggregation (Vaněk,
+        Mandel and Brezina 1996). ``"auto"`` takes the second if there is a
+        `near_nullspace`, if A is complex, or if it finds several unknowns to a node.
     degree : int, optional
         Smoothing sweeps before and after each correction: by default 2, or 1 on the large levels of
         classical coarsening.

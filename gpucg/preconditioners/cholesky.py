@@ -39,7 +39,7 @@ class Cholesky(Preconditioner):
     Parameters
     ----------
     ordering : {"auto", "minimum-degree", "nested-dissection"}
-        The order of elimination: that of Amestoy, Davis and Duff (1996), or that of George (1973).
+        The order of elimination: that of Amestoy, Davis and Duff (1996), or nested dissection.
         ``"auto"`` starts with the likelier one, and tries the other too if the factor is large.
 
     Examples

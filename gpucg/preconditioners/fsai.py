@@ -36,6 +36,8 @@ def _strongest(sparse: SparseKernels, matrix: Csr, most: int) -> Csr:
 class FSAI(Preconditioner):
     """A sparse approximation of the inverse Cholesky factor, applied as two sparse products.
 
+    The method is that of Kolotilina and Yeremin (1993).
+
     Parameters
     ----------
     power : int, optional

@@ -31,7 +31,8 @@ class _Flattening(Operator):
 class Nystrom(Preconditioner):
     """Flatten the largest eigenvalues of A, found from two products with a random block.
 
-    It needs only products with A, and does not need to know σ².
+    It follows Frangella, Tropp and Udell (2023), but does not need to know the σ² of a kernel system
+    K + σ² I. It needs only products with A.
 
     Parameters
     ----------
