@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint notebooks gpu-notebooks gpu-bench platforms frameworks clean
+.PHONY: run test bench lint docs notebooks gpu-notebooks gpu-bench platforms frameworks clean
 
 run: $(VENV)/.device
 	$(BIN)/python -m benchmarks.demo $(ARGS)
@@ -21,6 +21,11 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs/html
+	cp build/docs/html/README.html build/docs/html/index.html
+	@echo "Open build/docs/html/index.html."
 
 notebooks: $(VENV)/.notebooks $(VENV)/.frameworks
 	$(BIN)/python ci/notebooks.py $(ARGS)
@@ -61,6 +66,6 @@ $(VENV)/.bench: $(VENV)/.device
 	$(PIP) --no-deps optiprofiler==2.0.0
 	touch $@
 
-$(VENV)/.lint $(VENV)/.notebooks $(VENV)/.frameworks: $(VENV)/.%: $(VENV)/.device
+$(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.frameworks: $(VENV)/.%: $(VENV)/.device
 	$(PIP) --group $*
 	touch $@

@@ -17,7 +17,7 @@ export GPUCG_TEST_EVERYTHING=1 # From here on, a test that lacks a package fails
 if [ -d "$matrices" ]; then
     export GPUCG_MATRICES=$matrices
 fi
-make lint
+make lint docs
 bash ci/smoke.sh
 make notebooks gpu-notebooks frameworks
 make test ARGS=-rfEs

@@ -20,7 +20,6 @@ import scipy.io
 
 import gpucg
 from gpucg.cli import main
-from gpucg.kernels.cpu.runtime.library import cache_folder
 from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.cuda import source
 
@@ -45,6 +44,10 @@ def sparse():
 
 def multigrid():
     assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="amg"), "amg")
+
+
+def cholesky():
+    assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="cholesky"), "cholesky")
 
 
 def dense():
@@ -74,10 +77,9 @@ def minimize():
     def fun(x):
         return np.cosh(x - centre).sum(), np.sinh(x - centre)
 
-    compiled_before = set(cache_folder().iterdir())
     result = gpucg.minimize(fun, np.zeros_like(centre), jac=True, method="lbfgs", on_failure="raise")
     assert np.allclose(result.x, centre, atol=1e-5)
-    assert set(cache_folder().iterdir()) > compiled_before, "The tuned kernels did not run."
+    assert result.backend == "cpu/tuned"
 
 
 def command():
@@ -93,6 +95,6 @@ def command():
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("gpucg", "numpy", "scipy", "numba"))
 print(f"{sys.platform} on {platform.machine()}, Python {platform.python_version()}, {packages}")
-for check in (installation, sparse, multigrid, dense, matrix_free, threads, minimize, command):
+for check in (installation, sparse, multigrid, cholesky, dense, matrix_free, threads, minimize, command):
     check()
     print(f"  {check.__name__}: ok", flush=True)
