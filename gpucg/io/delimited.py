@@ -37,8 +37,9 @@ def parse(text: str, decimal: str | None, rows: int | None, square: bool, is_spa
     order = triplets.named_order(found.names) if values.shape[1] == 3 else None
     if order:
         return triplets.to_matrix(values[:, order], rows)
-    if values.shape[1] == len(found.names) > 1 and cells.names_an_index(found.names[0]):
-        values = _without_index(values, found)
+    indices = [column for column, name in enumerate(found.names) if cells.names_an_index(name)]
+    if values.shape[1] == len(found.names) > 1 and indices:
+        values = _without_index(values, indices[0], found)
     elif is_sparse or (square and triplets.could_be(values)):
         sized = triplets.under_a_size_line(values, found.first_line)
         if sized is not None:
@@ -51,17 +52,17 @@ def parse(text: str, decimal: str | None, rows: int | None, square: bool, is_spa
     return values[:, 0] if values.shape[1] == 1 else values
 
 
-def _without_index(values: HostArray, found: Table) -> HostArray:
-    index = values[:, 0].real
+def _without_index(values: HostArray, column: int, found: Table) -> HostArray:
+    index = values[:, column].real
     if not (index == np.floor(index)).all():
         return values
     if not (np.diff(index) > 0).all():
         raise Malformed(
-            f"the column {found.names[0]!r:.40} looks like an index, but does not count up; "
+            f"the column {found.names[column]!r:.40} looks like an index, but does not count up; "
             "sort the rows by it, or rename it if it holds values",
             found.first_line + int(np.argmin(np.diff(index) > 0)) + 1,
         )
-    return values[:, 1:]
+    return np.delete(values, column, axis=1)
 
 
 def _lines(text: str) -> list[Line]:

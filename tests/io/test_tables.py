@@ -28,6 +28,7 @@ from gpucg.io import delimited
         ("node,wind\nroof,1.5\nnorth wall,2.5", [1.5, 2.5]),
         ("roof 1.5\nwall 2.5", [1.5, 2.5]),
         ("node,wind\n0,1.5\n1,2.5\n2,3", [1.5, 2.5, 3]),
+        ("wind,node\n1.5,0\n2.5,1\n3,2", [1.5, 2.5, 3]),
         ("Node ID;wind;snow\n10;1,5;1\n20;2,5;2", [[1.5, 1], [2.5, 2]]),
         ("N,M\n1,1.5\n2,2.5", [[1, 1.5], [2, 2.5]]),
         ("dof,load\nux,1.5\n2y,2.5", [1.5, 2.5]),
