@@ -23,7 +23,7 @@ def next_by_secant(line: Bracket, constants: Constants) -> float:
 
 @dataclass(frozen=True)
 class Exact(LineSearch):
-    """Find a minimiser of φ: |φ′(α)| ≤ tolerance |φ′(0)|, or α known to that relative tolerance.
+    """Find a minimiser of φ: ``|φ′(α)| ≤ tolerance |φ′(0)|``, or α known to that relative tolerance.
 
     Parameters
     ----------

@@ -18,9 +18,9 @@ def judge(line: Bracket, constants: Constants) -> Verdict:
 
 @dataclass(frozen=True)
 class HagerZhang(StrongWolfe):
-    """As `StrongWolfe`, but φ′(α) ≤ (2 c1 − 1) φ′(0) with φ(α) ≤ φ(0) + epsilon |φ(0)| counts as a decrease.
+    """As `StrongWolfe`, with the approximate conditions of Hager and Zhang (2005) too.
 
-    These are the approximate Wolfe conditions of Hager and Zhang (2005).
+    ``φ′(α) ≤ (2 c1 − 1) φ′(0)`` with ``φ(α) ≤ φ(0) + epsilon |φ(0)|`` then counts as a decrease.
 
     Parameters
     ----------

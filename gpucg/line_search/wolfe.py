@@ -55,7 +55,7 @@ class Wolfe(LineSearch):
 
 @dataclass(frozen=True)
 class StrongWolfe(Wolfe):
-    """As `Wolfe`, with |φ′(α)| ≤ c2 |φ′(0)|. Fletcher–Reeves needs c2 < ½.
+    """As `Wolfe`, with ``|φ′(α)| ≤ c2 |φ′(0)|``. Fletcher–Reeves needs c2 < ½.
 
     Examples
     --------

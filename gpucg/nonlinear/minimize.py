@@ -225,7 +225,7 @@ def _result(driver: Driver, monitor: Monitor) -> MinimizeResult:
     )
     last = snapshot(driver)
     converged = bool((status == Status.CONVERGED).all())
-    history, fun_history = monitor.histories()
+    history, fun_history = monitor.histories() or (None, None)
     return MinimizeResult(
         x=last.x,
         fun=last.fun,
