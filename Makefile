@@ -34,7 +34,7 @@ gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test
 	$(BIN)/python -m tests.support.gpu $(BIN)/python ci/notebooks.py --gpu
 
 gpu-bench: $(VENV)/.bench $(VENV)/.test
-	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="gpu sectors counts"
+	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="$(or $(ARGS),gpu sectors counts)"
 
 platforms: $(VENV)/.package
 	$(BIN)/python ci/platforms.py $(ARGS)

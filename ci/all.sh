@@ -21,7 +21,8 @@ make lint docs
 bash ci/smoke.sh
 make notebooks gpu-notebooks frameworks
 make test ARGS=-rfEs
-make gpu-bench platforms
+make gpu-bench ARGS="gpu sectors" # Its other counts compile an earlier release, which takes ten minutes.
+make platforms
 if [ ! -d "$matrices" ]; then
     echo "Skipped: the tests on real matrices, because $matrices does not exist. See docs/matrices.md."
 fi

@@ -279,8 +279,8 @@ def test_compile_does_not_trace_the_solve():
         result = gpucg.solve(A, 3 * b)
         return 2 * result.x
 
-    gpucg.solve(A, B)  # The first call imports what it needs, and the compiler would trace that.
-    torch._dynamo.utils.counters.clear()
+    torch._dynamo.reset()
     assert_allclose(compiled(B), 6 * torch.linalg.solve(dense(T), B))
     assert len(graphs) == 2
-    assert torch._dynamo.utils.counters["frames"]["total"] <= 4
+    codes = filter(None, (seen() for seen in torch._dynamo.convert_frame.input_codes.seen))
+    assert {code.co_name for code in codes if code.co_filename.startswith(gpucg.__path__[0])} == {"call"}

@@ -286,7 +286,8 @@ def test_factor_that_cannot_fit_is_refused_with_its_size():
 @pytest.mark.skipif(os.name != "posix", reason="it needs signals")
 def test_ctrl_c_ends_a_factorisation():
     process = run_python(
-        "import gpucg, numpy as np\n"
+        "import signal, gpucg, numpy as np\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job ignores it.
         "from gpucg.preconditioners.factor import tuned\n"
         "call, calls = tuned.call, []\n"
         "def announcing(*arguments):\n"
