@@ -1,20 +1,20 @@
 """What the tests and the docstring examples share."""
 
+from pathlib import Path
+
 import pytest
 
 from tests.support import gpu
 
 gpu.provide()
 
-# Docstring examples are tests, but these import optional libraries and have none.
+# Docstring examples are tests. A module without one is not imported, as it may need an optional library.
 collect_ignore = [
-    "gpucg/autodiff/jax.py",
-    "gpucg/autodiff/pytorch.py",
-    "gpucg/backends/jax.py",
-    "gpucg/backends/pytorch.py",
-    "gpucg/__main__.py",
-    "tests/support/standin",
+    str(module)
+    for module in (Path(__file__).parent / "gpucg").rglob("*.py")
+    if ">>>" not in module.read_text(encoding="utf-8")
 ]
+collect_ignore.append("tests/support/standin")
 if not gpu.is_standin():
     collect_ignore.append("tests/support/selftests")
 
