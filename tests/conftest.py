@@ -1,6 +1,7 @@
 import contextlib
 import importlib
 import os
+import pkgutil
 from pathlib import Path
 
 import hypothesis
@@ -11,6 +12,13 @@ from tests.support import places
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")
+
+SELF_TESTS = (
+    "gpucg.backends.cupy_reductions.Reductions.test",
+    "gpucg.kernels.cuda.entrywise._compare_with_numpy",
+    "gpucg.kernels.selftest.compare_with_portable",
+    "gpucg.kernels.sparse_selftest.compare_with_reference",
+)
 
 
 @pytest.fixture(params=["portable", "tiny", "tuned", "strict", "gpu"])
@@ -28,10 +36,22 @@ def cuda():
 
 
 @pytest.fixture
-def counting(cuda):
-    """The stand-in's counters."""
+def counting(cuda, monkeypatch):
+    """The stand-in's counters. They leave out the self-tests, which fall to whichever test comes first."""
     places.require_standin()
-    return importlib.import_module("cupy_on_cpu").counting
+    counters = importlib.import_module("cupy_on_cpu.counters")
+
+    def uncounted(self_test):
+        def run(*arguments):
+            before = vars(counters.counts).copy()
+            self_test(*arguments)
+            vars(counters.counts).update(before)
+
+        return run
+
+    for name in SELF_TESTS:
+        monkeypatch.setattr(name, uncounted(pkgutil.resolve_name(name)))
+    return counters.counting
 
 
 @pytest.hookimpl(tryfirst=True)

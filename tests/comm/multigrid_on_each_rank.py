@@ -194,7 +194,6 @@ def test_each_rank_on_its_own_gpu(counting, monkeypatch, coarsening, split):
     with cupy.cuda.Device(0):
         backend = gpucg.get_backend(gpucg.distributed.local_device(COMM))
         mine = backend.asarray(rows(A, split))
-        gpucg.Solver(mine, M=M, comm=COMM)  # The self-tests are not counted.
         with counting() as counts:
             solver = gpucg.Solver(mine, M=M, comm=COMM)
         result = solver.solve(backend.asarray(rows(b, split)), rtol=1e-4)

@@ -308,7 +308,6 @@ def test_ctrl_c_ends_a_factorisation():
 def test_gpu_reads_only_the_pattern_and_applies_one_graph(cuda, counting, shared_matrix, name):
     A = shared_matrix(name)
     on_device = cuda.put(A)
-    gpucg.Solver(on_device, M="cholesky")  # This runs the self-test of the kernels.
     with counting() as counts:
         solver = gpucg.Solver(on_device, M="cholesky")
     pattern = A.indptr.nbytes + A.indices.nbytes

@@ -46,20 +46,18 @@ def _launch(
 
 @functools.cache
 def _compiled(backend: CudaBackend, module: str) -> dict[elementwise.Rule, Any]:
-    """Each rule is compared with NumPy's result for some random arguments."""
-    generator = np.random.default_rng(0)
     kernels = {}
     with compiling(backend):
         compiled = backend.cupy.RawModule(code=module_source(module), options=source.UNFUSED_OPTIONS)
         for rule in elementwise.RULES[module]:
-            kernel = compiled.get_function(f"each_{rule.__name__.lstrip('_')}")
-            samples = [
-                generator.integers(0, 9, _SAMPLES).astype(dtype) for dtype in elementwise.dtypes_of(rule)[:-1]
-            ]
-            found = _launch(
-                backend, kernel, rule, [backend.asarray(sample) for sample in samples], None
-            ).get()
-            if not np.allclose(found, rule(*samples), rtol=1e-12, atol=0, equal_nan=True):
-                raise ArithmeticError(f"the rule {rule.__name__} differs from NumPy's result")
-            kernels[rule] = kernel
+            kernels[rule] = compiled.get_function(f"each_{rule.__name__.lstrip('_')}")
+            _compare_with_numpy(backend, kernels[rule], rule)
     return kernels
+
+
+def _compare_with_numpy(backend: CudaBackend, kernel: Any, rule: elementwise.Rule) -> None:
+    generator = np.random.default_rng(0)
+    samples = [generator.integers(0, 9, _SAMPLES).astype(dtype) for dtype in elementwise.dtypes_of(rule)[:-1]]
+    found = _launch(backend, kernel, rule, [backend.asarray(sample) for sample in samples], None).get()
+    if not np.allclose(found, rule(*samples), rtol=1e-12, atol=0, equal_nan=True):
+        raise ArithmeticError(f"the rule {rule.__name__} differs from NumPy's result")
