@@ -279,19 +279,19 @@ def test_memory_is_flat_and_bounded():
 
     def vectors_in_use(recycle, solves):
         solver = gpucg.Solver(matrix, M=None, recycle=recycle)
+        held = np.zeros(solves)
         gc.collect()
         tracemalloc.start()
-        held = []
         for step in range(solves):
             solver.solve(loads[0] + 0.01 * loads[step % 40])
-            held.append(tracemalloc.get_traced_memory()[0])
+            held[step] = tracemalloc.get_traced_memory()[0]
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert not recycle or slow_modes_of(solver)
-        return np.array(held) / (8 * rows), peak / (8 * rows)
+        return held / (8 * rows), peak / (8 * rows)
 
     vectors_in_use(recycle, 20)  # This compiles the loops.
-    held, peak = vectors_in_use(recycle, 200)
+    held, peak = vectors_in_use(recycle, 1000)
     assert peak - vectors_in_use(0, 3)[1] <= 4 * recycle
     assert held.max() <= 3 * recycle + 3
     assert held[100:].min() <= held[20:100].min() + 3
