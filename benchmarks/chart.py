@@ -66,7 +66,8 @@ def _draw_panel(panel, columns, systems):
     verdicts = panel.secondary_yaxis("right")
     verdicts.set_ticks(range(len(ratios)), [f"gpucg is\n{_verdict(ratio)}" for ratio in ratios], fontsize=8.5)
     work = f"{columns} right-hand side{'s' * (columns > 1)}"
-    panel.set_title(f"{work}: on average, gpucg is\n{_verdict(geometric_mean(ratios))} than the best rival")
+    mean = _verdict(geometric_mean(ratios))
+    panel.set_title(f"{work}: against the best rival,\ngpucg is on average {mean}")
     panel.set(xlim=(0, 1.25 * LONGEST), xlabel="time, as a multiple of gpucg's: shorter is faster")
     panel.set_xticks(range(LONGEST + 1))
     panel.axvline(1, color="black", linewidth=0.5, alpha=0.4, zorder=0)
@@ -84,6 +85,8 @@ def _draw_bar(panel, height, seconds, ours, colour):
 
 
 def _verdict(ratio):
+    if round(ratio, 1) == 1 and round(1 / ratio, 1) == 1:
+        return "as fast"
     return f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
 
 
