@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import workloads
+from tests.support.problems import slam, smoothing
 
 
 def plate(mesh="init_lshaped", refinements=6, stiffening=1e3):
@@ -68,37 +69,6 @@ def equilibrated(system=workloads.pores):
     return scales @ A @ scales, scales @ b
 
 
-def pose_graph_hessian(positions, headings, i, j):
-    """The Gauss-Newton matrix of relative planar poses, with the first pose held."""
-    (dx, dy), c, s, m = (positions[j] - positions[i]).T, np.cos(headings[i]), np.sin(headings[i]), len(i)
-    zero, turn = np.zeros(m), np.full(m, 3.0)
-    blocks = [
-        [-c, -s, c * dy - s * dx, c, s, zero],
-        [s, -c, -s * dy - c * dx, -s, c, zero],
-        [zero, zero, -turn, zero, zero, turn],
-    ]
-    columns = np.hstack([3 * end[:, None] + np.arange(3) for end in (i, j)])
-    places = np.repeat(np.arange(3 * m), 6), np.tile(columns, 3).ravel()
-    J = sp.coo_array((np.transpose(blocks, (2, 0, 1)).ravel(), places)).tocsc()[:, 3:]
-    return J.T @ J, None
-
-
-def slam(poses=40_000, side=90, seed=1):
-    """A robot wanders a grid of streets, and closes a loop wherever it has been before."""
-    rng = np.random.default_rng(seed)
-    headings = np.pi / 2 * np.cumsum(rng.choice([0, 1, -1], poses, p=[0.8, 0.1, 0.1]))
-    positions = abs(np.cumsum(np.rint([np.cos(headings), np.sin(headings)]).T, axis=0) % (2 * side) - side)
-    order = np.argsort(place := positions @ [1, 2 * side], kind="stable")
-    again = (np.diff(place[order]) == 0) & (rng.random(poses - 1) < 0.5)
-    i, j = np.r_[np.arange(poses - 1), order[:-1][again]], np.r_[np.arange(1, poses), order[1:][again]]
-    return pose_graph_hessian(
-        positions + 0.05 * rng.standard_normal(positions.shape),
-        headings + 0.02 * rng.standard_normal(poses),
-        i,
-        j,
-    )
-
-
 def interior_point(side=110, goods=4, decades=6, seed=1):
     """Normal equations C D Cᵀ late in a linear program: several goods share the capacities of a road grid."""
     rng, (i, j) = np.random.default_rng(seed), workloads.grid_edges((side, side))
@@ -110,17 +80,6 @@ def interior_point(side=110, goods=4, decades=6, seed=1):
         [[sp.kron(sp.eye_array(goods), flow), None], [sp.hstack([roads] * goods), roads]]
     ).tocsr()
     return C @ sp.diags_array(10 ** (decades * (rng.random(C.shape[1]) - 0.5))) @ C.T, None
-
-
-def smoothing(shape=(400, 400), weight=1e3, seen=0.05, seed=1):
-    """Whittaker's smoother through scattered readings: second differences along each axis."""
-    rng, penalty = np.random.default_rng(seed), 0
-    for axis, m in enumerate(shape):
-        D = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(m - 2, m))
-        before, after = (sp.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
-        penalty = penalty + sp.kron(sp.kron(before, D.T @ D), after)
-    known = 1.0 * (rng.random(np.prod(shape)) < seen)
-    return weight * penalty + sp.diags_array(known), known * rng.standard_normal(known.size)
 
 
 HARD = {

@@ -127,3 +127,47 @@ def with_inclusions(contrast=1e5):
     extra = np.minimum(cells[edges.row], cells[edges.col]) - 1
     weights = scipy.sparse.coo_array((extra, (edges.row, edges.col)), shape=A.shape)
     return scipy.sparse.csr_array(A + scipy.sparse.csgraph.laplacian(weights + weights.T))
+
+
+def pose_graph_hessian(positions, headings, i, j):
+    """The Gauss-Newton matrix of relative planar poses, with the first pose held."""
+    (dx, dy), c, s, m = (positions[j] - positions[i]).T, np.cos(headings[i]), np.sin(headings[i]), len(i)
+    zero, turn = np.zeros(m), np.full(m, 3.0)
+    blocks = [
+        [-c, -s, c * dy - s * dx, c, s, zero],
+        [s, -c, -s * dy - c * dx, -s, c, zero],
+        [zero, zero, -turn, zero, zero, turn],
+    ]
+    columns = np.hstack([3 * end[:, None] + np.arange(3) for end in (i, j)])
+    places = np.repeat(np.arange(3 * m), 6), np.tile(columns, 3).ravel()
+    J = scipy.sparse.coo_array((np.transpose(blocks, (2, 0, 1)).ravel(), places)).tocsc()[:, 3:]
+    return J.T @ J, None
+
+
+def slam(poses=40_000, side=90, seed=1):
+    """A robot wanders a grid of streets, and closes a loop wherever it has been before."""
+    rng = np.random.default_rng(seed)
+    headings = np.pi / 2 * np.cumsum(rng.choice([0, 1, -1], poses, p=[0.8, 0.1, 0.1]))
+    positions = abs(np.cumsum(np.rint([np.cos(headings), np.sin(headings)]).T, axis=0) % (2 * side) - side)
+    order = np.argsort(place := positions @ [1, 2 * side], kind="stable")
+    again = (np.diff(place[order]) == 0) & (rng.random(poses - 1) < 0.5)
+    i, j = np.r_[np.arange(poses - 1), order[:-1][again]], np.r_[np.arange(1, poses), order[1:][again]]
+    return pose_graph_hessian(
+        positions + 0.05 * rng.standard_normal(positions.shape),
+        headings + 0.02 * rng.standard_normal(poses),
+        i,
+        j,
+    )
+
+
+def smoothing(shape=(400, 400), weight=1e3, seen=0.05, seed=1):
+    """Whittaker's smoother through scattered readings: second differences along each axis."""
+    rng, penalty = np.random.default_rng(seed), 0
+    for axis, m in enumerate(shape):
+        D = scipy.sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(m - 2, m))
+        before, after = (
+            scipy.sparse.eye_array(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :])
+        )
+        penalty = penalty + scipy.sparse.kron(scipy.sparse.kron(before, D.T @ D), after)
+    known = 1.0 * (rng.random(np.prod(shape)) < seen)
+    return weight * penalty + scipy.sparse.diags_array(known), known * rng.standard_normal(known.size)
