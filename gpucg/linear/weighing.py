@@ -64,7 +64,7 @@ def cheapest(candidates: Candidates, rivals: Rivals, seconds: float) -> Precondi
         own = rival.seconds(candidates.A, context, to_beat)
         if own < to_beat:
             best = rival
-            to_beat = own
+            to_beat = own * rival.risk(candidates.A, context)
     return best
 
 

@@ -33,7 +33,11 @@ _PLANE_MOTIONS = 3
 _RIGID_MOTIONS = 6
 # Positive couplings are up to 0.2 of all in finite elements for diffusion, and over 0.3 in elasticity.
 _UNLIKE_DIFFUSION = 0.25
-_UNLIKE_DIFFUSION_PENALTY = 8
+_FEW_POSITIVE = 0.02
+_MANY_NEGATIVE = 0.1  # Of the row sums. The boundary of quadratic tetrahedra can account for 0.04.
+_FOUND_MODES_SLOWDOWN = 8
+_WRONG_MODES_SLOWDOWN = 20  # The hierarchy is made for constants, and they are not the slow modes.
+_RISK_PER_SHARE = 5  # Of positive couplings.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +105,15 @@ class AMG(Preconditioner):
         solve = _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
         if set_up + solve >= to_beat:
             return set_up + solve
-        if not (A.comm.distributed or _is_like_diffusion(A, context)):
-            solve *= _UNLIKE_DIFFUSION_PENALTY
+        if not A.comm.distributed:
+            solve *= _slowdown(A, context)
         return (set_up + solve) * (_HUB_PENALTY if forecast.outlook(A, context).has_hubs else 1)
+
+    def risk(self, A: Operator, context: SetupContext) -> float:
+        """Matting and smoothing splines pass for finite elements, and then take ten times the cycles."""
+        if not _is_like_diffusion(A, context):  # The forecast allows for that already.
+            return 1.0
+        return 1 + _RISK_PER_SHARE * forecast.outlook(A, context).positive_share
 
     def node_size(self, A: Operator, context: SetupContext) -> int:
         """How many consecutive unknowns are coarsened together."""
@@ -217,3 +227,16 @@ class AMG(Preconditioner):
 
 def _is_like_diffusion(A: Operator, context: SetupContext) -> bool:
     return forecast.outlook(A, context).positive_share <= _UNLIKE_DIFFUSION
+
+
+def _slowdown(A: Operator, context: SetupContext) -> float:
+    """The cycles that a solve should take, over those that it takes on a Laplacian."""
+    outlook = forecast.outlook(A, context)
+    if not _is_like_diffusion(A, context):
+        can_find_modes = outlook.has_nodes or context.columns >= _SLOW_MODES_FROM
+        return _FOUND_MODES_SLOWDOWN if can_find_modes else _WRONG_MODES_SLOWDOWN
+    # Diffusion may have positive couplings or negative row sums, but rarely both without a unit diagonal.
+    is_suspect = outlook.positive_share > _FEW_POSITIVE and not adaptation.has_unit_diagonal(A)
+    if is_suspect and context.once(adaptation.negative_share, A) > _MANY_NEGATIVE:
+        return _WRONG_MODES_SLOWDOWN
+    return 1

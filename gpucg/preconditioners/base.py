@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from gpucg.kernels.select import kernels_for, sparse_kernels_for
 from gpucg.operators.base import Operator
 
 _ALL_RITZ_VALUES = 100  # Up to so many steps, finding them all is quicker than finding three.
+
+_Finding = TypeVar("_Finding")
 
 
 class SetupError(ArithmeticError):
@@ -48,12 +50,19 @@ class SetupContext:
     may_round: bool = True  # The preconditioner may be stored in single precision.
     user_rows: HostArray | None = None  # If A has been renumbered, the user's number for each row.
     solves: int = 1  # The columns are expected to come in so many calls.
-    outlooks: dict[Operator, Any] = field(default_factory=dict)  # Each is worked out once.
+    findings: dict[object, Any] = field(default_factory=dict)  # `once` keeps them.
     of_pattern: dict[object, Any] = field(default_factory=dict)  # What `Solver.update` may keep as it is.
 
     @cached_property
     def sparse(self) -> SparseKernels:
         return sparse_kernels_for(self.kernels)
+
+    def once(self, examine: Callable[[Operator, "SetupContext"], _Finding], A: Operator) -> _Finding:
+        """What `examine` finds in A, which the forecasts ask for again and again."""
+        if (examine, A) not in self.findings:
+            self.findings[examine, A] = examine(A, self)
+        finding: _Finding = self.findings[examine, A]
+        return finding
 
     def kernels_for(self, backend: Backend) -> Kernels:
         return self.kernels if backend == self.kernels.backend else kernels_for(backend, "portable")
@@ -74,6 +83,10 @@ class Preconditioner:
     def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
         """A forecast for building it and solving with it. Any figure above `to_beat` may be a lower bound."""
         raise NotImplementedError
+
+    def risk(self, A: Operator, context: SetupContext) -> float:
+        """A rival with a surer forecast is preferred unless it takes so many times as long."""
+        return 1.0
 
     def _refuse_stack(self, A: Operator) -> None:
         if A.batch_shape:

@@ -36,14 +36,12 @@ class Outlook(NamedTuple):
     by_dominance: float  # From Gershgorin's discs, which give an upper bound.
     positive_share: float  # Of the couplings. Diffusion has next to none that are positive.
     has_hubs: bool  # They make coarsening expensive and poor.
+    has_nodes: bool  # Two or three consecutive unknowns belong together, as in elasticity.
 
 
 def outlook(A: Operator, context: SetupContext) -> Outlook:
     """A must be one sparse matrix."""
-    if A not in context.outlooks:
-        context.outlooks[A] = _outlook(A, context)
-    found: Outlook = context.outlooks[A]
-    return found
+    return context.once(_outlook, A)
 
 
 def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
@@ -99,13 +97,14 @@ def _outlook(A: Operator, context: SetupContext) -> Outlook:
     stride = max(n // _SAMPLED_ROWS, min(_LEAST_STRIDE, n // _LEAST_SAMPLED_ROWS))
     rows = A.partition.sample(stride // 2, stride | 1)
     (_, _, data), backend = _rows_at_home(A)
-    sums = [0.0] * (Figure.IS_BALANCED + 1)
+    sums = [0.0] * len(Figure)
     if len(rows) and data.shape[0]:
         assert A.own_rows
         figures = context.sparse.sample_rows(A.own_rows, rows, A.partition.first, int(4 * mean_length) + 1)
         sums = [backend.total(figures[figure, :]) for figure in range(len(sums))]
     count = A.comm.sum(len(rows))
-    energy, distance, coupling, positive, balanced = (A.comm.sum(part) / count for part in sums)
+    means = [A.comm.sum(part) / count for part in sums]
+    energy, distance, coupling, positive, balanced, pairs, triples = means
     if balanced > _MOSTLY:  # The energy is then that of a boundary, which a slow mode avoids.
         energy /= _BOUNDARY_EXCESS
     return Outlook(
@@ -114,6 +113,7 @@ def _outlook(A: Operator, context: SetupContext) -> Outlook:
         by_dominance=from_condition(2 / (1 - coupling)) if coupling < 1 else math.inf,
         positive_share=positive / coupling if coupling > 0 else 0.0,
         has_hubs=_has_hubs(A),
+        has_nodes=max(pairs, triples) > 0.5,
     )
 
 

@@ -109,7 +109,9 @@ def test_auto_chooses_as_one_process_does_without_a_factor(monkeypatch, make, ex
 
 
 def test_all_ranks_drop_a_hierarchy_that_does_not_help(monkeypatch):
-    monkeypatch.setattr(forecast, "outlook", lambda *_: forecast.Outlook(np.inf, np.inf, np.inf, 0.0, False))
+    monkeypatch.setattr(
+        forecast, "outlook", lambda *_: forecast.Outlook(np.inf, np.inf, np.inf, 0.0, False, False)
+    )
     signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
     result = solve(signs @ gpucg.gallery.poisson((200, 200)) @ signs, noise(40_000))[1]
     assert (result.converged, result.preconditioner) == (True, "amg, then jacobi")

@@ -17,6 +17,8 @@ from tests.support.problems import (
     perturbed,
     relative_residual,
     shuffled,
+    slam,
+    smoothing,
     tridiagonal,
     truss,
 )
@@ -61,6 +63,17 @@ def test_takes_the_factor_beyond_diffusion(make, columns):
     assert result.preconditioner == "cholesky"
     assert result.iterations.max() < 100
     assert relative_residual(A, b, result.x) <= 1e-7
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: smoothing((500, 500)), lambda: slam(20_000, 50, seed=7), lambda: slam(30_000, 100, seed=8)],
+    ids=["positive couplings", "small pose graph", "large pose graph"],
+)
+def test_builds_no_hierarchy_whose_slow_modes_would_be_wrong(make):
+    A = scipy.sparse.csr_array(make()[0])
+    result = gpucg.solve(A, noise(A.shape[0]), rtol=1e-6)
+    assert (result.converged, result.preconditioner) == (True, "cholesky")
 
 
 @pytest.mark.parametrize(("side", "columns"), [(100, 1), (80, 16)])

@@ -26,8 +26,18 @@ _MODE_STEPS = 16
 _TRANSLATION_WEIGHT = 30  # Against the slowest mode found, so that every aggregate keeps the translations.
 
 
+def has_unit_diagonal(A: Operator) -> bool:
+    """Any constant counts as 1."""
+    return A.scale_range < _UNIT_DIAGONAL
+
+
 def looks_scaled(A: Operator, context: SetupContext) -> bool:
     """The rows of diffusion add up to zero or more, unless the unknowns have been scaled."""
+    return context.once(negative_share, A) > (0 if has_unit_diagonal(A) else _SCALED_SHARE)
+
+
+def negative_share(A: Operator, context: SetupContext) -> float:
+    """The share of the rows that add up to clearly less than zero."""
     kernels = context.kernels
     sparse = context.sparse
     ones = kernels.view(kernels.xp.ones_like(A.diagonal), A.dtype)
@@ -35,7 +45,7 @@ def looks_scaled(A: Operator, context: SetupContext) -> bool:
     A.multiply(kernels, ones, sums)
     figures = map(sparse.backend.asarray, (sums.array, A.diagonal))
     negative = A.comm.sum(sparse.backend.total(sparse.each(formulas.is_negative, *figures, _NEGATIVE_SUM)))
-    return negative > (0 if A.scale_range < _UNIT_DIAGONAL else _SCALED_SHARE * A.partition.total)
+    return negative / A.partition.total
 
 
 def relaxed_ones(A: Operator, context: SetupContext) -> Array:
