@@ -129,7 +129,7 @@ def bound_constrained():
 
 
 def variants():
-    """Every other method, β rule, restart and search in turn. It takes over half an hour."""
+    """Every other method, β rule, restart and search in turn. It takes a quarter of an hour or more."""
     names, peers = published()
     choices = [{"method": method} for method in ("newton-cg", "bfgs", "sr1", "newton", "steepest-descent")]
     choices += [{"beta": rule} for rule in gpucg.nonlinear.directions.beta.RULES if rule != "dai-kou"]
