@@ -294,7 +294,7 @@ def test_memory_is_flat_and_bounded():
     held, peak = vectors_in_use(recycle, 1000)
     assert peak - vectors_in_use(0, 3)[1] <= 4 * recycle
     assert held.max() <= 3 * recycle + 3
-    assert held[100:].min() <= held[20:100].min() + 3
+    assert held[100:200].min() <= held[20:100].min() + 3
 
 
 def test_pickle_keeps_the_option():
