@@ -56,7 +56,10 @@ def rivals_of_jacobi(candidates: Candidates, patience: int) -> Rivals:
 
 
 def cheapest(candidates: Candidates, rivals: Rivals, seconds: float) -> Preconditioner | None:
-    """The rival that would finish soonest, if that is sooner than this. The factor must be listed last."""
+    """The rival that would finish soonest, if one would finish sooner than this.
+
+    A later rival need only beat an earlier one's forecast times its `risk`. The factor must be listed last.
+    """
     context = candidates.context
     to_beat = seconds / _DOUBT
     best = None
