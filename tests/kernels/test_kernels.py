@@ -88,12 +88,23 @@ def exercise(kernels, dtype, n, k, pattern, index):
         kernels.renew_scaling(scaling := kernels.zeros_like(x), *sums, finished, None)
         for number, block in enumerate([*blocks, *sums, scaling]):
             keep(f"step {number}", block.array)
-    if n * k < 400:
+    if n < 70 or n * k < 400:
         for precise in (False, True):
             kernels.multiply_stack(
                 backend.asarray(noise((3, n, n), dtype)), np.arange(k) % 3, x, out, precise
             )
             keep(f"stack {precise}")
+        stack = matrix.with_values(backend.asarray(noise((matrix.entries, k), dtype)))
+        kernels.multiply(stack, x, out, y)
+        keep("sparse stack")
+        top = sparse_matrix(pattern, n, dtype, index)[0][: n // 2 + 1]
+        wide = Csr(backend.asarray(top), stack.indices[: top[-1]], stack.data[: top[-1]], (n // 2, n))
+        kernels.multiply(wide, x, half := kernels.zeros(n // 2, k, dtype))
+        keep("rectangular stack", half.array)
+        basis = backend.asarray(noise((19, n), dtype))
+        keep("inner products", kernels.inner_products(basis, x))
+        kernels.add_combinations(out, basis, backend.asarray(noise((19, k), double_dtype(dtype))))
+        keep("combinations")
     if 2 * k <= n:  # Its bases are not unique, but the step that they give is. One column repeats another.
         steps, ends = kernels.block_steps(x, initial_table(np.zeros(k), np.resize([9, 9, 0], k), True, False))
         v = noise((n, k), dtype)[:, np.arange(k) % max(k - 1, 1)]
@@ -148,6 +159,12 @@ def assert_close(found, expected, dtype):
 def test_double_precision_on_awkward_shapes(place, n, k, pattern):
     with places.checking_races(place, (n + k) % 3):
         assert_matches_portable(place, "float64", n, k, pattern, np.int32)
+
+
+@pytest.mark.parametrize("place", TUNED, indirect=True)
+@pytest.mark.parametrize("k", range(1, 34))
+def test_every_kernel_at_every_width(place, k):
+    assert_matches_portable(place, "float64", 67, k, PATTERNS[k % 4], np.int32)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from tests.support.problems import (
     graph_with_hubs,
     noise,
     perturbed,
+    plate,
     relative_residual,
     shuffled,
     slam,
@@ -48,10 +49,6 @@ def orderings(monkeypatch):
 
     monkeypatch.setattr(analysis, "graph_of", counted)
     return sizes
-
-
-def plate(side):
-    return gpucg.gallery.poisson((side, side)) @ gpucg.gallery.poisson((side, side))
 
 
 @pytest.mark.parametrize("columns", [1, 8])
@@ -121,12 +118,12 @@ def test_answers_of_a_solver_do_not_depend_on_earlier_solves():
 @pytest.mark.parametrize(("shift", "expected"), [(0.0, "cholesky"), (100.0, "jacobi")])
 @pytest.mark.parametrize("form", [list, lambda listed: np.stack([A.toarray() for A in listed])])
 def test_weighs_a_stack(form, shift, expected):
-    listed = [
-        (1 + number) * plate(16) + shift * scipy.sparse.eye_array(256) * (1 + number) for number in range(60)
-    ]
+    scales = [scipy.sparse.diags_array(1 + noise(256, seed=seed) ** 2) for seed in range(60)]
+    listed = [scipy.sparse.csr_array(S @ (plate(16) + shift * S) @ S) for S in scales]
     b = noise((60, 256, 1))
     result = gpucg.solve(form(listed), b)
     assert (result.converged, result.preconditioner) == (True, expected)
+    assert expected != "cholesky" or np.ptp(result.iterations) <= 1
 
 
 @pytest.mark.parametrize(("condition", "expected"), [(2.0, "jacobi"), (1e6, "cholesky")])

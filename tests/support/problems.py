@@ -171,3 +171,22 @@ def smoothing(shape=(400, 400), weight=1e3, seen=0.05, seed=1):
         penalty = penalty + scipy.sparse.kron(scipy.sparse.kron(before, D.T @ D), after)
     known = 1.0 * (rng.random(np.prod(shape)) < seen)
     return weight * penalty + scipy.sparse.diags_array(known), known * rng.standard_normal(known.size)
+
+
+def neumann(*shape):
+    """The Laplacian of a grid whose walls are free, so that the constants are its nullspace."""
+    A = gpucg.gallery.poisson(shape)
+    return scipy.sparse.csr_array(A - scipy.sparse.diags_array(A.sum(axis=1)))
+
+
+def plate(side):
+    A = gpucg.gallery.poisson((side, side))
+    return scipy.sparse.csr_array(A @ A)
+
+
+def differing(A, count):
+    """Matrices on A's pattern, none of which is a multiple of another."""
+    return [
+        scipy.sparse.csr_array(A + scipy.sparse.diags_array(noise(A.shape[0], seed=seed) ** 2), dtype=A.dtype)
+        for seed in range(count)
+    ]

@@ -8,6 +8,7 @@ from gpucg.backends.storage import FLOAT64, Array, Block, HostArray, double_dtyp
 from gpucg.kernels.protocol.iteration import dependence
 from gpucg.kernels.rowwise.block_cg import WORK_MATRICES
 from gpucg.kernels.scalars import Row
+from gpucg.kernels.shapes import check_product
 
 _MOST_LOOP_COLUMNS = 128  # For wider blocks, BLAS is faster than our loops.
 
@@ -48,6 +49,7 @@ class CpuBlockSteps:
         return self.results[0], self.results[1]
 
     def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
+        check_product("mix", x.array.shape, Block(coefficients, x.dtype), out, base)
         if self.replayable:
             self.launch("products.dense", x, x, x.columns, coefficients, out, base, work=_work(x))
         elif base:

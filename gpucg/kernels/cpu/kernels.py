@@ -15,11 +15,12 @@ from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Panels, Sweep, Til
 from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
-from gpucg.kernels.cpu.vectors import PANEL_BYTES, VECTOR_BYTES, arrays, tile_shape
+from gpucg.kernels.cpu.vectors import VECTOR_BYTES, arrays, tile_shape
 from gpucg.kernels.protocol.iteration import BlockSteps, StartAllreduce, Step
 from gpucg.kernels.protocol.setup import MatrixProperties
 from gpucg.kernels.protocol.vectors import Allreduce
 from gpucg.kernels.scalars import Row, Scalars, Stage
+from gpucg.kernels.shapes import check_owners, check_product, check_shape, check_sparse_product, check_weights
 
 _DENSE_FROM = 1 << 18  # With fewer entries, BLAS is as fast as our own loop.
 _ENTRY_OF_DIAGONAL = 0.35  # It has no index, and its neighbours fill the lanes.
@@ -76,6 +77,7 @@ class CpuKernels(CpuMinimizeKernels):
 
     def multiply_dense(self, matrix: Array, v: Block, out: Block, base: Block | None = None) -> None:
         """BLAS copies the matrix into panels first, which a few columns do not repay."""
+        check_product("dense product", matrix.shape, v, out, base)
         shape = tile_shape(v.dtype, v.columns, exact=True)
         if v.columns > 1 and shape.columns and matrix.size >= _DENSE_FROM and matrix.flags.c_contiguous:
             arguments = matrix, v.rows, *arrays((v, out, base))
@@ -88,13 +90,13 @@ class CpuKernels(CpuMinimizeKernels):
     def inner_products(self, basis: Array, v: Block) -> Array:
         if not self.can_replay_basis(v.dtype):
             return super().inner_products(basis, v)
+        check_shape("inner products", "a basis", basis.shape, (len(basis), v.rows))
         products = np.zeros((len(basis), v.columns))
         sums = np.zeros((self._parts(v.rows), SUM_ROWS, v.columns))
         for first in range(0, len(basis), SUM_ROWS):
             group = basis[first : first + SUM_ROWS]
-            self._launch(
-                "basis.inner_products", v, group, *group.shape, v, sums, dtype=FLOAT64, work=group.size
-            )
+            arguments = group.ravel(), *group.shape, v, sums
+            self._launch("basis.inner_products", v, *arguments, dtype=FLOAT64, work=group.size)
             self._once("basis.collect", 1, len(group), v.columns, len(sums), sums, products[first:])
         return products
 
@@ -102,7 +104,9 @@ class CpuKernels(CpuMinimizeKernels):
         if not self.can_replay_basis(out.dtype):
             super().add_combinations(out, basis, coefficients)
             return
-        arguments = out, basis, *basis.shape, np.ascontiguousarray(coefficients)
+        check_shape("combinations", "a basis", basis.shape, (len(coefficients), out.rows))
+        check_shape("combinations", "coefficients", coefficients.shape, (len(basis), out.columns))
+        arguments = out, basis.ravel(), *basis.shape, np.ascontiguousarray(coefficients)
         self._launch("basis.add_combinations", out, *arguments, dtype=FLOAT64, work=basis.size)
 
     def can_replay_basis(self, dtype: DType) -> bool:
@@ -111,14 +115,16 @@ class CpuKernels(CpuMinimizeKernels):
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
     ) -> None:
+        check_product("stack product", stack.shape[1:], v, out, None)
+        check_shape("stack product", "a result", out.array.shape, v.array.shape)
+        check_owners("stack product", owners, len(stack), v.columns)
         dtype = double_dtype(v.dtype) if precise else v.dtype
         shape = TileShape(dtype.name, VECTOR_BYTES // dtype.itemsize, False)
         buffer = aligned_zeros((self.threads, v.rows + 16), dtype)
         arguments = stack, np.asarray(owners, np.int64), v.rows, v.array, out.array, buffer
         program = self._program()
         program.add("products.stack", shape, v.array.shape, *arguments, work=v.rows * v.array.size // 4)
-        if v.columns >= _STACK_GROUP * self.threads and v.columns * v.dtype.itemsize > PANEL_BYTES:
-            program.group = _STACK_GROUP
+        program.prefer_column_groups(_STACK_GROUP)
         self._submit(program)
 
     def substitute(self, factor: Panels, v: Block, out: Block) -> None:
@@ -134,11 +140,13 @@ class CpuKernels(CpuMinimizeKernels):
         rows = v.rows + parts * int(v.rows - top)
         y = self.scratch(("substitution", rows), rows, v.columns, dtype)
         owners = factor.owners if is_stack else np.zeros(v.columns, np.int64)
+        check_product("substitution", (len(factor.order), len(factor.order)), v, out, None)
+        check_owners("substitution", owners, len(values), v.columns)
         arguments = *factor[:6], owners, values.shape[1], values, factor.scales, *arrays((v, y, out))
 
         program = self._program()
-        if is_stack and not parts and v.columns >= _STACK_GROUP * self.threads:
-            program.group = _STACK_GROUP
+        if is_stack and not parts:
+            program.prefer_column_groups(_STACK_GROUP)
         work = values.shape[1] * (v.columns if is_stack else 2 + v.columns // 2)
         for sweeps, first_part, count in (
             (Sweep.FORWARD, 0, parts),
@@ -168,7 +176,7 @@ class CpuKernels(CpuMinimizeKernels):
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         self._launch(
-            "vectors.update_residual", r, r, q, *_by_row_or_entry(weights), scalars.table, scalars.sums
+            "vectors.update_residual", r, r, q, *_by_row_or_entry(weights, r), scalars.table, scalars.sums
         )
         self._update_scalars(scalars, Stage.RESIDUAL, allreduce)
 
@@ -196,7 +204,7 @@ class CpuKernels(CpuMinimizeKernels):
     def update_iterate(
         self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
     ) -> None:
-        self._launch("vectors.update_iterate", p, x, p, z, *_by_row_or_entry(weights), scalars.table)
+        self._launch("vectors.update_iterate", p, x, p, z, *_by_row_or_entry(weights, p), scalars.table)
 
     def predict(
         self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
@@ -236,13 +244,16 @@ class CpuKernels(CpuMinimizeKernels):
     def _sparse_product(
         self, matrix: Csr, v: Block, out: Block, rhs: Any, weights: Any, sums: Any, precise: bool
     ) -> None:
+        check_sparse_product(matrix, v, out, rhs, weights, sums)
         if matrix.is_stack:
             shape = self._shape(v.dtype, v.columns)
+            if shape.along_rows:  # Each row has its own indices.
+                shape = TileShape(shape.dtype, 1, False, 1)
             shape = shape._replace(dtype=double_dtype(v.dtype).name) if precise else shape
             stored = *matrix.arrays[:2], *formats.parts(matrix, v.dtype), *arrays((v, out, rhs, sums))
             self._submit(
                 self._program(sums).add(
-                    "products.sparse_stack", shape, v.array.shape, *stored, work=matrix.data.size
+                    "products.sparse_stack", shape, out.array.shape, *stored, work=matrix.data.size
                 )
             )
             return
@@ -273,5 +284,6 @@ class CpuKernels(CpuMinimizeKernels):
         self._submit(self._program().add(name, _ANY_WIDTH, (1, columns), *arguments))
 
 
-def _by_row_or_entry(weights: Array | None) -> tuple[Array | None, Array | None]:
+def _by_row_or_entry(weights: Array | None, over: Block) -> tuple[Array | None, Array | None]:
+    check_weights("weighted update", weights, over)
     return (weights, None) if weights is None or weights.shape[1] == 1 else (None, weights)

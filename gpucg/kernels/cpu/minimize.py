@@ -11,6 +11,7 @@ from gpucg.kernels.cpu.vectors import CpuVectorKernels, arrays
 from gpucg.kernels.protocol.minimization import MOST_FUSED_PAIRS, FusedLimitedMemory, Secant
 from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
 from gpucg.kernels.rowwise.limited_memory import figures_per_problem
+from gpucg.kernels.shapes import check_launch, check_per_column
 
 
 class CpuMinimizeKernels(CpuVectorKernels):
@@ -28,6 +29,8 @@ class CpuMinimizeKernels(CpuVectorKernels):
             super().take_step(x, g, step, d, finished, new, secant)
             return
         s, y, share, moves, changes = secant or (None, None, None, None, None)
+        check_launch("take_step", x, (g, d, new, s, y, moves, changes))
+        check_per_column("take_step", x.columns, step, finished, share)
         arguments = arrays((g, step, d, finished, new, s, y, share if moves else None, moves, changes))
         program = Program(self.threads)
         program.add("minimize.take_step", NO_LANES, (x.rows, 1), x.columns, *arguments, work=8 * x.array.size)
@@ -62,6 +65,8 @@ class CpuMinimizeKernels(CpuVectorKernels):
         def run(
             d: Block, g: Block, secant: Secant, scaling: Any, pairs: Any, weight: Any, fallback: Any
         ) -> None:
+            check_launch("limited_memory", like, (d, g, secant.s, secant.y, scaling))
+            check_per_column("limited_memory", k, pairs, weight, fallback)
             numbers = n, k, memory, pairs, weight, fallback
             vectors = arrays((d, g, secant.s, secant.y, scaling, stored, figures))
             program = Program(self.threads)

@@ -14,6 +14,7 @@ from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.protocol.vectors import Coefficient
+from gpucg.kernels.shapes import check_launch, check_weights
 
 VECTOR_BYTES = 64
 PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
@@ -92,6 +93,7 @@ class CpuVectorKernels(Kernels):
         out.array[rows] += values
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
+        check_weights("scale_rows", weights, v)
         name = "vectors.scale_rows" if weights.shape[1] == 1 else "vectors.scale_entries"
         self._launch(name, v, out, weights, v, dtype=np.promote_types(v.dtype, out.dtype))
 
@@ -126,6 +128,7 @@ class CpuVectorKernels(Kernels):
     def _launch(
         self, name: str, over: Block, *arguments: Any, dtype: DType | None = None, work: int = 0
     ) -> None:
+        check_launch(name, over, arguments)
         shape = self._shape(dtype or over.dtype, over.columns)
         sums = arguments[-1] if getattr(arguments[-1], "ndim", 0) == 3 else None
         self._submit(self._program(sums).add(name, shape, over.array.shape, *arrays(arguments), work=work))

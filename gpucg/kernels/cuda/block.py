@@ -9,6 +9,7 @@ from gpucg.kernels.cuda.launching import CudaScalars, Launcher
 from gpucg.kernels.cuda.source import instance
 from gpucg.kernels.protocol.iteration import dependence
 from gpucg.kernels.rowwise.block_cg import WORK_MATRICES
+from gpucg.kernels.shapes import check_launch, check_product
 
 # As in block.cu.
 _SIDE = 16
@@ -48,10 +49,12 @@ class CudaBlockSteps:
         return self.results[0], self.results[1]
 
     def mix(self, out: Block, x: Block, coefficients: Array, base: Block | None = None) -> None:
+        check_product("mix", x.array.shape, Block(coefficients, x.dtype), out, base)
         self.launcher.over_block("mix", x, out, x, coefficients, base)
 
     def _grams(self, x: Block, y: Block, count: int) -> None:
         """The parts of xᴴ y, and if `count` is 2, of xᴴ x too."""
+        check_launch("gram", x, (y, self.partials))
         grid = self.tiles, self.parts, count
         sizes = np.int64(x.rows), np.int64(x.columns)
         self.launcher.run(instance("gram", *self.dtypes), grid, *sizes, x, y, self.partials)

@@ -20,6 +20,7 @@ from gpucg.kernels.protocol.iteration import BlockSteps, Product, StartAllreduce
 from gpucg.kernels.protocol.setup import MatrixProperties
 from gpucg.kernels.protocol.vectors import Allreduce
 from gpucg.kernels.scalars import Scalars, Stage
+from gpucg.kernels.shapes import check_owners, check_product, check_shape, check_sparse_product, check_weights
 
 _GRAPH_STEPS = 16
 _LONG_SOLVE = 512  # Steps after which two graphs go between reads, since overshooting then costs little.
@@ -95,6 +96,8 @@ class CudaKernels(CudaMinimizeKernels):
             dtype = group[0].v.dtype
             words = list[int]()
             for matrix, v, out, rhs, weights in group:
+                check_sparse_product(matrix, v, out, rhs, weights)
+                check_shape("products in turn", "an operand", v.array.shape, (v.rows, k))
                 arrays = (
                     *formats.plain(self.backend, matrix, dtype).arrays,
                     v.array,
@@ -117,6 +120,9 @@ class CudaKernels(CudaMinimizeKernels):
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
     ) -> None:
+        check_product("stack product", stack.shape[1:], v, out, None)
+        check_shape("stack product", "a result", out.array.shape, v.array.shape)
+        check_owners("stack product", owners, len(stack), v.columns)
         if id(owners) not in self._owners:
             self._owners[id(owners)] = owners, self.backend.asarray(owners.astype(np.int64))
         name = instance("stack_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype)
@@ -155,14 +161,13 @@ class CudaKernels(CudaMinimizeKernels):
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         def launch(*reduction: Any) -> None:
-            self._launcher.over_block("update_residual", r, r, q, *_weights(weights), *reduction)
+            self._launcher.over_block("update_residual", r, r, q, *_weights(weights, r), *reduction)
 
         self._reduce_into_scalars(launch, r, scalars, Stage.RESIDUAL, allreduce)
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
-        self._launcher.over_block(
-            "update_residual", r, r, q, *_weights(None), None, None, None, scalars.table, *NO_REDUCTION[-2:]
-        )
+        no_sums = None, None, None, scalars.table, *NO_REDUCTION[-2:]
+        self._launcher.over_block("update_residual", r, r, q, *_weights(None, r), *no_sums)
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
@@ -176,7 +181,7 @@ class CudaKernels(CudaMinimizeKernels):
     def update_iterate(
         self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
     ) -> None:
-        self._launcher.over_block("update_iterate", p, x, p, z, *_weights(weights), scalars.table)
+        self._launcher.over_block("update_iterate", p, x, p, z, *_weights(weights, p), scalars.table)
 
     def predict(
         self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
@@ -253,6 +258,7 @@ class CudaKernels(CudaMinimizeKernels):
         reduction: tuple[Any, ...],
     ) -> None:
         """Of the `reduction`, only the arguments after its space are given."""
+        check_sparse_product(matrix, v, out, rhs, weights, reduction[1] if reduction else None)
         csr, long_rows, longest, *packed, offsets = formats.stored(self.backend, matrix, v)
         wide = double_dtype(v.dtype) if precise else v.dtype
         index = csr.indptr.dtype
@@ -294,5 +300,6 @@ class CudaKernels(CudaMinimizeKernels):
             self._launcher.over_block("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
 
 
-def _weights(weights: Array | None) -> tuple[Array | None, np.int32]:
+def _weights(weights: Array | None, over: Block) -> tuple[Array | None, np.int32]:
+    check_weights("weighted update", weights, over)
     return weights, np.int32(weights is not None and weights.shape[1] > 1)

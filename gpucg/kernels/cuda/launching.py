@@ -9,6 +9,7 @@ from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Block, HostArray
 from gpucg.kernels.cuda.source import THREADS, WARP, instance
 from gpucg.kernels.scalars import Row
+from gpucg.kernels.shapes import check_launch
 
 _BLOCKS_PER_PROCESSOR = 8
 _NULL = np.uint64(0)
@@ -43,6 +44,7 @@ class Launcher:
 
     def over_block(self, kernel: str, over: Block, *arguments: Any, typed: bool = True) -> None:
         """A kernel whose first arguments are n, k and the lanes."""
+        check_launch(kernel, over, arguments)
         n = over.rows
         k = over.columns
         lanes = lanes_for(over.columns)

@@ -18,6 +18,7 @@ from gpucg.kernels.protocol.minimization import (
 )
 from gpucg.kernels.protocol.vectors import Allreduce, Coefficient
 from gpucg.kernels.rowwise.limited_memory import figures_per_problem
+from gpucg.kernels.shapes import check_launch
 
 # For up to so many rows, one block runs the two loops of L-BFGS in the time that their launches take.
 _BLOCK_ROWS = 200_000
@@ -63,7 +64,7 @@ class CudaMinimizeKernels(CudaVectorKernels):
         secant: Secant | None,
     ) -> None:
         s, y, share, *sums = secant or (None, None, 0.0, None, None)
-        first, second, third = map(self._coefficient, (step, finished, share))
+        first, second, third = (self._coefficient(value, x) for value in (step, finished, share))
         self._launcher.over_block("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
 
     def renew_scaling(
@@ -78,7 +79,8 @@ class CudaMinimizeKernels(CudaVectorKernels):
         if allreduce or n > _BLOCK_ROWS * k:
             super().renew_scaling(weights, moves, changes, due, allreduce)
             return
-        arguments = weights, moves, changes, *self._coefficient(1.0 * due)
+        arguments = weights, moves, changes, *self._coefficient(1.0 * due, weights)
+        check_launch("renew_scaling", weights, arguments)
         self._launcher.run(
             instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments
         )
@@ -95,10 +97,11 @@ class CudaMinimizeKernels(CudaVectorKernels):
             d: Block, g: Block, secant: Secant, scaling: Any, pairs: Any, weight: Any, fallback: Any
         ) -> None:
             numbers = (
-                *self._coefficient(1.0 * pairs),
-                *self._coefficient(weight),
-                *self._coefficient(fallback),
+                *self._coefficient(1.0 * pairs, like),
+                *self._coefficient(weight, like),
+                *self._coefficient(fallback, like),
             )
+            check_launch("limited_memory", like, (d, g, secant.s, secant.y, scaling))
             vectors = d, g, secant.s, secant.y, scaling, stored, figures
             self._launcher.run(instance("limited_memory", like.dtype), (k, 1), *sizes, *numbers, *vectors)
 

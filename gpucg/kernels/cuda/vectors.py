@@ -12,6 +12,7 @@ from gpucg.kernels.cuda.launching import Launcher, lanes_for
 from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.cuda.source import instance
 from gpucg.kernels.protocol.vectors import Coefficient, noise_at
+from gpucg.kernels.shapes import check_per_column, check_weights
 
 NO_REDUCTION = (None, None, None, None, np.int32(0), np.int32(0))
 
@@ -31,9 +32,11 @@ class CudaVectorKernels(PortableCudaKernels):
         if not out.dtype == x.dtype == (y or x).dtype:  # Only between the rounds of mixed precision.
             super().axpby(out, a, x, b, y)
             return
-        self._launcher.over_block("axpby", out, out, *self._coefficient(a), x, *self._coefficient(b), y)
+        first, second = (self._coefficient(value, out) for value in (a, b))
+        self._launcher.over_block("axpby", out, out, *first, x, *second, y)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
+        check_weights("scale_rows", weights, v)
         name = instance("scale_rows", v.dtype, out.dtype)
         weights = self.backend.cast(weights, real_dtype(v.dtype))
         self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
@@ -52,9 +55,10 @@ class CudaVectorKernels(PortableCudaKernels):
             [self._totals("gradient_products", 7, new, new, old, d), self.max_abs(new)[None, :]]
         )
 
-    def _coefficient(self, value: Coefficient) -> tuple[Array | None, np.float64]:
+    def _coefficient(self, value: Coefficient, over: Block) -> tuple[Array | None, np.float64]:
         if isinstance(value, float) or (isinstance(value, np.ndarray) and value.size == 1):
             return None, np.float64(np.ravel(value)[0])
+        check_per_column("with coefficients", over.columns, value)
         if isinstance(value, np.ndarray):  # This copy goes through pinned memory, so the host need not wait.
             return self.backend.cupy.array(value, dtype=FLOAT64, blocking=False), np.float64(0)
         return self.backend.cast(value, FLOAT64), np.float64(0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers_and_total
+from gpucg.kernels.shapes import check_shape
 
 _LEAST_WORKERS = 256
 
@@ -25,11 +26,13 @@ class RowwiseKernels(SparseKernels, ABC):
         return diagonal, sums, least
 
     def absolute_product(self, A: Csr, v: Array) -> Array:
+        check_shape("absolute_product", "an operand", v.shape, A.shape[1:])
         out = self.xp.empty(A.shape[0])
         self.run("absolute_product", A, *A.arrays, v, out)
         return out
 
     def rescale(self, A: Csr, left: Array, right: Array, dtype: DType) -> Csr:
+        check_shape("rescale", "scales", (*left.shape, *right.shape), A.shape)
         values = self.xp.empty(A.entries, dtype)
         self.run("rescale", A, *A.arrays, left, right, values)
         scaled = A.with_values(values)
@@ -37,6 +40,7 @@ class RowwiseKernels(SparseKernels, ABC):
         return scaled
 
     def select(self, A: Csr, keep: Array) -> Csr:
+        check_shape("select", "flags", keep.shape, (A.entries,))
         keep = keep.view(np.uint8) if keep.itemsize == 1 else (keep != 0).view(np.uint8)
         counts = self.xp.empty(A.shape[0], np.int64)
         self.run("count_kept", A, A.indptr, keep, counts)
@@ -51,6 +55,7 @@ class RowwiseKernels(SparseKernels, ABC):
         return keep
 
     def product(self, A: Csr, B: Csr, most: float = np.inf) -> Csr | None:
+        check_shape("product", "a second factor", B.shape, (A.shape[1], B.shape[1]))
         shape = (A.shape[0], B.shape[1])
         counts = self.xp.empty(A.shape[0], np.int64)
         workers, capacity = self._table_size(A, B, shape[1])

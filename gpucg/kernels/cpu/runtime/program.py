@@ -85,10 +85,11 @@ def call(name: str, *arguments: Argument) -> None:
 class Program:
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self.group = 0  # When set, threads take groups of this many columns instead of sharing the rows.
         self.row_parts = threads  # The most that may share the rows.
         self.work = 0
         self._columns = 0
+        self._preferred_group = 0
+        self._can_split_columns = True
         self._guard = 0
         self._words = bytearray()
         self._arrays: list[Argument] = []  # The words are bare addresses, so keep their owners alive.
@@ -109,6 +110,9 @@ class Program:
         tile_rows = max(_TILE_ENTRIES // max(columns, 1) // 16 * 16, 64)
         record = [address_of(name, signature), rows, columns, shape.width, shape.along_rows, tile_rows]
         record.append(self._guard)
+        # A loop that has the block's width compiled in always works on all of its columns.
+        if shape.columns or shape.along_rows or (self._words and columns != self._columns):
+            self._can_split_columns = False
         self._words += _LAUNCH.pack(*record, *values, *[0] * (MOST_ARGUMENTS - len(values)), *cuts)
         self._columns = columns
         self.work += work + 3 * rows * columns
@@ -123,6 +127,16 @@ class Program:
             yield
         finally:
             self._guard = 0
+
+    def prefer_column_groups(self, size: int) -> None:
+        """Let threads take groups of so many columns instead of sharing the rows, if every call allows it."""
+        self._preferred_group = size
+
+    @property
+    def group(self) -> int:
+        """How many columns a thread takes at a time, or 0 if the threads share the rows."""
+        has_enough = self._columns >= self._preferred_group * self.threads
+        return self._preferred_group if self._can_split_columns and has_enough else 0
 
     @property
     def is_serial(self) -> bool:
