@@ -4,10 +4,12 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from pathlib import Path
 
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_STATUS = "/proc/self/status"
 _USUAL_MEMORY = 32 << 30  # It is assumed where the system does not tell.
 
 
@@ -41,30 +43,48 @@ def available_cores() -> int:
     return math.ceil(min(cores, _cpu_quota()))
 
 
-def total_memory() -> int:
-    """That of the machine, or what its container or ulimit allows if that is less."""
+def _physical_memory() -> int:
+    """That of the machine, or what its container allows if that is less."""
     limits = control_group("memory.max", "memory/memory.limit_in_bytes")
     sizes = [int(limit) for limit in limits if limit.isdigit()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ImportError, OSError):
-        import resource
-
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            limit = resource.getrlimit(kind)[0]
-            if limit != resource.RLIM_INFINITY:
-                sizes.append(limit)
     return min(sizes, default=_USUAL_MEMORY)
+
+
+def _virtual_limits() -> dict[str, int]:
+    """Those that ulimit has set, under Linux's names for the sizes that they limit."""
+    if sys.platform == "win32":
+        return {}
+    import resource
+
+    kinds = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}
+    limits = {name: resource.getrlimit(kind)[0] for name, kind in kinds.items()}
+    return {name: limit for name, limit in limits.items() if limit != resource.RLIM_INFINITY}
+
+
+def total_memory() -> int:
+    """That of the machine, or what its container or ulimit allows if that is less."""
+    return min([_physical_memory(), *_virtual_limits().values()])
+
+
+def free_address_space() -> int:
+    """What ulimit still lets this process map. Pages count even if they are never touched."""
+    try:
+        rooms = [limit - 1024 * _kilobytes(_STATUS, name) for name, limit in _virtual_limits().items()]
+    except (OSError, LookupError):
+        rooms = []
+    return min(rooms, default=sys.maxsize)
 
 
 def free_memory() -> int:
     """What this process can still take. Where Linux does not tell, it is taken to be half of all."""
     try:
         available = _kilobytes("/proc/meminfo", "MemAvailable")
-        in_use = _kilobytes("/proc/self/status", "VmRSS")
+        resident = _kilobytes(_STATUS, "VmRSS")
     except (OSError, LookupError):
         return total_memory() // 2
-    return min(1024 * available, total_memory() - 1024 * in_use)
+    return min(1024 * available, _physical_memory() - 1024 * resident, free_address_space())
 
 
 def _kilobytes(path: str, name: str) -> int:

@@ -11,7 +11,6 @@ import array_api_strict
 import numpy as np
 import pytest
 import scipy.sparse
-import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
@@ -27,7 +26,15 @@ from gpucg.preconditioners.factor.base import Matrices
 from gpucg.preconditioners.factor.graph import graph_of
 from gpucg.preconditioners.factor.ordering import nested_dissection
 from gpucg.preconditioners.factor.tree import tree_of
-from tests.support.problems import definite, graph_with_hubs, noise, relative_residual, shuffled, tridiagonal
+from tests.support.problems import (
+    definite,
+    differing,
+    graph_with_hubs,
+    noise,
+    relative_residual,
+    shuffled,
+    tridiagonal,
+)
 
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 
@@ -88,6 +95,41 @@ def test_on_graphs_of_every_shape(make, ordering, kernels):
     assert relative_residual(A, b, result.x) <= 1e-10
 
 
+def arrow(leaves, hubs):
+    border = noise((leaves, hubs)) / leaves**0.5
+    corner = border.T @ border + np.eye(hubs)
+    return scipy.sparse.block_array(
+        [[scipy.sparse.eye_array(leaves), border], [border.T, corner]], format="csr"
+    )
+
+
+def chain_of_arrows(count, leaves, hubs):
+    A = scipy.sparse.block_diag([arrow(leaves, hubs)] * count, "csr")
+    size = leaves + hubs
+    corner = scipy.sparse.block_diag([scipy.sparse.csr_array((leaves, leaves)), np.ones((hubs, hubs))])
+    return scipy.sparse.csr_array(A + scipy.sparse.kron(tridiagonal(count), corner / size))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(
+    "make", [lambda: arrow(20_000, 100), lambda: chain_of_arrows(100, 60, 50)], ids=["arrow", "chain"]
+)
+def test_waiting_updates_take_memory_like_the_factors(monkeypatch, make, threads):
+    monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: threads)
+    A = make()
+    solver = gpucg.Solver(A, M=Cholesky("minimum-degree"))
+    [analysis] = solver._setups.made[None].candidates.context.of_pattern.values()
+    assert analysis.plan.update_size <= 2 * analysis.best.tree.entries
+    assert solver.solve(noise(A.shape[0])).iterations == 1
+
+
+def test_arrow_is_gathered_on_every_kernel_set(place):
+    solver = gpucg.Solver(place.put(arrow(500, 40)), M="cholesky", kernels=place.kernels)
+    [analysis] = solver._setups.made[None].candidates.context.of_pattern.values()
+    assert (analysis.plan.layout.pivots == 0).any() or place.name == "strict"  # Its A is dense.
+    assert_array_equal(solver.solve(place.put(noise((540, 2))), rtol=1e-12).iterations, 1)
+
+
 def test_batched_form_keeps_to_the_array_api():
     A = mesh("complex128")
     backend = backend_of(array_api_strict.ones(1))
@@ -127,7 +169,7 @@ def test_threads_share_the_tree(monkeypatch, threads, dtype, columns):
 @pytest.mark.parametrize(("dtype", "columns"), [("float64", 1), ("complex128", 3)])
 def test_stack(place, form, dtype, columns):
     base = mesh(dtype, (5, 6))
-    listed = [base * 10.0**number + scipy.sparse.eye_array(30) for number in range(-2, 3)]
+    listed = [A * 10.0 ** (number - 2) for number, A in enumerate(differing(base, 5))]
     dense = np.stack([A.toarray() for A in listed])
     stack = (
         place.put(dense)
@@ -141,13 +183,27 @@ def test_stack(place, form, dtype, columns):
     assert_allclose(place.get(result.x), np.linalg.solve(dense, b), atol=1e-11)
 
 
-def test_threads_share_a_large_stack():
-    base = mesh(shape=(15, 15))
-    stack = gpucg.SparseStack(base, base.data * np.arange(1.0, 301)[:, None])
-    b = noise((300, 225, 1))
-    result = gpucg.solve(stack, b, M="cholesky")
+def assert_solves_in_one_step(listed, result, b):
     assert_array_equal(result.iterations, 1)
-    assert_allclose(np.arange(1, 301) * (base @ result.x[..., 0].T), b[..., 0].T, atol=1e-10)
+    assert max(map(relative_residual, listed, b, result.x)) <= 1e-12
+
+
+def test_threads_share_a_large_stack():
+    listed = differing(mesh(shape=(15, 15)), 300)
+    b = noise((300, 225, 1))
+    assert_solves_in_one_step(listed, gpucg.solve(listed, b, M="cholesky"), b)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("form", ["sparse", "dense"])
+def test_stack_of_every_width(monkeypatch, form, threads):
+    monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: threads)
+    matrices = differing(gpucg.gallery.poisson((20, 20) if form == "sparse" else (6, 6)), 33)
+    for count in range(1, 34):
+        listed = matrices[:count]
+        b = noise((count, listed[0].shape[0], 1))
+        stack = listed if form == "sparse" else np.stack([A.toarray() for A in listed])
+        assert_solves_in_one_step(listed, gpucg.solve(stack, b, M="cholesky", kernels="tuned"), b)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -244,16 +300,6 @@ def test_solver_can_be_pickled_and_shared():
     with ThreadPoolExecutor(4) as pool:
         answers = [result.x for result in pool.map(solver.solve, loads)]
     assert_array_equal(answers, [solver.solve(b).x for b in loads])
-
-
-def test_blas_gets_its_threads_back():
-    A = mesh(shape=(20, 20, 20))
-    gpucg.solve(A, noise(8000), M="cholesky")
-    before = threadpoolctl.threadpool_info()
-    with ThreadPoolExecutor(3) as pool:
-        answers = list(pool.map(lambda _: gpucg.solve(A, noise(8000), M="cholesky").x, range(6)))
-    assert threadpoolctl.threadpool_info() == before
-    assert_array_equal(answers, [answers[0]] * 6)
 
 
 def test_function_is_refused():

@@ -106,8 +106,10 @@ class Number(IntEnum):
     MINUS_ONE = 0
     ZERO = 1
     ONE = 2
-    SEED = 3  # Each panel starts from it.
-    NULL_PIVOT = 4  # A pivot that is no larger is replaced by 1.
+    NULL_PIVOT = 3  # A pivot that is no larger is replaced by 1.
+    LIFT = 4  # A power of two. While a front is worked on, L is so many times too large.
+    SEED = 5  # Each lifted panel starts from it.
+    NEGLIGIBLE = 6  # An entry of L that is no larger may be the seed's, and becomes zero.
 
 
 class Sweep(IntEnum):

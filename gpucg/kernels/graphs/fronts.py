@@ -31,8 +31,11 @@ def find_tree(
                 below = above
 
 
-def number_by_postorder(n: int, parents: Any, sizes: Any, firsts: Any, numbers: Any) -> None:
-    """Number a forest so that each subtree is a range that ends in its root. `sizes` starts at 1."""
+def number_by_postorder(n: int, parents: Any, sizes: Any, leaders: Any, firsts: Any, numbers: Any) -> None:
+    """Number a forest so that each subtree is a range that ends in its root. `sizes` starts at 1.
+
+    Children keep their order, except that the one which `leaders` names for its parent comes first.
+    """
     for place in range(n):
         if parents[place] != NONE:
             sizes[parents[place]] += sizes[place]
@@ -43,10 +46,22 @@ def number_by_postorder(n: int, parents: Any, sizes: Any, firsts: Any, numbers: 
         if parent == NONE:
             numbers[place] = unused - 1
             unused -= sizes[place]
+        elif leaders[parent] == place:
+            numbers[place] = numbers[parent] - sizes[parent] + sizes[place]
         else:
             numbers[place] = firsts[parent] - 1
             firsts[parent] -= sizes[place]
         firsts[place] = numbers[place]
+
+
+def find_largest_children(n: int, parents: Any, sizes: Any, largest: Any) -> None:
+    """By the size of their subtrees. `sizes` starts at 1, and `largest` at NONE."""
+    for place in range(n):
+        parent = parents[place]
+        if parent != NONE:
+            sizes[parent] += sizes[place]
+            if largest[parent] == NONE or sizes[place] > sizes[largest[parent]]:
+                largest[parent] = place
 
 
 def count_rows(

@@ -16,6 +16,7 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.factor.base import Factor, Matrices, rounding_of
 from gpucg.preconditioners.factor.dense_blocks import adjoint, inverse_factors
+from gpucg.preconditioners.factor.gathering import with_gatherers
 from gpucg.preconditioners.factor.graph import Graph
 from gpucg.preconditioners.factor.layout import layout_of, starts_of
 from gpucg.preconditioners.factor.levelled import Entries, by_rows, levelled_factor
@@ -32,7 +33,8 @@ class Batch(NamedTuple):
 
 class BatchedPlan:
     def __init__(self, graph: Graph, tree: FrontTree, loops: HostLoops) -> None:
-        pivots = size_class(tree.pivots)
+        tree, _ = with_gatherers(tree, np.zeros(len(tree.parents), np.int64), loops)
+        pivots = size_class(np.maximum(tree.pivots, 1))
         heights = pivots + size_class(tree.heights - tree.pivots)
         keys = np.stack([heights, pivots, -tree.depths])
         sequence = np.lexsort(keys)

@@ -44,6 +44,9 @@ def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoo
     loops.run(
         fronts.list_rows, graph.nodes, *edges, node_order, graph.weights, front_of, parents, seen, ends, rows
     )
+    for gatherer in np.flatnonzero(pivots == 0)[::-1].tolist():  # It has all the rows of its parent.
+        own, parent = row_starts[[gatherer, parents[gatherer]]]
+        rows[own : own + heights[gatherer]] = rows[parent : parent + heights[gatherer]]
     places = inverse_permutation(order)
     return Layout(order, places, parents, pivots, heights, starts_of(pivots), row_starts, rows)
 

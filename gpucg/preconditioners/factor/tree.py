@@ -26,6 +26,15 @@ class FrontTree:
     firsts: HostArray  # The subtree of a front is the range from this one up to itself.
     depths: HostArray
 
+    @classmethod
+    def of(
+        cls, front_of: HostArray, parents: HostArray, pivots: HostArray, heights: HostArray, loops: HostLoops
+    ) -> "FrontTree":
+        firsts = np.arange(len(parents), dtype=INDEX)
+        depths = np.empty(len(parents), INDEX)
+        loops.run(fronts.describe_tree, len(parents), parents, firsts, depths)
+        return cls(front_of, parents, pivots, heights, firsts, depths)
+
     @cached_property
     def flops(self) -> HostArray:
         passed_up = (self.heights - self.pivots).astype(float)
@@ -56,9 +65,7 @@ def tree_of(graph: Graph, order: HostArray, loops: HostLoops) -> FrontTree:
     loops.run(fronts.find_tree, n, *edges, order, places, parents, np.empty(n, INDEX))
 
     # A postorder has the same factor, and makes each subtree a range.
-    sizes = np.ones(n, INDEX)
-    numbers = np.full(n + 1, NONE, INDEX)  # The last entry maps NONE to itself.
-    loops.run(fronts.number_by_postorder, n, parents, sizes, np.empty(n, INDEX), numbers)
+    numbers, sizes = _postorder(parents, np.full(n, NONE, INDEX), loops)
     old_places = np.empty(n, np.intp)
     old_places[numbers[:n]] = everyone
     order = order[old_places]
@@ -78,8 +85,23 @@ def tree_of(graph: Graph, order: HostArray, loops: HostLoops) -> FrontTree:
     kept = np.flatnonzero(tops == everyone)
     numbers[kept] = everyone[: len(kept)]
     numbers[:n] = numbers[tops]
-    parents = numbers[parents[kept]]
-    firsts = everyone[: len(kept)].copy()
-    depths = np.empty(len(kept), INDEX)
-    loops.run(fronts.describe_tree, len(kept), parents, firsts, depths)
-    return FrontTree(numbers[places], parents, pivots[kept].astype(np.int64), heights[kept], firsts, depths)
+
+    # The updates of a front's other children must not wait while its largest subtree is factorised.
+    merged_parents = numbers[parents[kept]]
+    largest = np.full(len(kept), NONE, INDEX)
+    loops.run(fronts.find_largest_children, len(kept), merged_parents, np.ones(len(kept), INDEX), largest)
+    renumbered, _ = _postorder(merged_parents, largest, loops)
+    numbers = renumbered[numbers]
+    kept[renumbered[:-1]] = kept.copy()
+    return FrontTree.of(
+        numbers[places], numbers[parents[kept]], pivots[kept].astype(np.int64), heights[kept], loops
+    )
+
+
+def _postorder(parents: HostArray, leaders: HostArray, loops: HostLoops) -> tuple[HostArray, HostArray]:
+    """The new numbers, with a last entry that maps NONE to itself, and the sizes of the subtrees."""
+    n = len(parents)
+    sizes = np.ones(n, INDEX)
+    numbers = np.full(n + 1, NONE, INDEX)
+    loops.run(fronts.number_by_postorder, n, parents, sizes, leaders, np.empty(n, INDEX), numbers)
+    return numbers, sizes

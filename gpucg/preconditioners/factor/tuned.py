@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import threading
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,20 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import Block, DType, HostArray, real_dtype
 from gpucg.kernels.cpu.kernels import CpuKernels
 from gpucg.kernels.cpu.layout import Number, Panels
-from gpucg.kernels.cpu.runtime.blas import blas_threads, gemm_and_herk
+from gpucg.kernels.cpu.runtime.blas import (
+    blas_threads,
+    check_room_for_buffers,
+    gemm_and_herk,
+    threads_allowed_here,
+)
 from gpucg.kernels.cpu.runtime.program import call
+from gpucg.kernels.cpu.runtime.threads import run_uninterrupted, start_helpers
 from gpucg.kernels.graphs import fronts
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.preconditioners.factor.base import Factor, Matrices, null_pivot, rounding_of
+from gpucg.preconditioners.factor.gathering import with_gatherers
 from gpucg.preconditioners.factor.graph import INDEX, Graph
 from gpucg.preconditioners.factor.layout import layout_of, sorted_by_key, starts_of
 from gpucg.preconditioners.factor.sharing import share_fronts
@@ -25,6 +31,8 @@ from gpucg.preconditioners.factor.tree import FrontTree
 
 _LOOP = "plain.gpucg.kernels.cpu.loops.multifrontal.factorise"
 _WORK_PER_CALL = 5e9  # That is a fraction of a second, after which Python can see Ctrl-C.
+_HEADROOM = 8  # Bits above a lifted front. No entry of a definite matrix exceeds its unit diagonal.
+_SEED_GROWTH = 256  # Dividing by small pivots makes the seed's traces larger than it is.
 _LEAST_JOB = 3e7  # A thread's share of a stack must have this much work.
 _THREADED_TOP = (
     3e8  # With fewer flops at the top of the tree, waking BLAS's threads costs more than it saves.
@@ -61,6 +69,7 @@ class TunedPlan:
     def __init__(self, graph: Graph, tree: FrontTree, loops: HostLoops) -> None:
         self.loops = loops
         part_of, self.parts = share_fronts(tree, loops.threads)
+        tree, part_of = with_gatherers(tree, part_of, loops)
         sequence = np.argsort(part_of, kind="stable")
         part_of = part_of[sequence]
         self.layout = layout = layout_of(graph, tree, sequence, loops)
@@ -93,13 +102,8 @@ class TunedPlan:
     ) -> tuple[Factor, HostArray]:
         layout = self.layout
         job = _Factorisation(self, matrices, dtype, rounding_of(A, dtype))
-        try:
-            if self.parts:
-                job.share_the_fronts()
-            else:
-                job.share_the_matrices()
-        finally:
-            job.has_ended.set()
+        job.compile()
+        run_uninterrupted(job.share_the_fronts if self.parts else job.share_the_matrices, job.cancel)
         panels = Panels(
             self.part_starts,
             layout.pivot_starts,
@@ -122,7 +126,8 @@ class _Factorisation:
         self.scales = np.ascontiguousarray(matrices.scales[plan.layout.order].T)
         self.values = np.empty((self.count, plan.panel_starts[-1]), dtype)
         self.pivots = np.empty(self.scales.shape, real_dtype(dtype))
-        self.has_ended = threading.Event()  # After Ctrl-C, it tells the other threads to stop.
+        self.is_cancelled = False
+        self.top_threads = threads_allowed_here(plan.parts) if plan.top_flops > _THREADED_TOP else 1
 
         data = matrices.values if matrices.values.flags.forc else np.ascontiguousarray(matrices.values)
         steps = [stride // data.itemsize for stride in data.strides]
@@ -132,39 +137,68 @@ class _Factorisation:
         self.numbers = np.zeros(len(Number), dtype)
         self.numbers[Number.MINUS_ONE] = -1
         self.numbers[Number.ONE] = 1
-        self.numbers[Number.SEED] = np.finfo(dtype).smallest_normal ** 0.4  # Its square is still normal.
         self.numbers[Number.NULL_PIVOT] = null_pivot(rounding)
+        limits = np.finfo(dtype)
+        lift = 2.0 ** ((limits.maxexp - _HEADROOM) // 2)
+        seed_of_factor = 4 * float(limits.smallest_normal) ** 0.5
+        self.numbers[Number.LIFT] = lift
+        self.numbers[Number.SEED] = seed_of_factor * lift
+        self.numbers[Number.NEGLIGIBLE] = _SEED_GROWTH * seed_of_factor / lift
+
+    def compile(self) -> None:
+        """A call without fronts compiles the loop here, where Ctrl-C can end that and BLAS is not limited."""
+        call(_LOOP, 0, 0, *self._arguments(range(0), np.empty(0, self.dtype)))
+
+    def cancel(self) -> None:
+        self.is_cancelled = True
 
     def share_the_fronts(self) -> None:
         plan = self.plan
         updates = np.empty(plan.update_size, self.dtype)
+        start_helpers(plan.parts)
+        check_room_for_buffers(plan.parts + self.top_threads - 1)
         *parts, top = itertools.pairwise(plan.part_starts.tolist())
         for member in range(self.count):
             members = range(member, member + 1)
-            with blas_threads(1):
-                plan.loops.run_jobs([functools.partial(self._run, members, *part, updates) for part in parts])
-            with blas_threads(plan.parts if plan.top_flops > _THREADED_TOP else 1):
-                self._run(members, *top, updates)
+            plan.loops.run_jobs([functools.partial(self._run, members, *part, updates, 1) for part in parts])
+            self._run(members, *top, updates, self.top_threads)
 
     def share_the_matrices(self) -> None:
         plan = self.plan
         work = plan.work_before[-1]
         even_share = max(self.count / (4 * plan.loops.threads), _LEAST_JOB / work)
         step = max(1, int(min(even_share, _WORK_PER_CALL / work)))
+        groups = [range(first, min(first + step, self.count)) for first in range(0, self.count, step)]
+        workers = min(len(groups), plan.loops.threads)
+        spaces = [np.empty(plan.update_size, self.dtype) for _ in range(workers)]
+        start_helpers(workers)
+        check_room_for_buffers(workers)
 
         def run(members: range) -> None:
-            self._run(members, 0, len(plan.work_before), np.empty(plan.update_size, self.dtype))
+            updates = spaces.pop()
+            self._run(members, 0, len(plan.work_before), updates, 1)
+            spaces.append(updates)
 
-        groups = [range(first, min(first + step, self.count)) for first in range(0, self.count, step)]
-        with blas_threads(1):
-            plan.loops.run_jobs([functools.partial(run, members) for members in groups])
+        plan.loops.run_jobs([functools.partial(run, members) for members in groups])
 
-    def _run(self, members: range, first_front: int, end_front: int, updates: HostArray) -> None:
+    def _run(
+        self, members: range, first_front: int, end_front: int, updates: HostArray, threads: int
+    ) -> None:
         """Several members must have so little work that one call does all their fronts."""
+        work_before = self.plan.work_before
+        arguments = self._arguments(members, updates)
+        while first_front < end_front and not self.is_cancelled:
+            enough = work_before[first_front] + _WORK_PER_CALL
+            end = min(int(work_before.searchsorted(enough, "right")), end_front)
+            with blas_threads(threads):
+                call(_LOOP, first_front, end, *arguments)
+            first_front = end
+
+    def _arguments(self, members: range, updates: HostArray) -> tuple[Any, ...]:
         plan = self.plan
         layout = plan.layout
         n = len(layout.order)
-        arguments: tuple[Any, ...] = (
+        return (
             *(members.start, members.stop, n, self.values.shape[1]),
             *self.matrix,
             *(layout.order, layout.places, layout.pivot_starts, layout.row_starts, layout.rows),
@@ -172,8 +206,3 @@ class _Factorisation:
             *(*gemm_and_herk(self.dtype), self.numbers),
             *(np.empty(n, INDEX), np.empty(n, INDEX), updates, self.values, self.pivots),
         )
-        while first_front < end_front and not self.has_ended.is_set():
-            enough = plan.work_before[first_front] + _WORK_PER_CALL
-            end = min(int(plan.work_before.searchsorted(enough, "right")), end_front)
-            call(_LOOP, first_front, end, *arguments)
-            first_front = end

@@ -3,6 +3,9 @@
 A front's panel holds its columns of L, and its update matrix what it passes to its parent. Both are stored by
 columns, and only their lower triangles mean anything. The diagonal of L is stored as its reciprocal.
 The rows of A are read as columns, so what is factorised is the complex conjugate of A.
+
+Fill decays until it is subnormal, and slow, unless each panel starts from a tiny seed whose square is normal.
+A front is lifted to the top of the range, so that the seed hides only what is about to underflow anyway.
 """
 
 import math
@@ -11,7 +14,7 @@ from typing import Any, NamedTuple
 from gpucg.kernels.cpu.layout import Number
 from gpucg.kernels.cpu.loops.foreign import call_fortran, shifted
 
-MINUS_ONE, ZERO, ONE, SEED, NULL_PIVOT = map(int, Number)
+MINUS_ONE, ZERO, ONE, NULL_PIVOT, LIFT, SEED, NEGLIGIBLE = map(int, Number)
 _BLOCK = 8  # BLAS gains nothing on fewer columns than this.
 _LOWER, _AS_IT_IS, _ADJOINT = map(ord, "LNC")
 
@@ -46,6 +49,7 @@ def factorise(
         pivot_starts, row_starts, rows, child_starts, children, update_starts, updates, local, relative
     )
     blas = Blas(gemm, herk, numbers)
+    lift = numbers[LIFT].real
     for member in range(first_member, end_member):
         entries = shifted(data, member * member_step)
         scale = shifted(scales, member * n)
@@ -57,7 +61,6 @@ def factorise(
             for place in range(height):
                 local[rows[row_starts[front] + place]] = place
 
-            # Fill decays until it is subnormal, and slow, unless the panel starts from a tiny seed.
             seed = numbers[SEED]
             for entry in range(width * height):
                 panel[entry] = seed
@@ -67,7 +70,8 @@ def factorise(
                 for entry in range(indptr[row], indptr[row + 1]):
                     other = places[indices[entry]]
                     if other >= unknown:
-                        column[local[other]] += entries[entry * entry_step] * scale[unknown] * scale[other]
+                        scaled = entries[entry * entry_step] * scale[unknown] * scale[other]
+                        column[local[other]] += scaled * (lift * lift)
             _add_children(fronts, front, panel, 0, width, height)
 
             _factorise_panel(blas, panel, width, height, shifted(pivots, member * n + first))
@@ -77,6 +81,20 @@ def factorise(
                 update = shifted(updates, update_starts[front])
                 _subtract_gram(blas, shifted(panel, width), height, rest, width, ZERO, update, rest)
                 _add_children(fronts, front, update, width, height, height)
+            _lower_panel(panel, width, height, lift, numbers[NEGLIGIBLE].real)
+
+
+def _lower_panel(panel: Any, width: int, height: int, lift: float, negligible: float) -> None:
+    """Undo the lift, and remove what the seed has left."""
+    threshold = negligible * lift
+    drop = 1 / lift
+    for column in range(width):
+        target = shifted(panel, column * height + column)
+        reciprocal = target[0] * lift
+        for row in range(height - column):
+            entry = target[row]
+            target[row] = 0 if abs(entry.real) + abs(entry.imag) <= threshold else entry * drop
+        target[0] = reciprocal
 
 
 def _add_children(fronts: Fronts, front: int, target: Any, low: int, high: int, height: int) -> None:
@@ -101,7 +119,7 @@ def _factorise_panel(blas: Blas, panel: Any, width: int, height: int, pivots: An
     for start in range(0, width, _BLOCK):
         end = min(start + _BLOCK, width)
         for column in range(start, end):
-            _eliminate(panel, start, column, height, blas.numbers[NULL_PIVOT].real, pivots)
+            _eliminate(panel, start, column, height, blas.numbers, pivots)
         if end == width:
             return
         # The columns that are done form a left half of this size, which now updates its right half.
@@ -123,7 +141,7 @@ def _factorise_panel(blas: Blas, panel: Any, width: int, height: int, pivots: An
             )  # fmt: skip
 
 
-def _eliminate(panel: Any, start: int, column: int, height: int, null_pivot: float, pivots: Any) -> None:
+def _eliminate(panel: Any, start: int, column: int, height: int, numbers: Any, pivots: Any) -> None:
     """Finish a column, which lacks only the updates from those since `start`."""
     target = shifted(panel, column * height)
     for earlier in range(start, column):
@@ -131,9 +149,10 @@ def _eliminate(panel: Any, start: int, column: int, height: int, null_pivot: flo
         factor = source[column].conjugate()
         for row in range(column, height):
             target[row] -= factor * source[row]
-    pivot = target[column].real
+    lift = numbers[LIFT].real
+    pivot = target[column].real / (lift * lift)
     pivots[column] = pivot
-    target[column] = 1 / math.sqrt(pivot) if pivot > null_pivot else 1.0
+    target[column] = 1 / (lift * math.sqrt(pivot) if pivot > numbers[NULL_PIVOT].real else lift)
     reciprocal = target[column].real
     for row in range(column + 1, height):
         target[row] *= reciprocal

@@ -5,13 +5,14 @@ import ctypes
 import functools
 import os
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
 
 from gpucg.backends.storage import DType
+from gpucg.machine import free_address_space
 
 _ROUTINES = {
     "float32": ("sgemm", "ssyrk"),
@@ -19,6 +20,8 @@ _ROUTINES = {
     "complex64": ("cgemm", "cherk"),
     "complex128": ("zgemm", "zherk"),
 }
+# SciPy's wheels give OpenBLAS's names a prefix, and build it with smaller buffers than the default.
+_OPENBLAS_BUFFERS = {"scipy_openblas": 33 << 20, "openblas": 129 << 20}
 
 
 @functools.cache
@@ -30,62 +33,124 @@ def gemm_and_herk(dtype: DType) -> tuple[int, ...]:
     return tuple(pointer_of(capsule, name_of(capsule)) for capsule in capsules)
 
 
+class _Library(NamedTuple):
+    """How to limit the threads of one BLAS."""
+
+    threads: Callable[[], int]
+    swap: Callable[[int], int]  # It sets the limit, and returns the argument that undoes this.
+    is_per_thread: bool
+    buffer_bytes: int = 0  # What it maps for each thread that calls it.
+
+
+def _swapping(threads: Callable[[], int], set_threads: Callable[[int], object]) -> Callable[[int], int]:
+    def swap(count: int) -> int:
+        before = threads()
+        set_threads(count)
+        return before
+
+    return swap
+
+
+def _library_of(controller: Any) -> _Library | None:
+    """None for an OpenBLAS with 64-bit integers, such as NumPy's own, which the loops never call.
+
+    The scope of threadpoolctl's setters depends on its version and on the thread that first used them.
+    So it only finds the libraries, and their own functions are called.
+    """
+    symbols = controller.dynlib
+    if controller.internal_api == "mkl":
+        return _Library(symbols.MKL_Get_Max_Threads, symbols.MKL_Set_Num_Threads_Local, True)
+    if controller.internal_api != "openblas":
+        threads = controller.get_num_threads
+        return _Library(threads, _swapping(threads, controller.set_num_threads), False)
+    for prefix, buffer_bytes in _OPENBLAS_BUFFERS.items():
+        if hasattr(symbols, f"{prefix}_get_num_threads"):
+            is_openmp = controller.threading_layer == "openmp" and hasattr(symbols, "omp_set_num_threads")
+            threads = getattr(symbols, "omp_get_max_threads" if is_openmp else f"{prefix}_get_num_threads")
+            set_threads = getattr(
+                symbols, "omp_set_num_threads" if is_openmp else f"{prefix}_set_num_threads"
+            )
+            return _Library(threads, _swapping(threads, set_threads), is_openmp, buffer_bytes)
+    return None
+
+
 @functools.cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+def _libraries() -> list[_Library]:
+    controllers = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in map(_library_of, controllers) if library]
 
 
-class _ThreadLimit:
-    """BLAS has one limit for the whole process, so callers that want different ones take turns."""
+def check_room_for_buffers(threads: int) -> None:
+    """If OpenBLAS cannot map a buffer, it tries again for ever."""
+    needed = threads * max((library.buffer_bytes for library in _libraries()), default=0)
+    if needed > free_address_space():
+        raise MemoryError(
+            f"The factorisation needs {needed >> 20} MiB for the buffers of BLAS, which the limit on this "
+            "process's virtual memory does not leave; raise it (ulimit -v, ulimit -d), or use M='amg'."
+        )
+
+
+class _ProcessLimit:
+    """The limit of the libraries that have one for all threads. Callers that want different ones take turns."""
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
         self.holders = 0
         self.threads = 0
-        self.original: list[int] = []
+        self.lowered: list[tuple[_Library, int]] = []
 
     def acquire(self, threads: int) -> None:
         with self.changed:
             self.changed.wait_for(lambda: not self.holders or self.threads == threads)
             if not self.holders:
                 self.threads = threads
-                self.original = [library.get_num_threads() or 1 for library in _libraries()]
-                _set_threads([min(threads, allowed) for allowed in self.original])
+                for library in _libraries():
+                    if not library.is_per_thread and (before := library.threads()) > threads:
+                        self.lowered.append((library, before))
+                        library.swap(threads)
             self.holders += 1
 
     def release(self) -> None:
         with self.changed:
             self.holders -= 1
             if not self.holders:
-                _set_threads(self.original)
+                self.restore()
                 self.changed.notify_all()
 
+    def restore(self) -> None:
+        for library, before in self.lowered:
+            if library.threads() == self.threads:  # Otherwise the user has set it in the meantime.
+                library.swap(before)
+        self.lowered.clear()
 
-def _set_threads(counts: list[int]) -> None:
-    for library, count in zip(_libraries(), counts, strict=True):
-        library.set_num_threads(count)
 
-
-_limit = _ThreadLimit()
+_limit = _ProcessLimit()
 
 
 def _forget_holders() -> None:
     """The threads of the parent that held the limit do not exist in a child."""
     global _limit
-    if _limit.holders:
-        _set_threads(_limit.original)
-    _limit = _ThreadLimit()
+    _limit.restore()
+    _limit = _ProcessLimit()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_holders)
 
 
+def threads_allowed_here(most: int) -> int:
+    """`most`, or the user's limit for this thread if that is lower. Other threads do not inherit it."""
+    return min([most, *(library.threads() for library in _libraries() if library.is_per_thread)])
+
+
 @contextlib.contextmanager
 def blas_threads(most: int) -> Iterator[None]:
-    limit = _limit
-    limit.acquire(most)
-    try:
+    """Limit the calls that this thread makes. Ctrl-C could skip the end, so keep it off the main thread."""
+    with contextlib.ExitStack() as undo:
+        limit = _limit
+        limit.acquire(most)
+        undo.callback(limit.release)
+        for library in _libraries():
+            if library.is_per_thread:
+                undo.callback(library.swap, library.swap(most))
         yield
-    finally:
-        limit.release()

@@ -49,10 +49,14 @@ class _ThreadPool:
         self.avoided: int | None = None
 
     def grow(self, helpers: int) -> None:
+        """It stays smaller if the system refuses a thread."""
         while len(self.queues) < helpers:
             jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
             helper = threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True)
-            helper.start()
+            try:
+                helper.start()
+            except RuntimeError:
+                return
             weakref.finalize(self, jobs.put, None).atexit = False
             self.queues.append(jobs)
             self.helpers.append(helper.native_id or 0)
@@ -68,18 +72,29 @@ class _ThreadPool:
                     os.sched_setaffinity(helper, os.sched_getaffinity(0) - {core})
 
 
+def _pool(role: str, helpers: int) -> _ThreadPool:
+    pool: _ThreadPool | None = getattr(_local, role, None)
+    if pool is None or pool.process != os.getpid():
+        pool = _ThreadPool()
+        setattr(_local, role, pool)
+    pool.grow(helpers)
+    return pool
+
+
+def start_helpers(parts: int) -> None:
+    """Start now the threads that `run_parallel` would start, so that their memory is already taken."""
+    _pool("helpers", parts - 1)
+
+
 def run_parallel(task: Callable[[int], None], parts: int) -> None:
     """Run ``task(0)`` here, and offer ``task(1) … task(parts − 1)`` to helpers. The first ends the work."""
     if parts == 1:
         task(0)
         return
-    pool = getattr(_local, "pool", None)
-    if pool is None or pool.process != os.getpid():
-        pool = _local.pool = _ThreadPool()
-    pool.grow(parts - 1)
+    pool = _pool("helpers", parts - 1)
     pool.avoid_this_core()
-    for part in range(1, parts):
-        pool.queues[part - 1].put((task, part))
+    for part, jobs in enumerate(pool.queues[: parts - 1], start=1):
+        jobs.put((task, part))
     task(0)
 
 
@@ -111,3 +126,38 @@ def run_jobs(jobs: Sequence[Callable[[], None]], threads: int) -> None:
                 raise error
     finally:
         waiting.clear()
+
+
+def run_uninterrupted(job: Callable[[], None], cancel: Callable[[], None]) -> None:
+    """Run a job that must get to its own clean-up. On Ctrl-C, `cancel` asks it to end soon.
+
+    Python runs signal handlers in the main thread alone, so that one leaves the job to a deputy and waits.
+    """
+    is_interruptible = threading.current_thread() is threading.main_thread() and not sys.is_finalizing()
+    deputies = _pool("deputy", 1).queues if is_interruptible else []
+    if not deputies:
+        job()
+        return
+    errors: list[BaseException] = []
+
+    def work(part: int) -> None:
+        try:
+            job()
+        except BaseException as error:
+            errors.append(error)
+
+    def wait() -> None:
+        """The deputy takes its jobs in order, so it answers once it has finished the earlier ones."""
+        answers: queue.SimpleQueue[int] = queue.SimpleQueue()
+        deputies[0].put((answers.put, 0))
+        answers.get()
+
+    try:
+        deputies[0].put((work, 0))
+        wait()
+    except BaseException:
+        cancel()
+        wait()
+        raise
+    if errors:
+        raise errors.pop()
