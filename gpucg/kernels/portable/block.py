@@ -49,7 +49,7 @@ class PortableBlockSteps:
         """
         xp = self.xp
         k = G.shape[0]
-        G = xp.where(xp.all(xp.isfinite(G)), G, 0.0)
+        G = xp.where(xp.all(xp.isfinite(G)), (G + self._adjoint(G)) / 2, 0.0)
         scales = xp.abs(xp.linalg.diagonal(G))
         scales = xp.maximum(scales, self.tolerance * xp.max(scales))
         inverse_scales = 1 / xp.where(scales > 0, scales, xp.inf)

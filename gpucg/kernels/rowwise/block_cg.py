@@ -73,6 +73,7 @@ def _factor(work: Any, G: int, F: int, E: int, scales: Any, k: int, tolerance: f
 
     G = Fᴴ F and E Fᴴ = I, but for the dependent directions, whose rows are zero in both.
     """
+    _symmetrise(work, G, k)
     top = 0.0
     for j in range(k):
         top = max(top, abs(work[G + j * k + j]))
@@ -104,6 +105,17 @@ def _factor(work: Any, G: int, F: int, E: int, scales: Any, k: int, tolerance: f
                 work[E + i * k + j] = 0.0
     barrier()
     return looks_definite(rank, least_share, tolerance)
+
+
+def _symmetrise(work: Any, G: int, k: int) -> None:
+    """Rounding in M V or A S makes G unsymmetric by enough to hide that a direction is dependent."""
+    for i in my_rows(k):
+        for j in my_columns(k):
+            if i < j:
+                mean = (work[G + i * k + j] + work[G + j * k + i].conjugate()) * 0.5
+                work[G + i * k + j] = mean
+                work[G + j * k + i] = mean.conjugate()
+    barrier()
 
 
 def _eliminate(work: Any, G: int, F: int, E: int, scales: Any, k: int, pivot: int) -> None:
