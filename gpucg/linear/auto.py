@@ -31,9 +31,9 @@ def first_strategy(candidates: Candidates, can_watch: bool) -> Strategy:
         return Strategy(NO_PRECONDITIONER)
     rivals = weighing.rivals_of_jacobi(candidates, _patience(A.partition.total))
     if weighing.has_few_large_eigenvalues(candidates):
-        strategy = Strategy(candidates.get(NYSTROM), rivals=rivals)
+        strategy = Strategy(candidates.get(NYSTROM), rivals=rivals, is_automatic=True)
     else:
-        strategy = Strategy(candidates.get(JACOBI), rivals=rivals, has_last_resort=True)
+        strategy = Strategy(candidates.get(JACOBI), rivals=rivals, has_last_resort=True, is_automatic=True)
         winner = weighing.winner_at_once(candidates, rivals, can_watch) if rivals else None
         if winner:
             strategy = _handed_over(strategy, winner, candidates)
@@ -103,8 +103,8 @@ class Auto:
             self._adopt(self._after_rival_won(evidence.rival, steps), steps)
         elif strategy.is_provisional and (solution.running & evidence.disappointed).any():
             self._adopt(self._safer(), steps)
-        elif (solution.running & evidence.is_at_limit).any():
-            self._adopt(self._stronger(), steps)
+        elif (solution.running & evidence.is_at_limit).any() and strategy.has_successor:
+            self._adopt(self._successor if strategy.deflated_M else self._stronger(), steps)
         return self.strategy
 
     def watcher(self, system: System, monitor: Observer | None) -> ProgressWatcher | None:
@@ -121,7 +121,21 @@ class Auto:
 
     def deflate(self, M: Operator) -> None:
         """Only the first strategy applies this M."""
-        self.strategies[0] = replace(self.strategies[0], deflated_M=M)
+        self._adopt(replace(self.strategies.pop(), deflated_M=M), 0)
+
+    def start_again(self, steps: int) -> None:
+        """Go on with the present M, but without what was recycled."""
+        note = "It started again without recycling, which had led it astray."
+        self._adopt(replace(self._successor, note=note), steps)
+
+    @property
+    def can_hand_back(self) -> bool:
+        return self.strategy.is_automatic and self.strategy.M.source is not JACOBI
+
+    def hand_back(self, steps: int) -> None:
+        """Go on as ``M="jacobi"`` would."""
+        note = f"It started again with jacobi, because {self.strategy.M.name} had failed."
+        self._adopt(Strategy(self.candidates.get(JACOBI), note=note), steps)
 
     @property
     def _successor(self) -> Strategy:
@@ -131,8 +145,8 @@ class Auto:
     def _adopt(self, strategy: Strategy, steps: int) -> None:
         self.strategies.append(strategy)
         self.step_limit = self.maxiter
-        if strategy.method.momentum and (strategy.has_last_resort or strategy.M.is_doubtful):
-            patience = strategy.M.operator and strategy.M.operator.patience
+        patience = strategy.M.operator and strategy.M.operator.patience
+        if strategy.method.momentum and (strategy.has_successor or (patience and strategy.is_automatic)):
             self.step_limit = min(self.maxiter, steps + (patience or self.patience))
 
     def _after_rival_won(self, rival: Preconditioner, steps: int) -> Strategy:

@@ -14,7 +14,7 @@ from gpucg.kernels.select import kernels_for
 from gpucg.linear.equations import Equations, Solution
 from gpucg.linear.layout import Layout
 from gpucg.linear.options import default_rtol
-from gpucg.linear.result import SolveResult, describe
+from gpucg.linear.result import Figures, SolveResult, describe
 from gpucg.operators.placement import Placement, as_dense, as_operator, declared_dtype, is_action
 from gpucg.status import Status
 
@@ -176,7 +176,8 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
     iterations = layout.per_system(np.full(rhs.columns, count))
     norm = layout.per_system(np.ldexp(solution.norm, operator.exponent))
     tolerance = layout.per_system(np.ldexp(equations.tolerance, operator.exponent))
-    message = describe(status, iterations, norm, tolerance, rhs.dtype, default_rtol(rhs.dtype))
+    rtol = default_rtol(rhs.dtype)
+    message = describe(Figures(status, iterations, norm, tolerance, tolerance / rtol), rhs.dtype, rtol)
     if status.max(initial=0) == Status.MAX_ITERATIONS:
         message = (
             f"x is the minimiser over {count} of {operator.rows} directions; "

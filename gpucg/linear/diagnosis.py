@@ -1,31 +1,32 @@
 """Finding out why a system has failed, where a closer look tells more than its status."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from gpucg.backends.storage import Block, HostArray
+from gpucg.backends.storage import Block, HostArray, epsilon
 from gpucg.kernels import columns
 from gpucg.linear.equations import Solution
 from gpucg.linear.methods.base import System
-from gpucg.linear.setup import Setup
+from gpucg.linear.rounds import Rounds
 from gpucg.status import Status
 
 _PROBES = 4
+_NULL = 10  # A vector is null if its energy is within so many rounding errors of zero.
 
 
 def diagnose(
-    solution: Solution,
-    setup: Setup,
-    b_exponent: HostArray,
-    is_scaled: HostArray | None,
-    indefinite_rows: HostArray | None,
+    solution: Solution, rounds: Rounds, b_exponent: HostArray, is_scaled: HostArray | None
 ) -> HostArray:
     """Advice for each column, or "". It may correct the statuses. "{advice}" stands for the usual text."""
+    setup = rounds.problem.setup
+    indefinite_rows = rounds.indefinite_rows
     equations = solution.equations
     status = solution.status
     advice = np.full(len(status), "", object)
     failed = (status != Status.CONVERGED) & (status != Status.STOPPED) & np.isfinite(equations.tolerance)
     if failed.any() and setup.nullspace:
-        outside = setup.nullspace.inconsistency(equations.b)
+        outside = setup.nullspace.inconsistency(equations.kernels, equations.b)
         for column in np.flatnonzero(failed & (outside > equations.tolerance)).tolist():
             norm = np.ldexp(outside[column], b_exponent[column])
             advice[column] = (
@@ -41,6 +42,13 @@ def diagnose(
                 f"Row {users_row} of A is empty, or at least has a zero on the diagonal, so A is not "
                 "definite. Remove that unknown, or put a 1 on its diagonal to fix it at its entry of b."
             )
+        unmatched = _unmatched_null_part(solution, rounds)
+        for column in np.flatnonzero(failed & (unmatched > equations.tolerance) & (advice == "")).tolist():
+            norm = np.ldexp(unmatched[column], b_exponent[column])
+            advice[column] = (
+                f"A looks singular and b inconsistent: b has a part of norm {norm:.2e} along a vector that A "
+                "maps to zero, and no x can match it. Remove that part from b, or add a boundary condition."
+            )
         is_indefinite = (status == Status.NOT_POSITIVE_DEFINITE) & (advice == "")
         if is_indefinite.any():
             is_negative = is_indefinite & _looks_negative(system, equations.b)
@@ -52,6 +60,56 @@ def diagnose(
     if is_scaled is not None:
         advice[is_scaled & (advice == "")] = "In these figures each row is divided by its scale. {advice}"
     return advice
+
+
+def _likely_null_vectors(solution: Solution, rounds: Rounds, r: Block) -> Iterator[Block]:
+    """The usual one is constant. Others show in b, in a step that has run away, or in what M cannot solve."""
+    equations = solution.equations
+    kernels = equations.kernels
+    yield Block(kernels.xp.ones_like(r.array), r.dtype)
+    yield equations.b
+    if rounds.failed_step:
+        yield rounds.failed_step
+    if rounds.last_M and rounds.last_M.is_exact:
+        z, unsolved = kernels.zeros_like(r), kernels.zeros_like(r)
+        rounds.last_M.multiply(kernels, r, z)
+        equations.A.residual(kernels, z, r, unsolved)
+        rounds.last_M.multiply(kernels, unsolved, z)
+        yield z
+
+
+def _unmatched_null_part(solution: Solution, rounds: Rounds) -> HostArray:
+    """The norm of b's part along a null vector of A, where one is found and x has not matched that part."""
+    equations = solution.equations
+    kernels = equations.kernels
+    A = equations.A
+    b = equations.b
+
+    def norms(block: Block) -> HostArray:
+        return columns.norms(kernels, A.comm, block)
+
+    def part_along(unit: Block, block: Block) -> HostArray:
+        products = kernels.xp.vecdot(unit.array, block.array, axis=-2)
+        return np.asarray(abs(kernels.backend.to_numpy(A.comm.allreduce(products))))
+
+    r = equations.residual(solution.x)[0]
+    found = np.zeros(b.columns)
+    for probe in _likely_null_vectors(solution, rounds, r):
+        lengths = norms(probe)
+        unit = kernels.load(probe.array, b.dtype)
+        exponent = columns.exponent_of(lengths)
+        columns.ldexp(kernels, unit, -exponent)
+        is_usable = np.isfinite(lengths) & (lengths > 0)
+        kernels.axpby(unit, np.where(is_usable, 1 / np.ldexp(lengths, -exponent), 0.0), unit)
+        image = kernels.zeros_like(unit)
+        A.multiply(kernels, unit, image)
+        scaled = kernels.view(unit.array * A.row_scales(), b.dtype)
+        rounding = _NULL * epsilon(A.dtype)
+        is_null = part_along(unit, image) <= rounding * part_along(unit, scaled)
+        is_null &= norms(image) <= _NULL * rounding**0.5 * norms(scaled)
+        part = part_along(unit, b)
+        found = np.where(is_null & (part_along(unit, r) > part / 2), np.maximum(found, part), found)
+    return found
 
 
 def _rows_without_diagonal(system: System, b: Block, failed: HostArray) -> list[tuple[int, int]]:

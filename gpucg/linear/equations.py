@@ -12,6 +12,8 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.status import RUNNING, Status
 
+_SURE = 0.75  # A step along a null vector has s·r_new = s·r_old, and a perfect one has s·r_new = 0.
+
 
 @dataclass
 class Equations:
@@ -41,6 +43,25 @@ class Equations:
             norm = np.where(np.isfinite(columns.max_abs(kernels, self.A.comm, x)), norm, np.inf)
         return r, norm
 
+    def is_surely_nearer(self, new: Block, old: Block) -> HostArray:
+        """Whether `new` has the smaller error in the A-norm, by a margin that rounding cannot explain.
+
+        The residual of a very ill-conditioned system is mostly rounding error, and cannot tell. But with
+        s = new − old, the squared error falls by s·r_old + s·r_new, in which those errors largely cancel.
+        """
+        kernels = self.kernels
+        comm = self.A.comm
+        step = kernels.zeros_like(new)
+        kernels.axpby(step, 1.0, new, -1.0, old)
+        columns.ldexp(kernels, step, -columns.exponent_of(columns.max_abs(kernels, comm, step)))
+        products = []
+        scatter = np.zeros(step.columns)
+        for x in (old, new):
+            r = self.residual(x)[0]
+            products.append(columns.read(kernels, comm.allreduce(kernels.dots(step, r))))
+            scatter = scatter + columns.norms(kernels, comm, kernels.view(step.array * r.array, r.dtype))
+        return np.asarray(abs(products[1]) + 2 * scatter < _SURE * products[0])
+
 
 class Solution:
     """The best x so far and its true residual, with a count and a status for each column."""
@@ -53,6 +74,7 @@ class Solution:
         self.status = np.full(b.columns, RUNNING)
         self.running = self.status == RUNNING
         self.iterations = np.zeros(b.columns, np.int64)
+        self.iterations_at_start = self.iterations  # A second try starts from the first guess again.
         self.near_misses = np.zeros(b.columns, np.int64)  # Rounds that ended just above the tolerance.
         self.x = x0 or kernels.zeros_like(b)
         self.is_zero = x0 is None or not columns.max_abs(kernels, equations.A.comm, x0).any()
@@ -85,6 +107,15 @@ class Solution:
         self.status[which] = RUNNING
         self.running = self.status == RUNNING
         self.near_misses[:] = 0
+
+    def restart(self, which: HostArray, x0: Block) -> None:
+        """Put these columns back to a first guess. Their iterations still count."""
+        self.take_columns(which, x0, self.norm)
+        self.is_zero = False
+        self.iterations_at_start = self.iterations
+        self.measure()
+        self.resume(which)
+        self.confirm()
 
     def measure(self) -> None:
         self._r, self.norm = self.equations.residual(self.x)

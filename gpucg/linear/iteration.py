@@ -40,6 +40,8 @@ def iterate(
     cache = cache or RecurrenceCache()
     active = _ActiveColumns(len(target), starts_with_finished=int(np.count_nonzero(limit)) < len(limit))
     may_drop = method.separable and system.A.accepts_fewer_columns and not every_step and len(target) > 1
+    if system.project:
+        system.project(r)
     recurrence = cache.start(method, system, r, final.copy())
     while True:
         table = recurrence.scalars.read()
@@ -56,6 +58,8 @@ def iterate(
             recurrence.step()
         else:
             recurrence.advance(_steps_until_next_look(system, table, live, observer))
+        if system.project:
+            system.project(recurrence.r)
     x = cache.finish(recurrence)
     del recurrence
     return active.joined_with_dropped(system.kernels, x), final
@@ -69,6 +73,8 @@ def _steps_until_next_look(
         return 1 if system.M.is_exact else min(allowed, _EXPENSIVE_INTERVAL)
     if observer:
         return min(allowed, observer.interval)
+    if system.project:
+        return min(allowed, _INTERVAL)
     if len(live) > 1:  # Some columns may finish early, and should then be dropped.
         return min(allowed, max(_INTERVAL, int(table[Row.STEPS].max()) // 4))
     return allowed

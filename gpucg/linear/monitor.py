@@ -111,6 +111,11 @@ class Monitor:
             self.stopped = self.comm.any(self.stopped)
         return self.stopped
 
+    def finish(self, residual_norm: HostArray) -> None:
+        """The bar has shown the recurrence's residual, which may be far below the true one."""
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"0 running, residual {residual_norm.max(initial=0):.1e}")
+
 
 @contextlib.contextmanager
 def monitoring(layout: Layout, comm: Communicator, options: SolveOptions) -> Iterator[Monitor | None]:

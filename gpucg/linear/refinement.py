@@ -5,7 +5,7 @@ Residual replacement, mixed precision and every change of strategy are all this 
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
+from gpucg.backends.storage import Block, HostArray
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.rounds import Rounds
@@ -30,21 +30,28 @@ def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
         if not solution.is_running:
             break
         strategy = auto.next_strategy(solution, evidence)
+        solution.end(solution.iterations >= auto.step_limit, Status.MAX_ITERATIONS)
+        if not solution.is_running:
+            break
         evidence = rounds.correct(solution, auto)
         solution.confirm()
         if solution.is_running and not strategy.is_provisional:
             _end_failures(solution, evidence, strategy)
 
 
-def has_diverged(solution: Solution, first_norm: HostArray, size: int) -> HostArray:
-    """Which columns have failed with an x that is worse than their start.
+def has_diverged(solution: Solution, first: Block, first_norm: HostArray, size: int) -> HostArray:
+    """Which columns have failed with an x that is worse than their `first` guess.
 
     If CG was only interrupted, a larger residual may still mean a smaller error. That is not so once it has
-    taken n steps, or if the residual has exploded.
+    taken n steps, or if the residual has exploded. After stagnation, the residual may be all rounding error.
     """
     is_unfinished = np.isin(solution.status, (Status.MAX_ITERATIONS, Status.STOPPED))
     is_unfinished &= (solution.iterations <= size) & (solution.norm < _MOST_GROWTH * first_norm)
-    return np.asarray((solution.status != Status.CONVERGED) & (solution.norm > first_norm) & ~is_unfinished)
+    is_worse = (solution.status != Status.CONVERGED) & (solution.norm > first_norm) & ~is_unfinished
+    is_in_doubt = is_worse & (solution.status == Status.STAGNATED)
+    if is_in_doubt.any():
+        is_worse &= ~(is_in_doubt & solution.equations.is_surely_nearer(solution.x, first))
+    return np.asarray(is_worse)
 
 
 def _end_failures(solution: Solution, evidence: Evidence, strategy: Strategy) -> None:

@@ -9,7 +9,7 @@ from gpucg.linear import history
 from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
-from gpucg.linear.result import SolveResult, describe
+from gpucg.linear.result import Figures, SolveResult, describe
 from gpucg.linear.run import Outcome
 from gpucg.linear.strategy import Strategy
 
@@ -25,7 +25,11 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveRe
     tolerance = layout.per_system(whole.tolerance)
     advice = None if whole.advice is None else layout.per_system(whole.advice)
 
-    notes = [describe(status, iterations, tested_norm, tolerance, problem.dtype, problem.rtol, advice)]
+    if monitor:
+        monitor.finish(whole.residual_norm)
+
+    figures = Figures(status, iterations, tested_norm, tolerance, layout.per_system(whole.b_norm))
+    notes = [describe(figures, problem.dtype, problem.rtol, advice)]
     notes += dict.fromkeys(note for strategy in strategies for note in (strategy.note, strategy.M.note))
     if layout.columns and method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")

@@ -1,7 +1,8 @@
 """The result of a linear solve, and its message."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,9 @@ from gpucg import display
 from gpucg.backends.storage import FLOAT32, Array, DType, HostArray, real_dtype
 from gpucg.status import Status
 
+_LOOSEST_ADVICE = 0.05  # No larger rtol is advised.
 _ADVICE = {
     Status.MAX_ITERATIONS: "Raise maxiter, or use a stronger preconditioner M.",
-    Status.STAGNATED: "Rounding errors bar a smaller residual: pass {looser}.",
     Status.NOT_POSITIVE_DEFINITE: (
         "A direction had p'Ap <= 0, so A is indefinite or singular. If it is singular, pass nullspace=; "
         "if indefinite, use MINRES."
@@ -94,24 +95,42 @@ class SolveResult(display.Presentable):
         return self.history, "residual norm ‖b − Ax‖"
 
 
-def describe(
-    status: HostArray,
-    iterations: HostArray,
-    norm: HostArray,
-    tolerance: HostArray,
-    dtype: DType,
-    rtol: float,
-    diagnoses: HostArray | None = None,
-) -> str:
-    """The arrays have the shape of the systems."""
+class Figures(NamedTuple):
+    """Each array has the shape of the systems."""
+
+    status: HostArray
+    iterations: HostArray
+    norm: HostArray
+    tolerance: HostArray
+    b_norm: HostArray
+
+
+def _after_stagnation(norm: float, tolerance: float, b_norm: float, dtype: DType, rtol: float) -> str:
+    """A tolerance that can be met, unless it would be met by an x that is of no use."""
+    is_single = real_dtype(dtype) == FLOAT32
+    reachable = 10 * norm  # Another run takes another path, so leave it room.
+    share = reachable / b_norm if b_norm else math.inf
+    if rtol and tolerance:
+        share = max(share, rtol * reachable / tolerance)
+    if not share < _LOOSEST_ADVICE:
+        remedy = "Solve in double precision" if is_single else "Rescale or regularise the problem"
+        return (
+            "Rounding errors in A x are too large for any useful tolerance to be confirmed, "
+            f"so A is singular or too ill-conditioned for {dtype}. {remedy}."
+        )
+    looser = f"rtol={share:.0e}" if rtol and tolerance else f"atol={reachable:.0e}"
+    ending = ", or solve in double precision." if is_single else "."
+    return f"Rounding errors bar a smaller residual: pass {looser}{ending}"
+
+
+def describe(figures: Figures, dtype: DType, rtol: float, diagnoses: HostArray | None = None) -> str:
+    status, iterations, norm, tolerance, b_norm = figures
 
     def explain(index: tuple[int, ...]) -> str:
-        # Another run takes another path, so leave it room.
-        reached = 10 * (rtol / tolerance[index] if rtol and tolerance[index] else 1) * norm[index]
-        looser = f"{'rtol' if rtol and tolerance[index] else 'atol'}={reached:.0e}"
-        if real_dtype(dtype) == FLOAT32:
-            looser += ", or solve in double precision"
-        advice = _ADVICE[Status(status[index])].format(looser=looser)
+        if status[index] == Status.STAGNATED:
+            advice = _after_stagnation(norm[index], tolerance[index], b_norm[index], dtype, rtol)
+        else:
+            advice = _ADVICE[Status(status[index])]
         if diagnoses is not None and diagnoses[index]:
             advice = diagnoses[index].format(advice=advice)
         return (

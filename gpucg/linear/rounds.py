@@ -4,7 +4,7 @@ import numpy as np
 
 from gpucg.backends.storage import FLOAT32, Block, HostArray, epsilon, single_dtype
 from gpucg.kernels import columns
-from gpucg.kernels.scalars import Row
+from gpucg.kernels.scalars import TARGET_MET, Row
 from gpucg.linear.auto import Auto
 from gpucg.linear.equations import Solution
 from gpucg.linear.iteration import Observer, iterate
@@ -13,10 +13,14 @@ from gpucg.linear.monitor import Monitor
 from gpucg.linear.prepare import Problem
 from gpucg.linear.recycling.snapshots import Snapshots
 from gpucg.linear.strategy import Evidence, Strategy
+from gpucg.operators.base import Operator
 from gpucg.status import Status
 
 _SINGLE_REDUCTION = 3e-5  # One round in single precision can be trusted to gain this much.
 _LEAST_SINGLE_STEPS = 100
+# These are shares of x.
+_SETTLED = 1e-3
+_LARGE_STEP = 0.5
 
 
 class Rounds:
@@ -28,6 +32,9 @@ class Rounds:
         self.monitor = monitor
         self.snapshots: Snapshots | None = None  # They are taken in the first round.
         self.indefinite_rows: HostArray | None = None  # Where M has proved each column's matrix indefinite.
+        self.last_M: Operator | None = None
+        self.failed_step: Block | None = None  # That of the last round which stalled or broke down.
+        self.is_settled = np.zeros(len(chunk), bool)  # That step hardly moved x.
 
     @property
     def were_stopped(self) -> bool:
@@ -44,8 +51,8 @@ class Rounds:
         limit = running * (auto.step_limit - solution.iterations)
         if strategy.is_mixed:  # Single precision that takes longer than this is not going to arrive.
             limit = np.minimum(limit, max(self.problem.setup.size, _LEAST_SINGLE_STEPS))
-        if self.indefinite_rows is not None:
-            limit[self.indefinite_rows >= 0] = 0
+        is_indefinite = self._is_proved_indefinite(strategy)
+        limit[is_indefinite] = 0
 
         if self.monitor:
             self.monitor.begin_round(
@@ -63,6 +70,8 @@ class Rounds:
         target = np.ldexp(aim, -exponent)
         cache = self.problem.setup.recurrences
         correction, table = iterate(strategy.method, system, r, target, limit, observer, cache)
+        if system.project:
+            system.project(correction)
 
         x = _corrected(solution, correction, exponent, may_overwrite=True)
         del correction
@@ -70,12 +79,28 @@ class Rounds:
         r, norm = solution.equations.residual(x)
         solution.iterations = solution.iterations + np.maximum(table[Row.STEPS], 0).astype(np.int64)
         is_at_limit = solution.iterations >= auto.step_limit
-        if self.indefinite_rows is not None:
-            table[Row.STATUS, self.indefinite_rows >= 0] = Status.NOT_POSITIVE_DEFINITE
+        table[Row.STATUS, is_indefinite] = Status.NOT_POSITIVE_DEFINITE
         rival = watcher.rival if watcher else None
         evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
-        solution.accept(_is_better(evidence), x, r, norm)
+        is_better = _is_better(evidence)
+        has_failed = running & ~(norm <= np.maximum(solution.norm / 2, solution.equations.tolerance))
+        if np.count_nonzero(has_failed):
+            is_better |= self._examine_failure(solution, evidence, x)
+        solution.accept(is_better, x, r, norm)
         return evidence
+
+    def _examine_failure(self, solution: Solution, evidence: Evidence, candidate: Block) -> HostArray:
+        """Note how the round has failed, and say where the candidate is better despite its residual."""
+        equations = solution.equations
+        kernels = equations.kernels
+        step = self.failed_step = kernels.zeros_like(candidate)
+        kernels.axpby(step, 1.0, candidate, -1.0, solution.x)
+        moved, size = (columns.norms(kernels, equations.A.comm, block) for block in (step, solution.x))
+        self.is_settled = np.where(evidence.ran, moved < _SETTLED * size, self.is_settled)
+        is_in_doubt = evidence.stalled & (evidence.ending == TARGET_MET) & ~(moved < _LARGE_STEP * size)
+        if is_in_doubt.any():
+            is_in_doubt &= equations.is_surely_nearer(candidate, solution.x)
+        return np.asarray(is_in_doubt)
 
     def _system(self, solution: Solution, strategy: Strategy) -> System:
         M = strategy.M.operator
@@ -83,11 +108,18 @@ class Rounds:
             M = self.problem.layout.spread("M", M, self.chunk)
         if M and M.indefinite_rows is not None:
             self.indefinite_rows = np.broadcast_to(M.indefinite_rows, self.chunk.shape)
-        M = strategy.deflated_M or M
+        self.last_M = M
+        equations = solution.equations
+        system = System(equations.kernels, equations.A, strategy.deflated_M or M, bool(self.monitor))
         nullspace = self.problem.setup.nullspace
-        if nullspace:
-            M = nullspace.projecting(M)
-        return System(solution.equations.kernels, solution.equations.A, M, wants_last_rho=bool(self.monitor))
+        return nullspace.kept_out_of(system, strategy.method, equations.b.dtype) if nullspace else system
+
+    def _is_proved_indefinite(self, strategy: Strategy) -> HostArray | slice:
+        """The columns for which the present M has that proof. Another M may still try them."""
+        M = strategy.M.operator
+        if M and M.indefinite_rows is not None and self.indefinite_rows is not None:
+            return self.indefinite_rows >= 0
+        return slice(0)
 
 
 def _norm_to_aim_at(solution: Solution, strategy: Strategy) -> HostArray:
@@ -99,9 +131,10 @@ def _norm_to_aim_at(solution: Solution, strategy: Strategy) -> HostArray:
         eps = epsilon(equations.b.dtype)
         floor = np.minimum(eps**0.25 * solution.norm, eps * np.maximum(equations.b_norm, solution.norm))
     aim = equations.tolerance
-    if np.count_nonzero(solution.iterations):
+    has_iterated = solution.iterations > solution.iterations_at_start
+    if np.count_nonzero(has_iterated):
         # The recurrence's residual has been too hopeful once, so aim lower.
-        aim = aim * np.where(solution.iterations > 0, 0.5 ** (1 + solution.near_misses), 1.0)
+        aim = aim * np.where(has_iterated, 0.5 ** (1 + solution.near_misses), 1.0)
     return np.asarray(np.maximum(aim, floor))
 
 
@@ -114,8 +147,9 @@ def _normalised_residual(solution: Solution, strategy: Strategy, exponent: HostA
     must_copy = dtype != r.dtype or r is solution.equations.b
     if np.count_nonzero(running) == len(running) and not np.count_nonzero(exponent):
         return kernels.load(r.array, dtype) if must_copy else r
+    if r is solution.equations.b and np.count_nonzero(exponent):  # ldexp may write to its input.
+        r = kernels.load(r.array, r.dtype)
     out = kernels.zeros(r.rows, r.columns, dtype) if must_copy else r
-    # This writes to r only if its exponent is extreme, which that of the scaled b never is.
     columns.ldexp(kernels, r, -exponent, out, running)
     return out
 

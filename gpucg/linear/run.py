@@ -19,7 +19,8 @@ from gpucg.linear.monitor import Monitor
 from gpucg.linear.options import METHODS
 from gpucg.linear.prepare import Problem
 from gpucg.linear.recycling.recycler import Recycling
-from gpucg.linear.refinement import has_diverged, refine
+from gpucg.linear.refinement import refine
+from gpucg.linear.rescue import Rescue
 from gpucg.linear.rounds import Rounds
 from gpucg.linear.scaling import PowerOfTwoScaling
 from gpucg.linear.setup import Setup
@@ -40,6 +41,7 @@ class Outcome(NamedTuple):
     residual_norm: HostArray
     tested_norm: HostArray  # It is the residual norm, or the scaled one if that is what failed.
     tolerance: HostArray
+    b_norm: HostArray
     advice: HostArray | None  # It holds text where there is more to say than the status does.
     strategies: list[Strategy]
 
@@ -101,6 +103,7 @@ def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outco
         residual_norm=joined((outcome.residual_norm for outcome in outcomes), np.float64),
         tested_norm=joined((outcome.tested_norm for outcome in outcomes), np.float64),
         tolerance=joined((outcome.tolerance for outcome in outcomes), np.float64),
+        b_norm=joined((outcome.b_norm for outcome in outcomes), np.float64),
         advice=joined(advice, object),
         strategies=[each for outcome in outcomes for each in outcome.strategies] or [problem.setup.strategy],
     )
@@ -146,9 +149,10 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
     equations.given_A = setup.held_rows.given_A if setup.held_rows else None
     solution = Solution(equations, first_guess())
     rounds = Rounds(problem, chunk, monitor)
-    first_norm = solution.norm
-    recycling = problem.recycler and Recycling(problem.recycler, setup, kernels, problem.dtype)
-    if recycling:
+    recycling = None
+    M = auto.strategy.M.operator
+    if problem.recycler and not (M and M.is_singular):  # Combining its answers would make x drift.
+        recycling = Recycling(problem.recycler, setup, kernels, problem.dtype)
         recycling.begin(solution, auto)
         rounds.snapshots = recycling.snapshots
     start_norm = solution.norm
@@ -161,15 +165,14 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
 
     advice = None
     if np.count_nonzero(solution.status):
-        is_lost = has_diverged(solution, first_norm, setup.size)
-        if is_lost.any():
-            solution.take_columns(is_lost, first_guess() or kernels.zeros_like(b), first_norm)
-            tested = tested._replace(norm=np.where(is_lost, first_norm, tested.norm))
-        advice = diagnose(solution, setup, scaling.b_exponent, tested.is_scaled, rounds.indefinite_rows)
-    norms = [solution.norm, tested.norm, tested.tolerance]
+        rescue = Rescue(solution, auto, rounds, Solution(equations, first_guess()), tested)
+        rescue.run(recycling)
+        tested = rescue.tested
+        advice = diagnose(solution, rounds, scaling.b_exponent, tested.is_scaled)
+    norms = [solution.norm, tested.norm, tested.tolerance, b_norm]
     if scaling.scales_b:
         norms = [np.ldexp(norm, scaling.b_exponent) for norm in norms]
-    residual_norm, tested_norm, tolerance = norms
+    residual_norm, tested_norm, tolerance, b_norm = norms
     x = for_the_user(solution.x)
     return Outcome(
         x,
@@ -178,6 +181,7 @@ def _solve_chunk(problem: Problem, span: slice, auto: Auto, monitor: Monitor | N
         residual_norm,
         tested_norm,
         tolerance,
+        b_norm,
         advice,
         auto.strategies,
     )

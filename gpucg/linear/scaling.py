@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpucg.backends.storage import Block, HostArray
+from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -19,11 +19,9 @@ class PowerOfTwoScaling:
         if not columns.all_between(-math.inf, size, math.inf):  # The norm may have overflowed.
             size = columns.max_abs(kernels, A.comm, b)
         self.b_exponent = columns.extreme_exponent(size, b.dtype)
+        if np.count_nonzero(self.b_exponent):
+            self.b_exponent -= np.clip(self.b_exponent, 0, _room_for_small_rows(A, b.dtype))
         self.scales_b = bool(np.count_nonzero(self.b_exponent))
-        if self.scales_b:
-            # Rows of a small scale may have an equally small part of b, so room is left below it.
-            room = int(min(np.finfo(b.dtype).maxexp // 3, math.log2(A.scale_range) / 2))
-            self.b_exponent -= np.where(self.b_exponent > room, room, 0)
         self.x_exponent = self.b_exponent - A.exponent
 
     def map_b_in(self, b: Block) -> Block:
@@ -42,3 +40,12 @@ class PowerOfTwoScaling:
         if np.count_nonzero(self.x_exponent):
             self.map_x_out(x)
             self.map_x_in(x)
+
+
+def _room_for_small_rows(A: Operator, dtype: DType) -> int:
+    """The power of two that a large b is left above 1, since small rows may have as small a part of it."""
+    limits = np.finfo(dtype)
+    spread = math.log2(A.scale_range)
+    centred = min(limits.maxexp // 3, spread / 2)
+    clear_of_underflow = spread + limits.minexp + limits.nmant
+    return int(min(max(centred, clear_of_underflow), limits.maxexp))

@@ -17,7 +17,8 @@ from gpucg.linear import auto
 from gpucg.linear.held_rows import HeldRows, held_rows_of
 from gpucg.linear.lanczos import estimate_spectrum
 from gpucg.linear.methods.base import System
-from gpucg.linear.nullspace import Nullspace, checked_nullspace
+from gpucg.linear.nullspace import Nullspace
+from gpucg.linear.nullspace_basis import checked_basis
 from gpucg.linear.options import SetupOptions
 from gpucg.linear.recurrence_cache import RecurrenceCache
 from gpucg.linear.renumbering import Renumbering, by_breadth, can_gain, is_mesh
@@ -163,7 +164,9 @@ class Setup:
         self.nullspace = None
         if not is_definite:
             self.strategy = replace(self.strategy, rivals=(), has_last_resort=False)
-            self.nullspace = checked_nullspace(options.nullspace, self.A, self.placement, kernels)
+            self.nullspace = Nullspace(
+                self.A, checked_basis(options.nullspace, self.A, self.placement, kernels)
+            )
             if self.nullspace.dtype.kind == "c":
                 self.dtype = np.promote_types(self.dtype, np.complex64)
 

@@ -37,6 +37,15 @@ class TestedFigures(NamedTuple):
     tolerance: HostArray
     is_scaled: HostArray | None  # They are those of the second test, which the column failed.
 
+    def where(self, which: HostArray, others: "TestedFigures") -> "TestedFigures":
+        """These figures in some columns, and the others in the rest."""
+        flags = (False if figures.is_scaled is None else figures.is_scaled for figures in (self, others))
+        return TestedFigures(
+            np.where(which, self.norm, others.norm),
+            np.where(which, self.tolerance, others.tolerance),
+            np.where(which, *flags),
+        )
+
 
 class _ScaledResidual(NamedTuple):
     entries: Array  # D⁻¹ r

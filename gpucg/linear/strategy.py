@@ -23,8 +23,14 @@ class Strategy:
     is_mixed: bool = False  # The recurrence runs in single precision.
     rivals: tuple[Preconditioner, ...] = ()  # They take over if the steps show that they would be faster.
     has_last_resort: bool = False  # A stronger preconditioner takes over if M is losing to rounding.
+    is_automatic: bool = False  # "auto" chose M, so Jacobi gets a try at what it fails to solve.
     follows_pilot: bool = False  # The steps before it only gathered evidence, so the result omits their M.
     note: str = ""  # It tells the user why this strategy took over.
+
+    @property
+    def has_successor(self) -> bool:
+        """Another strategy goes on from its x if it takes too many steps."""
+        return self.has_last_resort or self.M.is_doubtful or self.deflated_M is not None
 
     @property
     def is_provisional(self) -> bool:

@@ -19,6 +19,7 @@ class Operator:
     is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
     is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
     is_exact = False  # As a preconditioner, it is the inverse of A up to rounding.
+    is_singular = False  # As a preconditioner, it may add any multiple of a null vector of A to an answer.
     can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
     is_reused = False  # As a preconditioner, it has such parts from an earlier matrix.
     patience: int | None = None  # As a preconditioner, it has failed if CG needs more steps than this.

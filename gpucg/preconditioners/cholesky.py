@@ -15,8 +15,9 @@ from gpucg.operators.dense import Dense, Stack
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
-from gpucg.preconditioners.factor.base import Matrices
+from gpucg.preconditioners.factor.base import Factor, Matrices
 from gpucg.preconditioners.factor.graph import INDEX
+from gpucg.preconditioners.factor.probes import Probes
 from gpucg.preconditioners.factor.size import Size, Timing
 from gpucg.preconditioners.jacobi import Jacobi, inverse_diagonal
 
@@ -24,7 +25,8 @@ _PRODUCTS = 2  # With A: one for CG's step, and one to confirm it.
 _ORDER_ANYWAY = 15  # If a rival would take so many times as long as ordering, the guess is not trusted.
 _ORDER_WITH_HUBS = 5
 _SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
-_SINGLE_PATIENCE = 40
+_PATIENCE = 40
+_SHIFTED_PATIENCE = 200
 _LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly all its digits.
 _SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
 
@@ -95,16 +97,33 @@ class Cholesky(Preconditioner):
             raise _too_large(analysis, A, A.dtype)
         kernels = context.kernels_for(context.sparse.backend)
         matrices = _matrices(A, kernels.backend)
-        dtype = precisions[0]
-        factor, pivots = analysis.plan.factorise(A, matrices, dtype, kernels)
-        if len(precisions) > 1 and not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
-            del factor
-            dtype = precisions[1]
+        probes = Probes(A, context.kernels_for(A.backend))
+        for dtype in precisions:
+            factor = None  # Two must not take memory at once.
             factor, pivots = analysis.plan.factorise(A, matrices, dtype, kernels)
+            if dtype == precisions[-1] or _single_will_do(factor, pivots, probes):
+                break
+        assert factor
 
-        factor.is_rounded = epsilon(dtype) > epsilon(A.dtype)
-        factor.is_exact = not (factor.is_rounded or A.comm.distributed)
-        factor.patience = _SINGLE_PATIENCE if factor.is_rounded else None
+        is_rounded = epsilon(dtype) > epsilon(A.dtype)
+        is_exact = not (is_rounded or A.comm.distributed)
+        is_singular = kernels.backend.to_numpy((pivots < epsilon(A.dtype) ** 0.5).any(axis=1))
+        shifts = np.zeros(len(is_singular))
+        if is_exact and is_singular.any():
+            shifts = is_singular * _shifts_needed(factor, pivots, probes, kernels.backend)
+        if shifts.any():
+            del factor
+            shifted = matrices.shifted(kernels.backend, shifts)
+            factor, pivots = analysis.plan.factorise(A, shifted, dtype, kernels)
+        if is_exact:  # Otherwise it is for CG to judge A.
+            factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
+        if factor.indefinite_rows is not None:
+            shifts[factor.indefinite_rows >= 0] = 0
+
+        factor.is_rounded = is_rounded
+        factor.is_singular = bool(is_singular.any()) and not A.comm.distributed
+        factor.is_exact = is_exact and not shifts.any()
+        factor.patience = None if A.comm.distributed else _SHIFTED_PATIENCE if shifts.any() else _PATIENCE
         factor.entries = 2 * int(analysis.best.size.entries)
         if factor.is_exact:  # Otherwise it is for CG to judge A.
             factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
@@ -112,6 +131,8 @@ class Cholesky(Preconditioner):
             f"{analysis.best.name} ordering, {counted(len(analysis.best.tree.pivots), 'front')}, "
             f"{int(analysis.best.size.entries):,} entries in {dtype}, {analysis.best.size.flops:.2g} flops"
         )
+        if shifts.any():
+            factor.description += f", of A + {shifts.max():.0e} diag(A)"
         return factor
 
     def _analysis(self, A: Operator, context: SetupContext) -> Analysis:
@@ -166,6 +187,30 @@ def _suits_single(A: Operator) -> bool:
     return bool(xp.all((sizes > _SINGLE_SCALES**-2) & (sizes < _SINGLE_SCALES**2)))
 
 
+def _single_will_do(factor: Factor, pivots: Array, probes: Probes) -> bool:
+    """It must have kept some digits of each pivot, and the range that the answers need."""
+    if not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
+        return False
+    return epsilon(probes.A.dtype) == epsilon(FLOAT32) or not probes.fades_out_of_single(factor)
+
+
+def _shifts_needed(factor: Factor, pivots: Array, probes: Probes, backend: Backend) -> HostArray:
+    """For each matrix, the share of its diagonal to add before it is factorised again, or 0.
+
+    Without pivoting, rounding errors grow without bound after a pivot near zero. A slightly shifted matrix
+    has no such pivots, and its factor solves a consistent system to about the size of the shift.
+    """
+    shift = epsilon(probes.A.dtype) ** (2 / 3)
+    is_negative = backend.to_numpy((pivots < -_negative_beyond(probes.A)).any(axis=1))
+    return np.where(is_negative | ~(probes.residual_left(factor) <= shift), shift, 0.0)
+
+
+def _negative_beyond(A: Operator) -> float:
+    """Rounding cannot make a pivot more negative than this, unless its errors have grown."""
+    eps = epsilon(A.dtype)
+    return float(min(eps ** (1 / 3) + A.rows * eps, 0.5))
+
+
 def _too_large(analysis: Analysis, A: Operator, dtype: DType) -> MemoryError:
     size = analysis.plan.memory(dtype, analysis.timing.matrices)
     return MemoryError(
@@ -199,8 +244,7 @@ def _indefinite_rows(
 ) -> HostArray | None:
     """The user's row of each matrix's first pivot that is more negative than rounding could make it."""
     backend = context.sparse.backend
-    eps = epsilon(A.dtype)
-    is_negative = pivots < -min(eps ** (1 / 3) + A.rows * eps, 0.5)
+    is_negative = pivots < -_negative_beyond(A)
     if not bool(is_negative.any()):
         return None
     rows = analysis.plan.layout.order[backend.to_numpy(is_negative.argmax(axis=1))]

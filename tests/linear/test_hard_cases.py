@@ -55,8 +55,8 @@ def held_by_penalty(side, penalty, dtype):
 def test_right_for_every_penalty(dtype, most, M, penalty):
     A, b = held_by_penalty(60, penalty, dtype)
     result = gpucg.solve(A, b, M=M, on_failure="ignore")
-    assert result.converged or M is None
-    assert not result.converged or error(result.x, direct(A, b)) < most
+    assert result.converged
+    assert error(result.x, direct(A, b)) < most
 
 
 def test_penalty_on_every_kernel_set(place):

@@ -21,8 +21,8 @@ A = gpucg.gallery.poisson((SIDE, SIDE))
 ALL_M = [None, "auto", "jacobi", "block-jacobi", "chebyshev", "fsai", "amg", "nystrom", "cholesky"]
 
 
-@pytest.fixture(autouse=True)
-def _free_calls(monkeypatch):
+@pytest.fixture
+def free_calls(monkeypatch):
     """The systems here are so small that a search for slow modes would rarely repay its Python."""
     monkeypatch.setattr(recycler, "_CALLS_PER_MODE", 0)
 
@@ -318,6 +318,7 @@ def test_bad_input(matrix, recycle, error, words):
         gpucg.Solver(matrix, recycle=recycle)
 
 
+@pytest.mark.usefixtures("free_calls")
 def test_modes_that_do_not_help_are_given_up():
     """The spectrum has two clusters, and modes that are not exact would land in the gap."""
     solver = gpucg.Solver(with_inclusions(1e3), M=None, recycle=20)
@@ -326,8 +327,7 @@ def test_modes_that_do_not_help_are_given_up():
     assert np.median(counts) < 1.1 * counts[0]
 
 
-def test_searches_are_rare_where_solves_are_cheap(monkeypatch):
-    monkeypatch.setattr(recycler, "_CALLS_PER_MODE", 100)
+def test_searches_are_rare_where_solves_are_cheap():
     solver = gpucg.Solver(with_inclusions(), M="jacobi", recycle=20)
     for b in unrelated_loads(30):
         solver.solve(b, rtol=1e-6)

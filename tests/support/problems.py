@@ -190,3 +190,24 @@ def differing(A, count):
         scipy.sparse.csr_array(A + scipy.sparse.diags_array(noise(A.shape[0], seed=seed) ** 2), dtype=A.dtype)
         for seed in range(count)
     ]
+
+
+def gaussian_kernel(n=300, seed=0):
+    """It has no nugget, so it is singular up to rounding."""
+    points = np.random.default_rng(seed).random((n, 1 + seed % 3))
+    return np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / 0.5)
+
+
+def low_rank(n=300, seed=0):
+    rank = n // (2 + seed % 5)
+    factor = noise((n, rank), seed=seed) * np.geomspace(1, 0.1 ** (seed % 4), rank)
+    return factor @ factor.T
+
+
+def underdetermined(n=800, seed=0):
+    """JᵀJ for a sparse J with fewer rows than columns."""
+    generator = np.random.default_rng(seed)
+    rows = 3 * n // 4
+    places = generator.integers(rows, size=4 * n), np.repeat(np.arange(n), 4)
+    J = scipy.sparse.csr_array((generator.standard_normal(4 * n), places), shape=(rows, n))
+    return scipy.sparse.csr_array(J.T @ J)

@@ -96,7 +96,8 @@ class IterationKernels(VectorKernels):
 
     def add_combinations(self, out: Block, basis: Array, coefficients: Array) -> None:
         """out += W coefficients"""
-        self.assign(out, out.array + basis.mT @ self.backend.cast(coefficients, dtype_of(basis, "basis")))
+        combinations = basis.mT @ self.backend.cast(coefficients, dtype_of(basis, "basis"))
+        self.axpby(out, 1.0, out, 1.0, self.view(combinations, out.dtype))
 
     def can_replay_basis(self, dtype: DType) -> bool:
         """Whether the two methods above only launch kernels."""

@@ -16,6 +16,8 @@ class System:
     A: Operator
     M: Operator | None = None
     wants_last_rho: bool = False  # Estimates need r·M r even after the last step.
+    # It removes A's nullspace from a block in place, and is due every few steps. Without it, M does that.
+    project: Callable[[Block], None] | None = None
 
     @property
     def replayable(self) -> bool:

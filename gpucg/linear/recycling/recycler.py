@@ -64,13 +64,16 @@ class Recycler:
 def _for_new_matrix(memory: Memory, setup: Setup, kernels: Kernels, dtype: DType) -> Memory:
     """The vectors are kept, and their products with the old matrix are forgotten."""
 
-    def in_new_order(block: Block) -> Block:
+    def for_new_setup(block: Block) -> Block:
         if memory.renumbering:
             block = memory.renumbering.map_out(kernels, block)
+        if setup.held_rows:  # No correction may move an unknown that is now held.
+            block = kernels.view(kernels.xp.where(setup.held_rows.is_held, 0.0, block.array), dtype)
         return setup.renumbering.map_in(kernels, block) if setup.renumbering else block
 
     def moved(span: Span) -> Span:
-        return span if memory.renumbering is setup.renumbering else span.mapped(kernels, in_new_order, dtype)
+        is_unchanged = memory.renumbering is setup.renumbering and not setup.held_rows
+        return span if is_unchanged else span.mapped(kernels, for_new_setup, dtype)
 
     answers = replace(memory.answers, span=moved(memory.answers.span), gram=UNKNOWN)
     modes = memory.modes.after_update(moved)
@@ -87,6 +90,7 @@ class Recycling:
         self.dtype = dtype
         self.memory = recycler.memory_for(setup, kernels, dtype)
         self.snapshots: Snapshots | None = None
+        self.has_interfered = False  # The solve has not been that of a plain Solver.
 
     def begin(self, solution: Solution, auto: Auto) -> None:
         """Improve the first guess and the preconditioner."""
@@ -102,9 +106,11 @@ class Recycling:
         self.start = None if solution.is_zero else self.kernels.load(solution.x.array, self.dtype)
 
         self.M = auto.strategy.M.operator
-        self.may_deflate = not (self.M and (self.M.is_exact or self.M.batch_shape))
-        if self.may_deflate and solution.is_running:
+        if solution.is_running and not (self.M and (self.M.is_exact or self.M.batch_shape)):
             self._deflate(auto)
+
+    def forget(self) -> None:
+        self.recycler.memory = None
 
     def learn(self, solution: Solution, auto: Auto, rate: float | None) -> None:
         """Only the columns that have converged are remembered. `rate` is in iterations for each digit."""
@@ -148,6 +154,7 @@ class Recycling:
         gain = columns.read(kernels, comm.allreduce(kernels.dots(step, r) + kernels.dots(step, new_r)))
         is_better = is_related & (gain > 0) & np.isfinite(norm)
         if is_better.any():
+            self.has_interfered = True
             solution.accept(is_better, x, new_r, norm)
             solution.confirm()
         self.predicted = np.where(is_better, coordinates, 0.0)
@@ -168,6 +175,7 @@ class Recycling:
             deflated = Deflated(self.kernels, A, self.M, modes.span) if modes.span else None
             self._publish(replace(self.memory, modes=modes, deflated=deflated))
         if self.memory.deflated:
+            self.has_interfered = True
             auto.deflate(self.memory.deflated)
         if modes.wants_steps:
             self.snapshots = Snapshots(self.kernels, max(self.recycler.size // 2, 2))

@@ -3,6 +3,7 @@
 import copy
 from typing import NamedTuple, Protocol, Self
 
+from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, DType, HostArray, epsilon
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -16,6 +17,14 @@ class Matrices(NamedTuple):
     indices: Array
     values: Array  # (entries, matrices), in either order of memory.
     scales: Array  # (rows, matrices). Scaling the rows and the columns by them gives a unit diagonal.
+
+    def shifted(self, backend: Backend, shifts: HostArray) -> "Matrices":
+        """Each matrix plus its shift times its diagonal."""
+        xp = backend.xp
+        entries = xp.arange(self.indices.shape[0], dtype=self.indptr.dtype, device=backend.device)
+        is_diagonal = xp.searchsorted(self.indptr, entries, side="right") - 1 == self.indices
+        factors = xp.astype(backend.cast(1 + shifts, backend.sum_dtype), self.values.dtype)
+        return self._replace(values=xp.where(is_diagonal[:, None], self.values * factors, self.values))
 
 
 class Factor(Operator):

@@ -91,7 +91,7 @@ def check_room_for_buffers(threads: int) -> None:
 
 
 class _ProcessLimit:
-    """The limit of the libraries that have one for all threads. Callers that want different ones take turns."""
+    """Some libraries have one limit for all threads, so callers that want different ones take turns."""
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
