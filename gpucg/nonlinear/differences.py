@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
-from gpucg.backends.storage import FLOAT32, Array, Block, epsilon
+import numpy as np
+
+from gpucg.backends.storage import FLOAT32, Array, Block, HostArray, epsilon
 from gpucg.nonlinear.bounds import Box
 from gpucg.nonlinear.space import Space
 
@@ -32,17 +34,31 @@ class Differences:
         is_first = self.scales is None
         if is_first:
             self.scales = self._widths(x)
-        while True:
-            first, second = self._offsets(x)
-            at_first, at_second = self._values(x, first, second)
-            if not (is_first and self._learn(x, value, first, second, at_first, at_second)):
-                break
+        first, second, at_first, at_second = self._sample(x, value, learns=is_first)
         # This is the slope of the parabola through the three points. Equal bounds give zero.
         is_free = (first != 0) & (second != first)
         first_slope = (at_first - value) / first
         second_slope = (at_second - value) / second
         slope = (second * first_slope - first * second_slope) / (second - first)
         return self.space.kernels.view(self.xp.where(is_free, slope, 0.0), x.dtype)
+
+    def learn_again(self, x: Block, value: Array, which: HostArray) -> HostArray:
+        """Shorten the steps of the variables that have proved far smaller than at x0, and say for whom."""
+        backend = self.space.backend
+        before = self.scales
+        if not bool(self.xp.any(_WORTH_REPEATING * self.xp.abs(x.array) < before)):
+            return np.zeros_like(which)
+        self._sample(x, value, learns=True)
+        self.scales = self.xp.where(backend.asarray(which), self.scales, before)
+        return np.asarray(backend.to_numpy(self.xp.any(self.scales != before, axis=0)))
+
+    def _sample(self, x: Block, value: Array, learns: bool) -> tuple[Array, Array, Array, Array]:
+        """The two moves of each variable, and f after each."""
+        while True:
+            first, second = self._offsets(x)
+            at_first, at_second = self._values(x, first, second)
+            if not (learns and self._learn(x, value, first, second, at_first, at_second)):
+                return first, second, at_first, at_second
 
     def _widths(self, x: Block) -> Array:
         """The scale is 1, unless the box is narrower."""

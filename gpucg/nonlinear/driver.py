@@ -20,6 +20,7 @@ from gpucg.nonlinear import rules, state
 from gpucg.nonlinear.best_point import StoredBestPoint
 from gpucg.nonlinear.bounds import Box
 from gpucg.nonlinear.directions.base import Direction
+from gpucg.nonlinear.looks import Looks
 from gpucg.nonlinear.objective import EvaluationsSpentError, Objective
 from gpucg.nonlinear.problems import Problems, problems_for, record
 from gpucg.status import RUNNING, Status
@@ -53,6 +54,7 @@ def _is_undefined(trial: Trial) -> HostArray:
 
 class Driver:
     problems: Problems
+    _looks: Looks
 
     def __init__(
         self, objective: Objective, direction: Direction, search: LineSearch, limits: Limits
@@ -77,19 +79,23 @@ class Driver:
         try:
             events = self._decide_and_act(start, rules.AT_START) | state.MOVED
             while True:
-                if events & state.ENDED:
-                    self._count_evaluations()
                 if monitor and events & state.MOVED and monitor():
                     break
-                if not events & state.GOES_ON:
+                if events & (state.IDLE | state.ENDED):
+                    events |= self._begin_look()
+                if events & state.ENDED:
+                    self._count_evaluations()
+                if not (events & state.GOES_ON or self._looks.point):
                     break
-                trial = self._evaluate(self.problems.coefficients.search.step)
+                trial = self._evaluate(self.problems.coefficients.search.step, self._looks.point)
                 events = self._decide_and_act(trial, rules.AT_TRIAL)
+                if self._looks.point:
+                    events = self._looks.go_on(events)
         except EvaluationsSpentError:
             interruption = Status.MAX_ITERATIONS
         self._count_evaluations()
         progress = self.problems.each.progress
-        progress.status = np.where(self._is_running, interruption, progress.status)
+        progress.status = np.where(progress.status == RUNNING, interruption, progress.status)
         self._return_to_best()
 
     def _start(self) -> Trial:
@@ -105,6 +111,7 @@ class Driver:
         kind = type(self.search)
         formulas = state.Formulas(kind.judge, kind.next_step, self.direction.beta)
         self.problems = problems_for(self.space.count, settings, formulas)
+        self._looks = Looks(objective, self.problems, may_converge=self.limits.gtol is None)
         each = self.problems.each
         x_norm = self.space.max_abs(self.x)
         each.iterate.step_scale = np.where(x_norm > 0, _FIRST_STEP * x_norm, 1.0)
@@ -148,18 +155,23 @@ class Driver:
         self.space.kernels.axpby(point, 1.0, self.x, step, self.direction.d)
         return self.box.project(point) if self.box else point
 
-    def _evaluate(self, step: Coefficient) -> Trial:
+    def _evaluate(self, step: Coefficient, probes: Block | None = None) -> Trial:
+        """The problems that are being looked into take their points from `probes`."""
         point = self._point(step)
+        if probes:
+            self.space.copy_where(point, self._looks.held, probes)
         # The objective takes its argument away, and only the box needs the point afterwards.
         values, gradient = self.objective(self.space.copy(point) if self.box else point)
         trial = self._measure(step, point, values, gradient)
-        if self.box and _is_undefined(trial).any():
+        if probes:
+            self._looks.see(trial.seen[_VALUE], gradient)
+        if self.box and (_is_undefined(trial) & ~self._looks.held).any():
             return self._retried_inside(self.box, trial, point)
         return trial
 
     def _retried_inside(self, box: Box, trial: Trial, point: Block) -> Trial:
         """f may be undefined just on a bound, as 0 log 0 is. That bound would then block every search."""
-        which = _is_undefined(trial)
+        which = _is_undefined(trial) & ~self._looks.held
         inner = box.opened(which, self.x, point)
         if inner is None:
             return trial
@@ -235,6 +247,22 @@ class Driver:
             length = length / 4
         return events
 
+    def _begin_look(self) -> int:
+        """If differences have found better steps, it gives the events of beginning anew with those."""
+        stuck = self._looks.due()
+        if not stuck.any():
+            return 0
+        events = 0
+        if differences := self.objective.differences:
+            each = self.problems.each
+            value = np.ldexp(each.iterate.value, self.objective.exponent)
+            each.search.begins_anew = anew = differences.learn_again(self.x, self.space.as_sums(value), stuck)
+            if anew.any():
+                events = self._decide_and_act(self._evaluate(0.0), rules.AT_ITERATE)
+                stuck = stuck & ~anew
+        self._looks.begin(stuck, self.x, self.gradient, self.direction.g)
+        return events
+
     def _store_best(self, which: HostArray, step: Coefficient) -> None:
         self._best.store_x(which, self._point(np.where(which, step, 0.0)))
 
@@ -257,4 +285,4 @@ class Driver:
 
     def _count_evaluations(self) -> None:
         self.evaluations[self._is_running] = self.objective.calls
-        self._is_running = self.problems.each.progress.status == RUNNING
+        self._is_running = self._looks.is_open()

@@ -17,13 +17,28 @@ from gpucg.status import RUNNING
 AT_START = 0
 AT_TRIAL = 1
 AT_PROBE = 2  # Down from a saddle.
+AT_ITERATE = 3  # Again, for a better gradient.
+
+_FIRST_PATIENCE = 4
 
 
 def decide(
     problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas, place: int
 ) -> int:
     """Update the state, and give the events that the driver must act on."""
+    progress = problem.progress
     _ask_for_nothing(problem)
+    if problem.search.is_paused:
+        return 0
+    progress.idle_trials += 1
+    events = _advance(problem, seen, settings, formulas, place)
+    is_idle = progress.status == RUNNING and progress.idle_trials >= progress.patience
+    return events | (state.IDLE if is_idle else 0)
+
+
+def _advance(
+    problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas, place: int
+) -> int:
     search = problem.search
     iterate = problem.iterate
     step = search.step
@@ -36,6 +51,11 @@ def decide(
         step = search.probe
         search.probe = ZERO
         iterate.step_scale = step
+        _restart(problem, seen, settings, step)
+    elif place == AT_ITERATE and search.begins_anew:
+        step = ZERO
+        search.begins_anew = False
+        problem.progress.least_gradient_norm = INFINITY
         _restart(problem, seen, settings, step)
     elif (
         place == AT_TRIAL
@@ -86,6 +106,7 @@ def _ask_for_nothing(problem: ProblemState) -> None:
 
 def _start(problem: ProblemState) -> None:
     problem.best.value = INFINITY
+    problem.progress.patience = _FIRST_PATIENCE
     problem.progress.least_gradient_norm = INFINITY
     set_point(problem.search.line.earlier_low, INFINITY, INFINITY, INFINITY)
 
@@ -97,7 +118,7 @@ def _is_below_saddle(problem: ProblemState, seen: Evaluation, settings: Settings
 
 
 def _restart(problem: ProblemState, seen: Evaluation, settings: Settings, step: float) -> None:
-    """Begin at x0, or just below a saddle."""
+    """Begin at x0, just below a saddle, or with a better gradient."""
     # A fall of this size is beyond anything that the scales here can explain.
     scale = abs(seen.value) + problem.iterate.step_scale * root(seen.new_new)
     floor = seen.value - scale / (settings.line.eps * settings.line.eps)
@@ -133,7 +154,7 @@ def _take_step(problem: ProblemState, seen: Evaluation, step: float) -> int:
         events |= state.MOVED
     progress.stalled_searches += 1
     if seen.gradient_norm < progress.least_gradient_norm:
-        progress.stalled_searches = 0
+        progress.stalled_searches = progress.idle_trials = 0
         progress.least_gradient_norm = seen.gradient_norm
 
     if problem.direction.follows_failure:

@@ -18,7 +18,7 @@ _ROUNDING = 1e-11  # Two kernels may differ by this share about one sum.
 def note_if_lowest(problem: ProblemState, step: float, seen: Evaluation) -> None:
     best = problem.best
     if seen.value < best.value:
-        problem.progress.stalled_searches = 0
+        problem.progress.stalled_searches = problem.progress.idle_trials = 0
     if seen.value <= best.value:
         problem.move.is_lowest = True
         best.step = step

@@ -53,6 +53,10 @@ class Space:
             return float(values)  # Strict libraries refuse NumPy's scalars.
         if self.count == 1 and isinstance(values, np.ndarray):
             return float(values[0])
+        return self.as_sums(values)
+
+    def as_sums(self, values: Any) -> Array:
+        """On the device, in the precision of its sums."""
         return self.backend.cast(values, self.backend.sum_dtype)
 
     def copy_where(self, out: Block, mask: HostArray, new: Block) -> None:

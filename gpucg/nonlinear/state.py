@@ -17,6 +17,7 @@ LOWEST = 1 << 6  # The trial is the lowest point so far.
 LEFT_BEST = 1 << 7  # The lowest point is being left behind.
 SAMPLED = 1 << 8  # The step counts towards the rescaling,
 RENEWED = 1 << 9  # whose weights are now due.
+IDLE = 1 << 10  # Many trials in a row have gained nothing.
 
 
 class Settings:
@@ -73,6 +74,8 @@ class Progress:
     iterations: int
     failed_searches: int  # How many have failed in a row.
     stalled_searches: int  # How many have ended since f or ‖g‖ was last lower than ever.
+    idle_trials: int  # How many trials there have been since then, or since they were last looked into.
+    patience: int  # So many of those are looked into.
     first_gradient_norm: float
     least_gradient_norm: float
     sampled_steps: int  # How many the rescaling has seen.
@@ -84,6 +87,8 @@ class Search:
     has_failed: bool  # The next trial only returns to the lowest point, for its gradient.
     saw_mismatch: bool  # f rose along a line on which its slope said that it falls.
     probe: float  # The α to try down from a saddle.
+    is_paused: bool  # The problem is being looked into, and the evaluation is not of its trial.
+    begins_anew: bool  # The gradient has changed, since differences now take other steps.
 
 
 class Conjugacy:
