@@ -5,14 +5,15 @@ A look holds its problems still, and puts its own points in their place. So the 
 
 import numpy as np
 
-from gpucg.backends.storage import Block, HostArray
+from gpucg.backends.storage import FLOAT32, Block, HostArray
 from gpucg.nonlinear import state
 from gpucg.nonlinear.floor import Enquiry, RoundingFloor
 from gpucg.nonlinear.objective import Objective
 from gpucg.nonlinear.problems import Problems
 from gpucg.status import RUNNING, Status
 
-_MOST_NOISY_LOOKS = 2
+_FIRST_PATIENCE = 4  # In trials. It doubles with each look.
+_WORTHWHILE = 100  # Once differences have given only noise, f must fall by so many times its own.
 
 
 class Looks:
@@ -25,16 +26,22 @@ class Looks:
         self.objective = objective
         self.each = problems.each
         self.may_converge = may_converge
+        self._is_on = may_converge or bool(objective.differences)
+        # An exact gradient in double precision is rarely noise, so only its failures are looked into.
+        self._heeds_idleness = self._is_on and bool(objective.differences or objective.value_dtype == FLOAT32)
+        self.each.progress.patience = _FIRST_PATIENCE * self._heeds_idleness
         count = objective.space.count
         self.point: Block | None = None
         self.held = np.zeros(count, bool)
         self._is_final = np.zeros(count, bool)  # Its failure has been looked into.
-        self._noisy_looks = np.zeros(count, np.int64)  # Those that found the gradient to be noise.
+        self._worthwhile = np.full(count, np.inf)  # f must be below this at the next look.
 
     def due(self) -> HostArray:
         progress = self.each.progress
-        if self.point or not (self.may_converge or self.objective.differences):
+        if self.point:
             return np.zeros_like(self.held)
+        if not self._heeds_idleness:
+            return self._has_open_failure()
         is_idle = (progress.status == RUNNING) & (progress.idle_trials >= progress.patience)
         return np.asarray(is_idle | self._has_open_failure())
 
@@ -73,11 +80,12 @@ class Looks:
         is_noise = yield from self._floor.is_gradient_noise(which)
         is_minimum = yield from self._floor.is_minimum(is_noise)
         status = np.where(is_minimum, Status.CONVERGED, self.each.progress.status)
-        self._noisy_looks += is_noise
         if self.objective.differences:  # Unlike an exact gradient, theirs cannot lead below the noise in f.
-            is_hopeless = is_noise & (status == RUNNING) & (self._noisy_looks >= _MOST_NOISY_LOOKS)
+            value = self.each.iterate.value
+            is_hopeless = which & (status == RUNNING) & (value >= self._worthwhile)
             status[is_hopeless] = Status.STAGNATED
             self._is_final |= is_hopeless
+            self._worthwhile = np.where(is_noise, value - _WORTHWHILE * self._floor.noise, self._worthwhile)
         self.each.progress.status = status
         self.each.search.step = np.where(status == RUNNING, self.each.search.step, 0.0)
 
@@ -85,7 +93,7 @@ class Looks:
         self.held = self.each.search.is_paused = which
 
     def _has_open_failure(self) -> HostArray:
-        if not (self.may_converge or self.objective.differences):
+        if not self._is_on:
             return np.zeros_like(self.held)
         status = self.each.progress.status
         has_failed = (status == Status.LINE_SEARCH_FAILED) | (status == Status.STAGNATED)

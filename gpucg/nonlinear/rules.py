@@ -19,8 +19,6 @@ AT_TRIAL = 1
 AT_PROBE = 2  # Down from a saddle.
 AT_ITERATE = 3  # Again, for a better gradient.
 
-_FIRST_PATIENCE = 4
-
 
 def decide(
     problem: ProblemState, seen: Evaluation, settings: Settings, formulas: Formulas, place: int
@@ -32,7 +30,7 @@ def decide(
         return 0
     progress.idle_trials += 1
     events = _advance(problem, seen, settings, formulas, place)
-    is_idle = progress.status == RUNNING and progress.idle_trials >= progress.patience
+    is_idle = progress.status == RUNNING and 0 < progress.patience <= progress.idle_trials
     return events | (state.IDLE if is_idle else 0)
 
 
@@ -106,7 +104,6 @@ def _ask_for_nothing(problem: ProblemState) -> None:
 
 def _start(problem: ProblemState) -> None:
     problem.best.value = INFINITY
-    problem.progress.patience = _FIRST_PATIENCE
     problem.progress.least_gradient_norm = INFINITY
     set_point(problem.search.line.earlier_low, INFINITY, INFINITY, INFINITY)
 

@@ -75,7 +75,7 @@ class Progress:
     failed_searches: int  # How many have failed in a row.
     stalled_searches: int  # How many have ended since f or ‖g‖ was last lower than ever.
     idle_trials: int  # How many trials there have been since then, or since they were last looked into.
-    patience: int  # So many of those are looked into.
+    patience: int  # So many of those are looked into, unless this is 0.
     first_gradient_norm: float
     least_gradient_norm: float
     sampled_steps: int  # How many the rescaling has seen.

@@ -11,12 +11,12 @@ from gpucg import Status
 from tests.support.problems import definite, noise, rosenbrock
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")  # Trials may overflow.
-TIMES = np.linspace(0, 5, 100)
+TIMES = np.linspace(0, 1500, 100)
 
 
 def decays(count, seed=0, scatter=5.0):
     generator = np.random.default_rng(seed)
-    a, tau, c = generator.uniform([100, 0.5, 900], [500, 2, 1100], (count, 3)).T[..., None]
+    a, tau, c = generator.uniform([100, 150, 900], [500, 600, 1100], (count, 3)).T[..., None]
     data = a * np.exp(-TIMES / tau) + c + scatter * generator.standard_normal((count, len(TIMES)))
     return data.astype(np.float32), np.hstack([a, tau, c]) * generator.uniform(0.8, 1.2, (count, 3))
 
@@ -54,7 +54,7 @@ def test_fits_in_single_precision_converge_promptly(batched, method):
     assert np.mean(evaluations["float32"]) <= 4 * np.mean(evaluations["float64"])
 
 
-@pytest.mark.parametrize("bounds", [None, (None, [np.inf, 1.0, np.inf])])
+@pytest.mark.parametrize("bounds", [None, (None, [np.inf, 300, np.inf])])
 def test_fits_on_every_kernel_set(place, bounds):
     data, starts = decays(4)
     fun = misfit(place.xp, place.put(TIMES.astype(np.float32)), place.put(data))
@@ -63,6 +63,27 @@ def test_fits_on_every_kernel_set(place, bounds):
     assert result.converged
     assert "no further progress is possible" in result.message
     assert_allclose(result.x, gpucg.minimize(misfit(np, TIMES, data), starts, **options).x, rtol=1e-3)
+
+
+def test_plateau_is_no_minimum():
+    """With so short a τ, the exponential has vanished from all but the first reading."""
+    data, starts = decays(20)
+    fun = misfit(np, TIMES.astype(np.float32), data)
+    starts[:, 1] = 0.1
+    result = gpucg.minimize(fun, starts.astype(np.float32), jac=True, batched=True, on_failure="ignore")
+    assert not result.converged
+    assert (abs(result.grad).max(axis=1) <= 1e-4)[result.status == Status.CONVERGED].all()
+
+
+def test_double_precision_has_a_floor_too():
+    data, starts = decays(20)
+    starts[:, 2] += 1e12
+    result = gpucg.minimize(
+        misfit(np, TIMES, 1e12 + data.astype(float)), starts, jac=True, batched=True, method="bfgs"
+    )
+    assert "no further progress is possible" in result.message
+    result.x[:, 2] -= 1e12
+    assert_at_minima(data, result)
 
 
 def test_given_gtol_is_still_the_only_way_to_converge():
@@ -157,7 +178,7 @@ def test_differences_learn_a_scale_that_x0_did_not_show(place, method, start):
     assert_allclose(result.x, best, rtol=1e-4)
 
 
-@pytest.mark.parametrize("limit", range(30, 70, 3))
+@pytest.mark.parametrize("limit", range(14, 50, 3))
 def test_looks_keep_to_max_evaluations(limit):
     data, starts = decays(3)
     fun, calls = misfit(np, TIMES.astype(np.float32), data), []
