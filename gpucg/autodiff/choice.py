@@ -27,6 +27,13 @@ def rule_for(A: Any, b: Any, *others: Any) -> Callable[[Call, SetUp, type], Any]
     return None
 
 
+def rule_for_closure() -> Callable[[Call, SetUp, type], Any]:
+    """For a function that has returned a JAX tracer, although no argument was a JAX array."""
+    from gpucg.autodiff import jax
+
+    return jax.solve
+
+
 def not_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`torch.compile` breaks its graph at this function, rather than tracing all that it calls."""
 

@@ -208,7 +208,7 @@ def _like_x(A: Any, b: Any, dtype: Any) -> Any:
 
 
 def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
-    A = call.A
+    A = as_array("A", call.A) if scipy.sparse.issparse(call.A) else call.A
     x0 = call.x0
     is_compiling = _is_compiling()
     with jax.ensure_compile_time_eval():

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
-from gpucg.autodiff.pytorch_sparse import entries_of
-from gpucg.backends.choice import carries_tangent, refuse_gradients
+from gpucg.autodiff.pytorch_sparse import entries_of, refuse_second_derivatives
+from gpucg.backends.choice import carries_tangent, refuse_gradients, without_autocast
 from gpucg.backends.pytorch import USER_HAS_AUTOGRAD, call_with_users_autograd
 from gpucg.backends.stack import SparseStack
 
@@ -20,9 +20,9 @@ _CHANGED = (
     "The function A has changed since the solve, so its derivative would be wrong. Bind what it closes over, "
     "as in `lambda V, dt=dt: ...`, and change no tensor of it in place before the backward pass."
 )
-_ONLY_FIRST = (
-    "A second derivative through this sparse tensor could be wrong, because PyTorch's sparse operations may "
-    "drop it. Compute the values first, and then make A by torch.sparse_coo_tensor or gpucg.SparseStack."
+_ONLY_SECOND = (
+    "A third derivative through what the function A closes over would be wrong. "
+    "Pass A as a tensor or a gpucg.SparseStack, which have derivatives of every order."
 )
 _functorch = torch._C._functorch
 
@@ -85,7 +85,8 @@ class _System:
     def as_the_user_called(self) -> Iterator[None]:
         token = USER_HAS_AUTOGRAD.set(self.has_autograd)
         try:
-            yield
+            with without_autocast():
+                yield
         finally:
             USER_HAS_AUTOGRAD.reset(token)
 
@@ -175,9 +176,9 @@ class _Inverse(torch.autograd.Function):
         adjoint = _Inverse.apply(system, context.case, values, cotangents[0], False)
         for_values = None
         if context.needs_input_grad[2]:
-            if torch.is_grad_enabled() and not system.has_second_derivatives:
-                raise RuntimeError(_ONLY_FIRST)
             for_values = _reduced(system.outer(-adjoint, x), values.shape, values.dtype)
+            if torch.is_grad_enabled() and not system.has_second_derivatives:
+                refuse_second_derivatives(values.grad_fn, for_values)
         return None, None, for_values, _reduced(adjoint, *context.b_form), None
 
     @staticmethod
@@ -232,7 +233,7 @@ class _Frozen(torch.autograd.Function):
         if not transposed:
             with system.as_the_user_called():
                 return call_with_users_autograd(system.act, x.detach())
-        with torch.enable_grad():
+        with torch.enable_grad(), without_autocast():
             probe = x.detach().requires_grad_()
             return torch.autograd.grad(system.act(probe), probe, x)[0]
 
@@ -252,6 +253,39 @@ class _Frozen(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: Any, system: _System, x: Any, transposed: bool) -> Any:
         return _as_columns(lambda wide: _Frozen.apply(system, wide, transposed), x, axes[1])
+
+
+class _OrderLimit(torch.autograd.Function):
+    """Zero, and so are its derivatives up to order `most`. The next one is an error."""
+
+    @staticmethod
+    def forward(tracked: Any, most: int) -> Any:
+        return torch.zeros_like(tracked)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        tracked, context.most = inputs
+        context.save_for_backward(tracked)
+        context.save_for_forward(tracked)
+
+    @staticmethod
+    def backward(context: Any, *cotangents: Any) -> tuple[Any, ...]:
+        return _OrderLimit.derivative(context.saved_tensors[0], context.most), None
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> Any:
+        with _outer_tangents():
+            return _OrderLimit.derivative(_primal(context.saved_tensors[0]), context.most)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, tracked: Any, most: int) -> Any:
+        return _OrderLimit.apply(tracked, most), axes[0]
+
+    @staticmethod
+    def derivative(tracked: Any, most: int) -> Any:
+        if not most:
+            raise RuntimeError(_ONLY_SECOND)
+        return _OrderLimit.apply(tracked, most - 1)
 
 
 def _reduced(gradient: Any, shape: Any, dtype: Any) -> Any:
@@ -281,6 +315,7 @@ def _through_closure(system: _System, b: Any, x: Any) -> Any:
     product = system.act(start)
     if not _is_tracked(product):
         return x
-    once = start + _Inverse.apply(system, (), None, b - product, True)
+    residual = b - product
+    once = start + _Inverse.apply(system, (), None, residual, True)
     change = system.act(once) - _Frozen.apply(system, once, False)
-    return start + _Inverse.apply(system, (), None, b - change, True)
+    return start + _Inverse.apply(system, (), None, b - change, True) + _OrderLimit.apply(residual, 2)

@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 
 import torch
 
+_LEAF = "AccumulateGrad"
 _COO_CONSTRUCTOR = "SparseCooTensorWithDimsAndTensorsBackward"
 _CSR_CONSTRUCTOR = "SparseCompressedTensorBackward"
 # The derivatives of these steps can be differentiated again. Others may lose their graph without an error.
-_STARTS = ("AccumulateGrad", "ToSparseBackward", _COO_CONSTRUCTOR)
+_STARTS = (_LEAF, "ToSparseBackward", _COO_CONSTRUCTOR)
 _LINEAR_STEPS = ("CoalesceBackward", "AddBackward", "CloneBackward")
+_ONLY_FIRST = (
+    "A second derivative through this sparse tensor could be wrong, because PyTorch's sparse operations may "
+    "drop it. Compute the values first, and then make A by torch.sparse_coo_tensor or gpucg.SparseStack."
+)
 
 
 class Entries(NamedTuple):
@@ -52,3 +57,41 @@ def _differentiable_again(A: Any, of_values: Any, of_matrix: Any) -> Any:
     keys, wanted = (rows * A.shape[1] + columns for rows, columns in (gradient.indices(), A._indices()))
     found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
     return (gradient.values()[found] * (keys[found] == wanted),)
+
+
+class _Final(torch.autograd.Function):
+    """A gradient as it is, but differentiating it with respect to what `origin` depends on is an error."""
+
+    @staticmethod
+    def forward(gradient: Any, origin: Any) -> Any:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, *cotangents: Any) -> Any:
+        raise RuntimeError(_ONLY_FIRST)
+
+
+def refuse_second_derivatives(node: Any, origin: Any) -> None:
+    """`origin` is a gradient on its way to this step of PyTorch's graph.
+
+    The sparse steps may drop its graph, and any error in that. So it is marked where it has left them.
+    """
+
+    def mark(gradients: Any, _: Any) -> tuple[Any, ...]:
+        hook.remove()
+        marked = []
+        for gradient, (step, _) in zip(gradients, node.next_functions, strict=True):
+            if gradient is None or step is None:
+                marked.append(gradient)
+            elif gradient.layout == torch.strided or _is(step, _LEAF):
+                marked.append(_Final.apply(gradient, origin))
+            else:
+                refuse_second_derivatives(step, origin)
+                marked.append(gradient)
+        return tuple(marked)
+
+    hook = node.register_hook(mark)

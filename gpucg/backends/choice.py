@@ -5,6 +5,7 @@ import functools
 import os
 import re
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from gpucg.backends.cupy import CudaUnavailableError, open_device
 from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.transfer import DLPACK_CUDA, is_instance, is_sparse_of
+
+_AUTOCAST_DEVICES = "cpu", "cuda", "mps", "xpu"
 
 
 def get_backend(device: str = "auto") -> Backend:
@@ -107,10 +110,31 @@ def callers_stream(value: Any) -> contextlib.AbstractContextManager[Any]:
     return cuda.on_stream(sys.modules["torch"].cuda.current_stream(value.device))
 
 
+@contextlib.contextmanager
+def _autocast_off(torch: Any, devices: list[str]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for device in devices:
+            stack.enter_context(torch.autocast(device, enabled=False))
+        yield
+
+
+def without_autocast() -> contextlib.AbstractContextManager[None]:
+    """CG cannot reach its tolerance on products that PyTorch has rounded to half precision."""
+    torch = sys.modules.get("torch")
+    devices = [device for device in _AUTOCAST_DEVICES if torch.is_autocast_enabled(device)] if torch else []
+    return _autocast_off(torch, devices) if devices else contextlib.nullcontext()
+
+
+class TracedError(ValueError):
+    """A value is being traced by JAX, where only a plain one will do."""
+
+
 def refuse_gradients(value: Any, name: str, function: str) -> None:
     """Detaching an input silently would give its owner wrong gradients."""
+    error = ValueError
     value = value.values if isinstance(value, SparseStack) else value
     if is_instance(value, "jax.core", "Tracer"):
+        error = TracedError
         state = "is being traced by JAX"
         fix = "call it outside jax.grad, jax.jit and jax.vmap"
     elif not is_instance(value, "torch", "Tensor"):
@@ -123,7 +147,7 @@ def refuse_gradients(value: Any, name: str, function: str) -> None:
         fix = "pass it through .detach(), or use torch.no_grad()"
     else:
         return
-    raise ValueError(f"{name} {state}, but {function} cannot pass derivatives on to it; {fix}.")
+    raise error(f"{name} {state}, but {function} cannot pass derivatives on to it; {fix}.")
 
 
 def carries_tangent(torch: Any, tensor: Any) -> bool:

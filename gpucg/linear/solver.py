@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.autodiff.base import Call, Solve
-from gpucg.autodiff.choice import not_compiled, rule_for
-from gpucg.backends.choice import callers_stream
+from gpucg.autodiff.base import Call, Solve, is_function
+from gpucg.autodiff.choice import not_compiled, rule_for, rule_for_closure
+from gpucg.backends.choice import TracedError, callers_stream, without_autocast
 from gpucg.display import announcing
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.monitor import SolveState, monitoring
@@ -74,7 +74,13 @@ def _differentiably(
     """`set_up` takes A, M, the nullspace, and whether to copy A because derivatives will need it later."""
     rule = rule_for(call.A, call.b, call.x0, call.M, call.nullspace)
     if not rule:
-        return _solve(set_up(call.A, call.M, call.nullspace, False), call.b, call.x0, options)
+        try:
+            with without_autocast():
+                return _solve(set_up(call.A, call.M, call.nullspace, False), call.b, call.x0, options)
+        except TracedError:  # Only calling a function shows what it closes over.
+            if not (is_function(call.A) or is_function(call.M)):
+                raise
+        rule = rule_for_closure()
     plain = replace(
         options, rtol=options.rtol or None, atol=0.0, callback=None, history=False, progress=False
     )
@@ -89,7 +95,8 @@ def _differentiably(
 
         return run
 
-    return rule(call, solver, SolveResult)  # type: ignore[no-any-return]
+    with without_autocast():
+        return rule(call, solver, SolveResult)  # type: ignore[no-any-return]
 
 
 class Solver:

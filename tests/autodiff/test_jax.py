@@ -187,3 +187,11 @@ def test_vmap_over_b_is_one_solve_with_more_columns(monkeypatch):
     loads = jnp.asarray(noise((5, 4)))
     assert_allclose(jax.vmap(lambda b: gpucg.solve(PATTERN, b).x)(loads) @ PATTERN.toarray(), loads)
     assert shapes == [(4, 5)]
+
+
+@pytest.mark.parametrize("transformed", [jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f))])
+@pytest.mark.parametrize("solve", [gpucg.solve, lambda A, b, **options: gpucg.Solver(A).solve(b, **options)])
+def test_function_closes_over_a_tracer_while_b_is_numpys(solve, transformed):
+    b, t = noise(4), jnp.asarray(noise(4, seed=1))
+    found = transformed(lambda t: solve(lambda V: dense(t) @ V, b, rtol=1e-13).x.sum())(t)
+    assert_allclose(found, jax.grad(lambda t: jnp.linalg.solve(dense(t), b).sum())(t), rtol=1e-9)

@@ -1,5 +1,8 @@
 """Derivatives of a solve in PyTorch, against its own numerical ones."""
 
+import functools
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -284,3 +287,57 @@ def test_compile_does_not_trace_the_solve():
     assert len(graphs) == 2
     codes = filter(None, (seen() for seen in torch._dynamo.convert_frame.input_codes.seen))
     assert {code.co_name for code in codes if code.co_filename.startswith(gpucg.__path__[0])} == {"call"}
+
+
+@pytest.mark.parametrize("form", ["csr from dense", "csr from coo", "scaled csr", "sum of two solves"])
+def test_first_derivative_may_keep_its_graph_where_a_second_is_refused(form):
+    def loss(t):
+        A = MORE_FORMS.get(form, MORE_FORMS["csr from dense"])(t)
+        A = A * 1.0 if form == "scaled csr" else A
+        loads = [B, B * B] if form == "sum of two solves" else [B]
+        return sum((gpucg.solve(A, b, rtol=1e-13).x ** 3).sum() for b in loads)
+
+    t = T.clone().requires_grad_()
+    [gradient] = torch.autograd.grad(loss(t), t, create_graph=True)
+    assert_allclose(gradient.detach(), torch.autograd.grad(loss(t), t)[0])
+    with pytest.raises(RuntimeError, match="A second derivative through this sparse tensor"):
+        torch.autograd.grad(gradient.sum(), t)
+
+
+def test_third_derivative_through_a_function_is_refused():
+    def loss(t):
+        return (gpucg.solve(FORMS["function"](t), B, rtol=1e-13).x ** 3).sum()
+
+    t = T.clone().requires_grad_()
+    [first] = torch.autograd.grad(loss(t), t, create_graph=True)
+    [second] = torch.autograd.grad(first.sum(), t, create_graph=True)
+    attempts = [lambda: torch.autograd.grad(second.sum(), t)]
+    for outer, middle, inner in itertools.product([func.jacrev, func.jacfwd], repeat=3):
+        attempts.append(functools.partial(outer(middle(inner(loss))), T))
+    for attempt in attempts:
+        with pytest.raises(RuntimeError, match="A third derivative through what the function A closes over"):
+            attempt()
+    # This takes three backward passes for a second derivative.
+    assert_allclose(torch.autograd.functional.hvp(loss, T, torch.ones_like(T))[1], second.detach())
+
+
+@pytest.mark.parametrize("kernels", ["auto", "portable"])
+@pytest.mark.parametrize("form", ["function", "dense"])
+def test_autocast_does_not_reach_a_solve(form, kernels):
+    def solution_and_gradient():
+        t = T.float().requires_grad_()
+        x = gpucg.solve(FORMS[form](t), B.float(), kernels=kernels).x
+        return x, t
+
+    expected, t = solution_and_gradient()
+    with torch.autocast("cpu", torch.bfloat16):
+        x, own = solution_and_gradient()
+        assert_allclose(gpucg.solve(dense(T.float()), B.float(), kernels=kernels).x, x.detach(), rtol=1e-4)
+        assert torch.is_autocast_enabled("cpu")
+    assert_allclose(x.detach(), expected.detach())
+    assert_allclose(torch.autograd.grad(x.sum(), own)[0], torch.autograd.grad(expected.sum(), t)[0])
+
+
+def test_function_that_returns_half_precision_is_told_so():
+    with pytest.raises(TypeError, match="The result of A has dtype bfloat16; cast it"):
+        gpucg.solve(lambda V: V.bfloat16(), B.float())
