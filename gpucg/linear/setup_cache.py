@@ -40,7 +40,7 @@ class SetupCache:
             self._has_device = backend_of(A) is not None or is_action(A) or isinstance(self.A, SparseStack)
             if options.recycle:
                 self.recycler = Recycler(int(options.recycle))
-                if not is_action(A) and self.A.ndim > 2:
+                if len(getattr(self.A, "shape", ())) > 2:
                     raise ValueError(
                         "recycle cannot be used with a stack of matrices; make a Solver for each."
                     )
@@ -68,7 +68,7 @@ class SetupCache:
         home = backend_of(b)
         origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
         if is_action(A):
-            rows = A.shape[0] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
+            rows = A.shape[-1] if is_linear_operator(A) else b.shape[max(b.ndim - 2, 0)]
             like = int(rows), declared_dtype("A", A, dtype_of(b, "b"))
             key: object = origin, like
         else:

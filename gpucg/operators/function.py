@@ -1,5 +1,7 @@
 """Operators that are only known by their action."""
 
+import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, refuse_gradients
-from gpucg.backends.storage import Array, Block, DType, epsilon
+from gpucg.backends.storage import Array, Block, DType, HostArray, epsilon
 from gpucg.comm.base import Communicator
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
@@ -35,12 +37,15 @@ class Function(Operator):
     def calibrate(self, kernels: Kernels, comm: Communicator, range_dtype: DType) -> None:
         """Learn the dtype and the magnitude from one product."""
         self.comm = comm
-        product = self._call(columns.random_block(kernels, self.rows, 1, self.dtype).array)
+        matrices = math.prod(self.batch_shape)
+        product = self._call(columns.random_block(kernels, self.rows, matrices, self.dtype).array)
         self.dtype = np.result_type(
             *comm.allgather(np.promote_types(self.dtype, dtype_of(product, self.name)))
         )
         peak = columns.max_abs(kernels, comm, kernels.load(product, self.dtype))
-        self.exponent = columns.if_extreme(columns.exponent_of(peak[0]), range_dtype)
+        self.exponent = columns.if_extreme(
+            columns.exponent_of(peak if self.batch_shape else peak[0]), range_dtype
+        )
         sizes = self.backend.cast(kernels.xp.abs(product), self.backend.sum_dtype, copy=True)
         self._row_scales = scaled(self.backend, sizes, -self.exponent)
         self.scale_range = scale_of(kernels, comm, sizes, range_dtype, False).range
@@ -52,7 +57,7 @@ class Function(Operator):
         # Mixed precision never shows the function single-precision input that it did not ask for.
         dtype = np.promote_types(v.dtype, self.dtype)
         given = Block(self.backend.cast(v.array, dtype, copy=True), dtype)
-        if not self.exponent:
+        if not np.count_nonzero(self.exponent):
             kernels.assign(out, self.backend.cast(self._call(given.array), out.dtype, copy=True))
             return
         columns.ldexp(kernels, given, -(self.exponent // 2))
@@ -71,12 +76,51 @@ class Function(Operator):
         if source is None or not source.shares_memory_with(self.backend):
             found = type(product).__name__ if source is None else f"an array on {source.place}"
             raise TypeError(f"{self.name} returned {found}; it must return an array on {self.library.place}.")
+        dtype_of(product, f"The result of {self.name}")
         if tuple(product.shape) != shape:
             raise ValueError(
                 f"{self.name} returned shape {tuple(product.shape)} for a block of shape {shape}. It must "
                 "map (n, k) blocks to (n, k) blocks for any k; a diagonal d is applied as d[:, None] * V."
             )
         return self.backend.asarray(product)
+
+
+class FunctionStack(Function):
+    """A user's map of stacks (..., n, k). Column j of a block belongs to the matrix ``owners[j]``."""
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[[Any], Any],
+        shape: tuple[int, ...],
+        backend: Backend,
+        dtype: DType,
+    ) -> None:
+        """It runs on the host, as the only such maps are SciPy's."""
+        super().__init__(name, function, backend, backend, shape[-1], dtype)
+        self.batch_shape = shape[:-2]
+        self._assign(np.arange(math.prod(self.batch_shape)))
+
+    def for_columns(self, columns: HostArray) -> Operator:
+        chosen = copy.copy(self)
+        chosen._assign(self.owners[columns])
+        chosen.exponent = self.exponent[columns]
+        chosen._row_scales = self._row_scales[:, columns]
+        return chosen
+
+    def _assign(self, owners: HostArray) -> None:
+        """Each column gets a slot among those of its matrix."""
+        order = np.argsort(owners, kind="stable")
+        self.owners = owners
+        self.slots = np.empty_like(order)
+        self.slots[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+
+    def _call(self, block: Array) -> Array:
+        shape = math.prod(self.batch_shape), self.rows, self.slots.max(initial=-1) + 1
+        stack = np.zeros(shape, block.dtype)
+        stack[self.owners, :, self.slots] = block.T
+        products = super()._call(stack.reshape(*self.batch_shape, *shape[1:]))
+        return products.reshape(shape)[self.owners, :, self.slots].T
 
 
 def is_linear_operator(value: Any) -> bool:
@@ -88,14 +132,15 @@ def block_action(operator: Any, library: Backend, dtype: DType) -> Callable[[Any
     xp = library.xp
 
     def by_columns(block: Any) -> Any:
-        vectors = (xp.asarray(block[:, column], copy=True) for column in range(block.shape[1]))
+        vectors = (xp.asarray(block[..., column], copy=True) for column in range(block.shape[-1]))
         # Copy each product at once: matvec may reuse its output buffer.
+        shape = (*block.shape[:-2], -1)
         return xp.stack(
-            [xp.asarray(xp.reshape(operator.matvec(v), (-1,)), copy=True) for v in vectors], axis=1
+            [xp.asarray(xp.reshape(operator.matvec(v), shape), copy=True) for v in vectors], axis=-1
         )
 
     def matmat_agrees() -> bool:
-        probe = np.random.default_rng(0).standard_normal((operator.shape[1], 2))
+        probe = np.random.default_rng(0).standard_normal((*operator.shape[:-1], 2))
         expected = library.to_numpy(by_columns(library.cast(probe, dtype, copy=True)))
         try:
             found = library.to_numpy(operator.matmat(library.cast(probe, dtype, copy=True)))
@@ -107,8 +152,8 @@ def block_action(operator: Any, library: Backend, dtype: DType) -> Callable[[Any
     verdict: list[bool] = []
 
     def act(block: Any) -> Any:
-        if block.shape[1] > 1 and not verdict:
+        if block.shape[-1] > 1 and not verdict:
             verdict.append(matmat_agrees())
-        return operator.matmat(block) if block.shape[1] > 1 and verdict[0] else by_columns(block)
+        return operator.matmat(block) if block.shape[-1] > 1 and verdict[0] else by_columns(block)
 
     return act

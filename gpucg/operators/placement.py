@@ -18,12 +18,13 @@ from gpucg.backends.cupy import open_device
 from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, DType, HostArray
+from gpucg.backends.transfer import is_sparse_of
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.operators.function import Function, block_action, is_linear_operator
+from gpucg.operators.function import Function, FunctionStack, block_action, is_linear_operator
 from gpucg.operators.row_block import row_block_operator
-from gpucg.operators.sparse_stack import stack_of, stack_operator
+from gpucg.operators.sparse_stack import stack_of, stack_of_entries, stack_operator
 from gpucg.operators.stored import stored_operator
 
 
@@ -38,6 +39,8 @@ def as_array(name: str, value: Any, function: str = "solve") -> Any:
         (backend_of(part) or HOST).is_sparse(part) for part in value[:1]
     ):
         value = stack_of(name, value)
+    if is_sparse_of("scipy.sparse", value) and value.ndim == 3:
+        value = stack_of_entries(name, value)
     value = _from_gpu_objects(name, value)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise TypeError(f"{name} has masked entries; fill them first, with .filled().")
@@ -143,14 +146,22 @@ def as_operator(
     with comm.collective_errors():
         rows, dtype = like
         library = placement.library
+        shape: tuple[int, ...] = (rows, rows)
         if is_linear_operator(value):
-            if len(value.shape) != 2 or value.shape[0] != value.shape[1]:
-                raise ValueError(f"{name} has shape {tuple(value.shape)}; it must be square.")
-            rows = int(value.shape[0])
+            shape = tuple(map(int, value.shape))
+            if len(shape) < 2 or shape[-1] != shape[-2]:
+                raise ValueError(f"{name} has shape {shape}; it must be square.")
+            if len(shape) > 2 and (comm.distributed or placement.backend is not HOST):
+                raise ValueError(
+                    f"{name} is a stack of operators, which works only on the CPU and without comm."
+                )
             library = backend_of_operator(value, placement.backend) or library
             dtype = declared_dtype(name, value, dtype)
             value = block_action(value, library, dtype)
-    operator = Function(name, value, placement.backend, library, rows, dtype)
+    if len(shape) > 2:
+        operator: Function = FunctionStack(name, value, shape, placement.backend, dtype)
+    else:
+        operator = Function(name, value, placement.backend, library, shape[-1], dtype)
     operator.calibrate(kernels, comm, FLOAT32 if mixed else dtype)
     return operator
 

@@ -66,6 +66,21 @@ def stack_of(name: str, matrices: Sequence[Any]) -> SparseStack:
     )
 
 
+def stack_of_entries(name: str, entries: Any) -> SparseStack:
+    """SciPy's COO array of shape (m, n, n) as a stack, on the union of its matrices' patterns."""
+    import scipy.sparse
+
+    count, *shape = entries.shape
+    if shape[0] != shape[1]:
+        raise ValueError(f"{name} is sparse with shape {entries.shape}; only a stack (m, n, n) may be.")
+    members, rows, columns = entries.coords
+    union, places = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
+    values = np.zeros((count, len(union)), dtype_of(entries, name))
+    np.add.at(values, (members, places), entries.data)
+    indptr, indices = _pattern(union, tuple(shape))
+    return SparseStack(scipy.sparse.csr_array((np.ones(len(union)), indices, indptr), tuple(shape)), values)
+
+
 def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool, mixed: bool) -> Operator:
     backend = kernels.backend
     xp = kernels.xp

@@ -5,12 +5,14 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
+from numpy.lib import NumpyVersion
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
 from tests.support import places
-from tests.support.problems import noise
+from tests.support.problems import definite, noise, tridiagonal
 
 
 def matrices(count, dtype=float):
@@ -102,3 +104,28 @@ def test_iteration_on_a_gpu_is_three_kernels(cuda, counting):
     assert launches[2] - launches[1] == 3 * 8
     with places.checking_races(cuda):
         assert cuda.solve(stack, np.ones(30), M="auto", rtol=1e-2).converged
+
+
+def test_coo_array_of_three_dimensions_is_a_stack():
+    dense = np.stack([np.diag(np.arange(1.0, 8)), tridiagonal(7).toarray(), definite(7)])
+    halves = scipy.sparse.coo_array(dense / 2)
+    twice = scipy.sparse.coo_array((np.tile(halves.data, 2), np.tile(halves.coords, 2)), dense.shape)
+    b = noise((3, 7, 2))
+    for result in gpucg.solve(twice, b), gpucg.Solver(twice).solve(b):
+        assert_allclose(result.x, np.linalg.solve(dense, b), atol=1e-7)
+
+
+@pytest.mark.skipif(NumpyVersion(scipy.__version__) < "1.18.0", reason="SciPy has no batched operators yet")
+@pytest.mark.parametrize("method", ["cg", "block", "pipelined"])
+@pytest.mark.parametrize("shape", [(30,), (30, 40), (3, 30, 2), (2, 1, 30, 3)])
+@pytest.mark.parametrize("has_matmat", [True, False])
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_batched_linear_operator_is_a_stack(dtype, has_matmat, shape, method):
+    dense = np.stack([1e60**seed * definite(30, dtype, 1 + 9 * seed, seed) for seed in range(3)])
+    A = scipy.sparse.linalg.aslinearoperator(dense)
+    if not has_matmat:
+        A = scipy.sparse.linalg.LinearOperator(dense.shape, A.matvec, dtype=dtype)
+    b = noise(shape, dtype)
+    assert_allclose(gpucg.solve(A, b, method=method, rtol=1e-12).x, np.linalg.solve(dense, b), rtol=1e-7)
+    M = scipy.sparse.linalg.aslinearoperator(np.linalg.inv(dense))
+    assert gpucg.Solver(A, M=M).solve(b).iterations.max() == 1
