@@ -96,11 +96,17 @@ def _system(options: argparse.Namespace) -> tuple[Any, Any, list[str]]:
     if loads.loads is not None:
         b = _as_columns(path, loads.loads, n)
         notes = [f"B = {loads.loads_name} in {path}"]
+    elif options.B and loads.other_matrices:
+        raise ValueError(
+            f"{path}: it holds several matrices, and none is named b; save B in a file of its own."
+        )
     else:
         b = _as_columns(path, loads.matrix, n) if options.B else np.ones(n, A.dtype)
         notes = [f"B = {options.B or 'ones'}"]
     if contents.was_mirrored:
         notes.append("A held only one triangle, which was mirrored")
+    if contents.other_matrices:
+        notes.append(f"A is the matrix named A, and not {' or '.join(contents.other_matrices)}")
     return A, b, notes
 
 
@@ -124,7 +130,7 @@ def _vectors(path: Path | None, n: int, decimal: str | None) -> Any:
     if path is None:
         return None
     contents = reading.read_system(path, decimal, n)
-    if contents.loads is not None:
+    if contents.loads is not None or contents.other_matrices:
         raise ValueError(f"{path}: it holds a whole system; save the vectors in a file of their own.")
     return _as_columns(path, contents.matrix, n)
 

@@ -112,9 +112,11 @@ def _unpacked(packed: Any) -> memoryview:
     whole = bytearray()
     while not stream.eof:  # Only at its end is the checksum tested.
         piece = stream.decompress(packed, _CHUNK)
-        if not piece and not stream.eof:
-            raise ValueError("a compressed variable is cut short")
+        if not piece:  # MATLAB may leave out the end. If more is missing, an element will be cut short.
+            break
         whole += piece
         require_fits(2 * len(whole), "its arrays")
         packed = stream.unconsumed_tail
+    if not whole:
+        raise ValueError("a compressed variable is cut short")
     return memoryview(whole)

@@ -14,6 +14,9 @@ _VECTOR = 1211214
 _DENSE = -1  # In place of the number of entries.
 _INTEGERS = ">i4", ">i8"
 _SCALARS = ">f8", ">c16", ">f4"  # The file does not say which, but only one of them fits its length.
+_SINGLE_COMPLEX = ">c8"  # It has the length of the first, so only the numbers can tell.
+_TELLING = 8  # So many distinct numbers do not fit a pattern by chance.
+_PLAUSIBLE = 2.0**24  # Parts of complex numbers are within this factor of each other, nearly always.
 
 
 def is_petsc(data: bytes) -> bool:
@@ -32,10 +35,40 @@ def parse(data: bytes) -> dict[str, Any]:
     assert integer
     for scalar in _SCALARS:
         try:
-            return _objects(_Stream(data), integer, scalar)
+            found = _objects(_Stream(data), integer, scalar)
         except EOFError:
             continue
+        if scalar == ">f8":
+            as_complex = _objects(_Stream(data), integer, _SINGLE_COMPLEX)
+            with np.errstate(all="ignore"):
+                if any(_is_single_complex(found[name], as_complex[name]) for name in found):
+                    return as_complex
+        return found
     raise Malformed("the PETSc file is truncated or damaged")
+
+
+def _is_single_complex(as_double: Any, as_complex: Any) -> bool:
+    """Whether one array, read in these two ways, shows a pattern that doubles would not have by chance."""
+    doubles, values = (each.data if scipy.sparse.issparse(each) else each for each in (as_double, as_complex))
+    if not (values.size and np.isfinite(values).all()):
+        return False
+    is_square = as_complex.ndim == 2 and as_complex.shape[0] == as_complex.shape[1]
+    if values.imag.any():
+        # The low half of a double is random, and so would be an imaginary part of any size.
+        sizes = np.unique(abs(values.imag[values.imag != 0])) / abs(values.real).max()
+        if len(sizes) >= _TELLING and np.mean((sizes < _PLAUSIBLE) & (sizes > 1 / _PLAUSIBLE)) > 0.9:
+            return True
+        return bool(is_square and abs(as_complex - as_complex.conj().T).max() < 1e-5 * abs(values.imag).max())
+    # A fraction in double precision hardly ever ends just where its upper half does.
+    ends_there = (np.ascontiguousarray(values.real).view(np.uint32) % 8 > 0) & (doubles % 1 != 0)
+    if len(np.unique(doubles[ends_there])) >= _TELLING:
+        return True
+    return is_square and _is_laplacian(as_complex) and not _is_laplacian(as_double)
+
+
+def _is_laplacian(matrix: Any) -> bool:
+    """Most of its rows add up to zero."""
+    return bool(np.mean(abs(matrix.sum(axis=1)) < 1e-6 * abs(matrix.diagonal())) > 0.5)
 
 
 class _Stream:

@@ -77,7 +77,7 @@ def _contents(data: bytes, name: str, decimal: str | None, rows: int | None, squ
     if "%" in text and matrix_market.BANNER.search(text):
         return Contents(matrix_market.parse(text))
     if rutherford_boeing.HEADER.match(text):
-        return Contents(rutherford_boeing.parse(text))
+        return rutherford_boeing.parse(text)
     if name.endswith((".npy", ".npz")):
         raise Malformed("the file is truncated, or is not in NumPy's format")
     is_sparse = name.endswith((".mtx", ".mm"))

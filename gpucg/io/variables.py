@@ -14,22 +14,26 @@ class Contents(NamedTuple):
     loads: Any = None  # The right-hand sides that were stored with the matrix,
     loads_name: str = ""  # and their name in the file.
     was_mirrored: bool = False  # The file held only one triangle.
+    other_matrices: tuple[str, ...] = ()  # These were passed over for the one named A.
 
 
 def from_variables(found: dict[str, Any], noun: str) -> Contents:
-    """Beside a single square matrix, b is known by its name, or as the only other array of its length."""
+    """A is the only square matrix, or is named so. b is known by its name, or as the only array that fits."""
     if len(found) == 1:
         return Contents(*found.values())
     matrices = [
         name for name, value in found.items() if _is_square(value) and name.lower() not in _LOAD_NAMES
     ]
-    if len(matrices) == 1:
-        A = found[matrices[0]]
-        fitting = [name for name, value in found.items() if value is not A and A.shape[0] in value.shape[:2]]
+    if len(matrices) == 1 or "A" in matrices:
+        A = found["A" if "A" in matrices else matrices[0]]
+        others = tuple(name for name in matrices if found[name] is not A)
+        fitting = [name for name in found if name not in matrices and A.shape[0] in found[name].shape[:2]]
         named = [name for name in fitting if name.lower() in _LOAD_NAMES]
         chosen = named or [name for name in fitting if not name.lower().startswith(("x", "u", "sol"))]
         if len(chosen) == 1:
-            return Contents(A, found[chosen[0]], chosen[0])
+            return Contents(A, found[chosen[0]], chosen[0], other_matrices=others)
+        if not chosen and "A" in matrices:
+            return Contents(A, other_matrices=others)
     raise Malformed(f"it is ambiguous, with {noun} {list(found)!r:.80}; save just one, or A and b")
 
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg.cli import main
 from gpucg.io import writing
+from tests.io import samples
 from tests.io.samples import petsc_file
 from tests.support.problems import Q, noise
 
@@ -159,3 +160,21 @@ def test_result_survives_a_destination_that_cannot_be_replaced(folder, monkeypat
     assert main(["solve", "A.mtx", "--out", "x.npy"]) == 2
     kept = capsys.readouterr().err.split("the result is in ")[1].removesuffix(".\n")
     assert_allclose(Q @ np.load(kept), 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "loads"), [(samples.FULL_LOADS, [[1, 3], [2, 4]]), (samples.SPARSE_LOADS, [[0, 6], [5, 0]])]
+)
+def test_harwell_boeing_file_brings_its_right_hand_sides(capsys, folder, text, loads):
+    (folder / "bridge.rsa").write_text(text)
+    assert main(["solve", "bridge.rsa", "-o", "x.npy"]) == 0
+    assert_allclose(samples.MATRIX @ np.load("x.npy"), loads, atol=1e-9)
+    assert "B = the right-hand sides in bridge.rsa" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("loads", [{}, {"b": np.arange(3.0)}])
+def test_matrix_named_a_is_taken_from_several(capsys, loads):
+    scipy.io.savemat("model.mat", {"K": 2 * Q, "A": Q, "M": np.eye(3), "tol": 1e-3, **loads})
+    assert main(["solve", "model.mat", "-o", "x.npy"]) == 0
+    assert_allclose(Q @ np.load("x.npy").ravel(), loads.get("b", 1), atol=1e-9)
+    assert "A is the matrix named A, and not K or M" in capsys.readouterr().out

@@ -6,6 +6,7 @@ import io
 import lzma
 import tarfile
 import zipfile
+import zlib
 
 import numpy as np
 import scipy.io
@@ -47,15 +48,36 @@ def harwell(buffer):
     buffer.write(text.getvalue().encode())
 
 
-def petsc_file(matrix, b=None):
+def petsc_file(matrix, b=None, scalar=">f8"):
     rows = scipy.sparse.csr_array(matrix)
     integers = np.concatenate([[1211216, *rows.shape, rows.nnz], np.diff(rows.indptr), rows.indices])
-    data = integers.astype(">i4").tobytes() + rows.data.astype(">f8").tobytes()
+    data = integers.astype(">i4").tobytes() + rows.data.astype(scalar).tobytes()
     return (
-        data if b is None else data + np.array([1211214, len(b)], ">i4").tobytes() + b.astype(">f8").tobytes()
+        data
+        if b is None
+        else data + np.array([1211214, len(b)], ">i4").tobytes() + b.astype(scalar).tobytes()
     )
 
 
+def with_loads(description, cards):
+    """RUTHERFORD with right-hand sides, as Harwell–Boeing stores them."""
+    title, counts, shape, formats, rest = RUTHERFORD.split("\n", 4)
+    lines = len(cards.splitlines())
+    return f"{title}\n{counts}{lines:14}\n{shape}\n{formats}{'(3F6.1)':20}\n{description}\n{rest}{cards}"
+
+
+def without_end_marker(variables):
+    """A .mat file whose zlib stream is flushed, but not finished."""
+    plain = saved(scipy.io.savemat, variables)
+    stream = zlib.compressobj()
+    packed = stream.compress(plain[128:]) + stream.flush(zlib.Z_SYNC_FLUSH)
+    return plain[:128] + np.array([15, len(packed)], np.uint32).tobytes() + packed
+
+
+FULL_LOADS = with_loads(
+    f"FGX{2:25}{0:14}", "   1.0   2.0   3.0\n   4.0\n" + "   9.0   9.0   9.0\n   9.0\n" * 2
+)
+SPARSE_LOADS = with_loads(f"M  {2:25}{2:14}", "    1    2    3\n    2    1\n   5.0   6.0\n")
 SUITESPARSE = {"bridge/bridge_b.mtx": "1", "bridge/bridge.mtx": CLEAN, "bridge/README.txt": "A bridge."}
 PROBLEM = {"Problem": {"name": "HB/bridge", "A": scipy.sparse.csc_array(MATRIX), "b": np.ones(2)}}
 FORMATS = {
@@ -64,6 +86,10 @@ FORMATS = {
     "mtx": CLEAN.encode(),
     "array": b"%%MatrixMarket matrix array real symmetric\n2 2\n10.5\n-.25\n300\n",
     "rb": RUTHERFORD.encode(),
+    "hb with loads": FULL_LOADS.encode(),
+    "hb with sparse loads": SPARSE_LOADS.encode(),
+    "mat without end marker": without_end_marker({"K": np.array(MATRIX)}),
+    "mat with several matrices": saved(scipy.io.savemat, {"M": np.eye(2), "A": np.array(MATRIX)}),
     "hb": saved(harwell),
     "csv": b'Loads\n\n"","a","b"\n"x",10.5,-0.25\n"y",-0.25,3e2 # note\n',
     "csv2": b"a;b\n10,5;-0,25\n-0,25;300\n",

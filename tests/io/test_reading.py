@@ -191,3 +191,20 @@ def test_named_column_without_values_is_not_dropped(tmp_path):
     path.write_text("wind,snow,ice\n1.5,,2\n2.5,,3\n")
     with pytest.raises(ValueError, match="line 1: the column 'snow' has no values"):
         gpucg.io.read_matrix(path)
+
+
+@pytest.mark.parametrize("scalar", [">f8", ">c8"])
+@pytest.mark.parametrize("scale", [1.0, 1e-9, 1001.0**2, 1 / 3])
+@pytest.mark.parametrize("kind", ["poisson", "diffusion", "single", "hermitian"])
+def test_petsc_tells_single_complex_from_double(tmp_path, kind, scale, scalar):
+    A = scale * (gpucg.gallery.poisson((9, 9)) if kind == "poisson" else gpucg.gallery.diffusion((9, 9)))
+    if kind == "single":
+        A = A.astype(np.float32)
+    if kind == "hermitian":
+        A = scipy.sparse.csr_array(
+            scale * np.array([[2, 1j], [-1j, 2]] if scalar == ">c8" else [[2.1, 1], [1, 2]])
+        )
+    (tmp_path / "A").write_bytes(samples.petsc_file(A, scalar=scalar))
+    found = gpucg.io.read_matrix(tmp_path / "A")
+    assert found.dtype == scalar[1:]
+    assert_array_equal(found.toarray(), A.toarray().astype(scalar))
