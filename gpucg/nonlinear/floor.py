@@ -20,7 +20,8 @@ _NOISE_MARGIN = 3  # A gradient, or a fall in f, is noise if it is within this f
 # These are curvatures p·Hp, in units of the noise in f.
 _LEAST_CURVATURE = 200
 _WANTED_CURVATURE = 1000
-_MOST_STRETCH = 100  # Of a probe, from one try to the next.
+_MOST_CURVATURE = 1e8
+_RAISE = 100  # From one try to the next.
 _TRIES = 6
 _MOST_MISFIT = 0.1  # Of p·Hp. A parabola through the probe must explain f so well.
 _MOST_AXES = 30  # So many variables get a direction each. More get CG's directions,
@@ -128,6 +129,7 @@ class RoundingFloor:
 
         found = _Probe(xp.zeros_like(seed), xp.zeros_like(seed), np.zeros(len(which)), np.ones(len(which)))
         is_found = np.zeros_like(which)
+        wanted = _WANTED_CURVATURE * self.noise
         for _ in range(_TRIES):
             if not which.any():
                 break
@@ -144,10 +146,11 @@ class RoundingFloor:
             is_good = which & is_clear & (misfit <= _MOST_MISFIT * own_curvature)
             found = self._chosen(is_good, probe, found)
             is_found |= is_good
-            is_hopeless = is_clear & (own_curvature < 2 * _WANTED_CURVATURE * self.noise)
-            which = which & ~is_good & ~is_hopeless
-            stretch = np.sqrt(_WANTED_CURVATURE * self.noise / np.maximum(abs(own_curvature), self.noise))
-            move = self._times(np.where(np.isfinite(own_curvature), stretch, 1 / _MOST_STRETCH), move)
+            # A misfit on a long probe is f's own. On a short one, it may be noise that the samples missed.
+            wanted = np.where(is_clear & (own_curvature < 2 * wanted), _RAISE * wanted, wanted)
+            which = which & ~is_good & (wanted < _MOST_CURVATURE * self.noise)
+            stretch = np.sqrt(wanted / np.maximum(abs(own_curvature), self.noise))
+            move = self._times(np.where(np.isfinite(own_curvature), stretch, 1 / _RAISE), move)
         return found, is_found
 
     def _probe(self, move: Array, which: HostArray) -> Enquiry[_Probe]:

@@ -78,11 +78,12 @@ class Looks:
 
     def _enquire(self, which: HostArray) -> Enquiry[None]:
         is_noise = yield from self._floor.is_gradient_noise(which)
-        is_minimum = yield from self._floor.is_minimum(is_noise)
+        value = self.each.iterate.value
+        is_spent = which & (value >= self._worthwhile)
+        is_minimum = yield from self._floor.is_minimum(is_noise | is_spent)
         status = np.where(is_minimum, Status.CONVERGED, self.each.progress.status)
         if self.objective.differences:  # Unlike an exact gradient, theirs cannot lead below the noise in f.
-            value = self.each.iterate.value
-            is_hopeless = which & (status == RUNNING) & (value >= self._worthwhile)
+            is_hopeless = is_spent & (status == RUNNING)
             status[is_hopeless] = Status.STAGNATED
             self._is_final |= is_hopeless
             self._worthwhile = np.where(is_noise, value - _WORTHWHILE * self._floor.noise, self._worthwhile)
