@@ -17,7 +17,7 @@ from gpucg.status import ConvergenceError, ConvergenceWarning, Status
 if TYPE_CHECKING:
     from gpucg import compat, distributed, gallery, io
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",

@@ -13,7 +13,7 @@ import gpucg
 from gpucg.cli import main
 
 DATA = Path(__file__).with_name("data")
-RELEASES = ["ae690f8", "da7b46c"]
+RELEASES = ["ae690f8", "da7b46c", "6e873cb"]
 FLAGS = (
     "-o --out --x0 --nullspace -M --M --preconditioner --method --rtol --atol --maxiter --device --kernels"
 )
@@ -73,7 +73,7 @@ def test_command_keeps_its_subcommands(command):
     assert stop.value.code == 0
 
 
-@pytest.mark.parametrize(("release", "method"), [("ae690f8", None), ("da7b46c", "cg")])
+@pytest.mark.parametrize(("release", "method"), [("ae690f8", None), ("da7b46c", "cg"), ("6e873cb", "cg")])
 def test_pickles_load_whole(release, method):
     stored = unpickled(release)
     solved, minimised = stored["solve"], stored["minimize"]
@@ -84,15 +84,16 @@ def test_pickles_load_whole(release, method):
     assert all("CONVERGED" in repr(result) + result._repr_html_() for result in (solved, minimised))
     assert stored["error"].result.status == gpucg.Status.MAX_ITERATIONS
     assert [state.x.shape for state in stored["states"]] == [(2,), (2,)]
-    for setting in stored["settings"][:6]:
+    searches = len(gpucg.line_search.__all__)
+    for setting in stored["settings"][:-searches]:
         assert gpucg.solve(np.diag([1.0, 2]), np.ones(2), M=setting).converged
-    for setting in stored["settings"][6:]:
+    for setting in stored["settings"][-searches:]:
         assert gpucg.minimize(lambda x: (x @ x, 2 * x), [1.0], jac=True, line_search=setting).converged
 
 
-@pytest.fixture(scope="module")
-def solvers():
-    return unpickled("da7b46c")["solvers"]
+@pytest.fixture(scope="module", params=RELEASES[1:])
+def solvers(request):
+    return unpickled(request.param)["solvers"]
 
 
 @pytest.mark.parametrize("name", ["jacobi", "block-jacobi", "chebyshev", "fsai", "amg", "nystrom"])
@@ -110,3 +111,12 @@ def test_pickled_solver_keeps_its_matrix_and_options(solvers):
     assert (dense.preconditioner, dense.precision, dense.backend) == ("custom", "mixed", "cpu/portable")
     assert_allclose(solvers["stack"].solve(b).x, np.outer([1, 0.5], np.ones(36)), rtol=1e-6)
     assert_allclose(solvers["singular"].solve([1.0, -1.0]).x, [0.5, -0.5])
+
+
+def test_pickled_solver_keeps_its_factor_and_its_recycling():
+    solvers = unpickled("6e873cb")["solvers"]
+    b = gpucg.gallery.poisson((6, 6)) @ np.arange(36)
+    assert "nested-dissection ordering" in repr(solvers["cholesky"])
+    assert_allclose(solvers["cholesky"].solve(b).x, np.arange(36), atol=1e-9)
+    first, second = (solvers["recycling"].solve(b, rtol=rtol).iterations for rtol in (1e-10, 1e-8))
+    assert first > second == 0

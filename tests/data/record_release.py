@@ -42,6 +42,8 @@ def solvers():
         "amg": kinds.AMG(near_nullspace=np.ones((36, 1)), coarsening="aggregation"),
         "nystrom": kinds.Nystrom(rank=4),
     }
+    if hasattr(kinds, "Cholesky"):
+        chosen["cholesky"] = kinds.Cholesky(ordering="nested-dissection")
     found = {name: gpucg.Solver(A, M=M) for name, M in chosen.items()}
     found["default"] = gpucg.Solver(A)
     found["dense"] = gpucg.Solver(A.toarray(), M=np.eye(36), precision="mixed", kernels="portable")
@@ -49,6 +51,9 @@ def solvers():
     found["updated"].update(A)
     found["stack"] = gpucg.Solver(gpucg.SparseStack(A, np.outer([1.0, 2.0], A.data)))
     found["singular"] = gpucg.Solver(np.array([[1.0, -1], [-1, 1]]), nullspace=np.ones(2))
+    if "recycle" in inspect.signature(gpucg.Solver).parameters:
+        found["recycling"] = gpucg.Solver(A, M="jacobi", recycle=3)
+        found["recycling"].solve(np.ones(36))
     return found
 
 
