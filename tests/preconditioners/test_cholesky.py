@@ -105,14 +105,13 @@ def arrow(leaves, hubs):
 
 def chain_of_arrows(count, leaves, hubs):
     A = scipy.sparse.block_diag([arrow(leaves, hubs)] * count, "csr")
-    size = leaves + hubs
     corner = scipy.sparse.block_diag([scipy.sparse.csr_array((leaves, leaves)), np.ones((hubs, hubs))])
-    return scipy.sparse.csr_array(A + scipy.sparse.kron(tridiagonal(count), corner / size))
+    return scipy.sparse.csr_array(A + scipy.sparse.kron(tridiagonal(count), corner / hubs))
 
 
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(
-    "make", [lambda: arrow(20_000, 100), lambda: chain_of_arrows(100, 60, 50)], ids=["arrow", "chain"]
+    "make", [lambda: arrow(20_000, 100), lambda: chain_of_arrows(30, 300, 40)], ids=["arrow", "chain"]
 )
 def test_waiting_updates_take_memory_like_the_factors(monkeypatch, make, threads):
     monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: threads)
