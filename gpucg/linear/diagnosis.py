@@ -42,8 +42,10 @@ def diagnose(
                 f"Row {users_row} of A is empty, or at least has a zero on the diagonal, so A is not "
                 "definite. Remove that unknown, or put a 1 on its diagonal to fix it at its entry of b."
             )
-        unmatched = _unmatched_null_part(solution, rounds)
-        for column in np.flatnonzero(failed & (unmatched > equations.tolerance) & (advice == "")).tolist():
+        is_suspect = failed & (advice == "")
+        is_suspect &= (status != Status.MAX_ITERATIONS) | (solution.iterations >= setup.size)
+        unmatched = _unmatched_null_part(solution, rounds) if is_suspect.any() else np.zeros(len(status))
+        for column in np.flatnonzero(is_suspect & (unmatched > equations.tolerance)).tolist():
             norm = np.ldexp(unmatched[column], b_exponent[column])
             advice[column] = (
                 f"A looks singular and b inconsistent: b has a part of norm {norm:.2e} along a vector that A "

@@ -84,7 +84,7 @@ class Rounds:
         evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
         is_better = _is_better(evidence)
         has_failed = running & ~(norm <= np.maximum(solution.norm / 2, solution.equations.tolerance))
-        if np.count_nonzero(has_failed):
+        if np.count_nonzero(has_failed) and np.count_nonzero(has_failed & ~evidence.was_interrupted):
             is_better |= self._examine_failure(solution, evidence, x)
         solution.accept(is_better, x, r, norm)
         return evidence

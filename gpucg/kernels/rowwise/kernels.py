@@ -32,7 +32,8 @@ class RowwiseKernels(SparseKernels, ABC):
         return out
 
     def rescale(self, A: Csr, left: Array, right: Array, dtype: DType) -> Csr:
-        check_shape("rescale", "scales", (*left.shape, *right.shape), A.shape)
+        # Under MPI, the scales of the halo follow those of the rows.
+        check_shape("rescale", "scales", (*left[: A.shape[0]].shape, *right.shape), A.shape)
         values = self.xp.empty(A.entries, dtype)
         self.run("rescale", A, *A.arrays, left, right, values)
         scaled = A.with_values(values)

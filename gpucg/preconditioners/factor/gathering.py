@@ -23,7 +23,11 @@ def with_gatherers(tree: FrontTree, part_of: HostArray, loops: HostLoops) -> tup
     count = len(tree.parents)
     updates = (tree.heights - tree.pivots) ** 2
     waiting = np.bincount(tree.parents + 1, updates, count + 1)[1:]
-    quotas = np.maximum(_TIMES_OWN_SIZE * tree.heights**2, int(_SHARE_OF_FACTOR * tree.entries))
+    # All the parts finish before the top of the tree begins, so its fronts must share one quota.
+    is_top = np.zeros(count, bool)
+    is_top[tree.parents[(tree.parents != NONE) & (part_of != part_of[tree.parents])]] = True
+    shares = np.where(is_top, waiting / max(waiting[is_top].sum(), 1), 1.0)
+    quotas = np.maximum(_TIMES_OWN_SIZE * tree.heights**2, _SHARE_OF_FACTOR * tree.entries * shares)
     is_crowded = waiting > _LEAST_GATHERERS * quotas
     if not is_crowded.any():
         return tree, part_of
