@@ -40,8 +40,8 @@ __all__ = [
 ]
 
 # Pickles of the callbacks' states may name these modules.
-for _package in ("linear", "nonlinear"):
-    sys.modules[f"gpucg.{_package}.watcher"] = sys.modules[f"gpucg.{_package}.monitor"]
+sys.modules["gpucg.linear.watcher"] = sys.modules["gpucg.linear.monitor"] = sys.modules["gpucg.linear.result"]
+sys.modules["gpucg.nonlinear.watcher"] = sys.modules["gpucg.nonlinear.monitor"]
 
 
 def __getattr__(name: str) -> Any:

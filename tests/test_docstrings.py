@@ -8,7 +8,7 @@ import re
 import pytest
 
 import gpucg
-from gpucg.linear.monitor import SolveState
+from gpucg.linear.result import SolveState
 from gpucg.nonlinear.monitor import MinimizeState
 from tests.test_package import public_objects
 

@@ -66,7 +66,7 @@ def test_solves_in_a_pool_restore_blas(check):
 @needs_two_cores
 def test_any_thread_limits_blas_and_gets_the_same_bits():
     run("""
-        from gpucg.preconditioners.factor import tuned
+        from gpucg.factor import tuned
         A = gpucg.gallery.poisson((30, 30, 30))
         def solve():
             return gpucg.solve(A, noise(30**3), M="cholesky").x
@@ -154,7 +154,7 @@ def test_no_mixture_of_solves_changes_the_process():
 def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
     output = run(f"""
         import os, resource
-        from gpucg.preconditioners.factor import tuned
+        from gpucg.factor import tuned
         A, b = gpucg.gallery.poisson((24, 24, 24)), noise(24**3)
         if os.fork() == 0:  # It fills the cache, and leaves the buffers of this process unmapped.
             gpucg.solve(A, b, M="cholesky")

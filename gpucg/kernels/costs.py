@@ -23,9 +23,15 @@ GPU = DeviceCosts(visit=1e-11, launch=3e-6, call=2e-5, flop=2e-13)
 # Ranks must all choose alike whatever their devices, so they count visits alone.
 RANKS = DeviceCosts(visit=1e-9, launch=0.0, call=0.0, flop=0.0)
 
+_FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix.
 _SCALING = 0.8  # The threads share their memory, so the speed grows as this power of their number.
 
 
 def on_threads(costs: DeviceCosts, threads: int) -> DeviceCosts:
     speed = threads**_SCALING
     return costs._replace(visit=costs.visit / speed, flop=costs.flop / speed)
+
+
+def product_visits(entries: float, columns: int, is_stack: bool) -> float:
+    """`entries` are those of one matrix. In a stack, each column reads its own."""
+    return entries * (columns if is_stack else 1 + _FURTHER_COLUMN * (columns - 1))

@@ -11,10 +11,12 @@ from gpucg.backends.storage import Array, Block, HostArray, epsilon
 from gpucg.comm.base import COMM_SELF
 from gpucg.kernels import columns
 from gpucg.kernels.select import kernels_for
-from gpucg.linear.equations import Equations, Solution
-from gpucg.linear.layout import Layout
 from gpucg.linear.options import default_rtol
-from gpucg.linear.result import Figures, SolveResult, describe
+from gpucg.linear.refine.equations import Equations
+from gpucg.linear.refine.solution import Solution
+from gpucg.linear.report.message import Figures, describe
+from gpucg.linear.result import SolveResult
+from gpucg.linear.system.layout import Layout
 from gpucg.operators.placement import Placement, as_dense, as_operator, declared_dtype, is_action
 from gpucg.status import Status
 

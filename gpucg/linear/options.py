@@ -7,9 +7,9 @@ from typing import Any
 from gpucg.arguments import check_choice, check_count, check_flag, check_function, check_number
 from gpucg.backends.choice import get_backend
 from gpucg.backends.storage import FLOAT32, DType, real_dtype
-from gpucg.linear.methods.block import BlockConjugateGradients
-from gpucg.linear.methods.cg import ConjugateGradients, SteepestDescent
-from gpucg.linear.methods.pipelined import Pipelined
+from gpucg.krylov.block import BlockConjugateGradients
+from gpucg.krylov.cg import ConjugateGradients, SteepestDescent
+from gpucg.krylov.pipelined import Pipelined
 from gpucg.preconditioners.candidates import NAMED
 from gpucg.status import FAILURE_POLICIES
 

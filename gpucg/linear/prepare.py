@@ -1,7 +1,6 @@
 """Bringing A and b into canonical form: a set-up, and one block with a column for each system."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,31 +8,11 @@ import numpy as np
 from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Array, DType
-from gpucg.kernels.protocol import Kernels
-from gpucg.linear.layout import Layout
 from gpucg.linear.options import SolveOptions, default_maxiter, default_rtol
-from gpucg.linear.recycling.recycler import Recycler
-from gpucg.linear.setup import Setup
 from gpucg.linear.setup_cache import SetupCache
+from gpucg.linear.system.layout import Layout
+from gpucg.linear.system.problem import Problem
 from gpucg.operators.placement import as_dense
-
-
-@dataclass(frozen=True)
-class Problem:
-    """`b` and `x0` are (n, k), and still on the user's device."""
-
-    setup: Setup
-    kernels: Kernels
-    layout: Layout
-    b: Array
-    x0: Array | None
-    dtype: DType
-    method: str
-    rtol: float
-    atol: float
-    maxiter: int
-    recycler: Recycler | None
 
 
 def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Problem:
@@ -81,6 +60,4 @@ def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Probl
         maxiter=maxiter,
     )
     kernels.dropping_cost = int(comm.max(kernels.dropping_cost))  # All ranks must drop columns together.
-    return Problem(
-        setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter, setups.recycler
-    )
+    return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)

@@ -15,7 +15,7 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.linear.options import SetupOptions
 from gpucg.linear.recycling.recycler import Recycler
-from gpucg.linear.setup import SOLVES_OF_A_SOLVER, Expected, Setup
+from gpucg.linear.system.setup import SOLVES_OF_A_SOLVER, Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, declared_dtype, is_action
 from gpucg.preconditioners.amg import AMG

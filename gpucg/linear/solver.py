@@ -12,14 +12,16 @@ from gpucg.autodiff.choice import not_compiled, rule_for, rule_for_closure
 from gpucg.backends.choice import TracedError, callers_stream, without_autocast
 from gpucg.display import announcing
 from gpucg.kernels.select import retrying_portably
-from gpucg.linear.monitor import SolveState, monitoring
+from gpucg.linear.chunks import run
 from gpucg.linear.options import SetupOptions, SolveOptions
-from gpucg.linear.prepare import Problem, prepare
-from gpucg.linear.report import report
-from gpucg.linear.result import SolveResult
-from gpucg.linear.run import Outcome, run
-from gpucg.linear.setup import Setup
+from gpucg.linear.prepare import prepare
+from gpucg.linear.report.assembly import report
+from gpucg.linear.report.monitor import monitoring
+from gpucg.linear.report.outcome import Outcome
+from gpucg.linear.result import SolveResult, SolveState
 from gpucg.linear.setup_cache import SetupCache
+from gpucg.linear.system.problem import Problem
+from gpucg.linear.system.setup import Setup
 from gpucg.operators.placement import is_action
 from gpucg.operators.stored import held_rows_advice
 from gpucg.status import Status, report_failure
@@ -34,7 +36,7 @@ def _solve(
         problem = prepare(setups, b, x0, options)
         problem = _for_derivative(problem) if is_derivative else problem
         with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
-            outcome = run(problem, monitor)
+            outcome = run(problem, monitor, setups.recycler)
             return report(
                 problem, _with_nan_where_not_finite(problem, outcome) if is_derivative else outcome, monitor
             )

@@ -1,5 +1,6 @@
 """The operator interface. Operators hold no work space, so threads can share them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,6 @@ class Operator:
 
     replayable = False  # It only launches kernels, so that a backend may record and replay it.
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
-    is_expensive = False  # As a preconditioner, it costs several products with A and leaves few iterations.
-    is_rounded = False  # As a preconditioner, it is less precise than A, and so may be what fails.
-    is_exact = False  # As a preconditioner, it is the inverse of A up to rounding.
-    is_singular = False  # As a preconditioner, it may add any multiple of a null vector of A to an answer.
-    can_go_stale = False  # As a preconditioner, it keeps parts through `Solver.update` that may stop fitting.
-    is_reused = False  # As a preconditioner, it has such parts from an earlier matrix.
-    patience: int | None = None  # As a preconditioner, it has failed if CG needs more steps than this.
-    # As a preconditioner, it has proved A indefinite at these rows: one for each matrix, or −1.
-    indefinite_rows: HostArray | None = None
     accepts_fewer_columns = True  # It accepts blocks from which finished columns were dropped.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
@@ -52,6 +44,10 @@ class Operator:
     def total_entries(self) -> int:
         return self.entries
 
+    @property
+    def matrix_count(self) -> int:
+        return math.prod(self.batch_shape)
+
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         raise NotImplementedError
 
@@ -75,21 +71,19 @@ class Operator:
         """The diagonal for each column of a block: (n, 1), or for a stack (n, k)."""
         return self.diagonal
 
+    def inverse_diagonal(self) -> Array:
+        """1 / |diagonal|. It stays positive and finite, so that a bad A is blamed rather than M."""
+        xp = self.backend.xp
+        inverse = 1 / xp.abs(self.diagonal)
+        return xp.where(xp.isfinite(inverse) & (inverse > 0), inverse, 1.0)
+
     def row_scales(self) -> Array:
         """The size of each row's entries, roughly."""
         return self.backend.xp.abs(self.diagonal_by_column())
 
-    def row_weights(self, dtype: DType) -> Array | None:
-        """The diagonal, (n, 1) or for a stack (n, k), if there is nothing else; kernels then fuse it."""
-        return None
-
     def for_columns(self, columns: HostArray) -> "Operator":
         """The operator for a block made of these columns of the present one. Only stacks care."""
         return self
-
-    def summary(self) -> list[str]:
-        """Lines that tell a user what a preconditioner is made of."""
-        return []
 
     def local_matrix(self) -> Csr | None:
         """This process's diagonal block, or None if the entries are not at hand."""

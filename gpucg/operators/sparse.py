@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpucg.backends.base import Backend, dtype_of
-from gpucg.backends.storage import Array, Block, Csr
+from gpucg.backends.storage import Array, Block, Csr, DType
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
@@ -29,3 +29,10 @@ class Sparse(Operator):
 
     def product_and_step_length(self, kernels: Kernels, p: Block, q: Block, scalars: Any) -> None:
         kernels.product_and_step_length(self.matrix, p, q, scalars)
+
+
+def moved(matrix: Csr, backend: Backend, dtype: DType | None = None) -> Csr:
+    """A matrix from the host or the sparse kernels, on the backend of the solve."""
+    indptr, indices, data = map(backend.asarray, matrix.arrays)
+    data = data if dtype is None else backend.cast(data, dtype)
+    return Csr(indptr, indices, data, matrix.shape, matrix.hermitian, matrix.ordered)

@@ -11,6 +11,7 @@ from gpucg.backends.storage import Array, Csr, double_dtype
 from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.operators.local_rows import LocalRows
 from gpucg.operators.placement import as_array
 from gpucg.preconditioners import forecast
@@ -78,7 +79,7 @@ class AMG(Preconditioner):
         if self.coarsening == "classical" and self.near_nullspace is not None:
             raise ValueError("near_nullspace needs coarsening='aggregation', but coarsening is 'classical'.")
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if isinstance(context.earlier, Multigrid):
             reused = self._reused(A, context, context.earlier)
             if reused:
@@ -153,12 +154,12 @@ class AMG(Preconditioner):
 
     def _finest_grid(self, A: Operator, context: SetupContext) -> Grid:
         size, modes = self._nodes_and_modes(A, context)
-        # Ties are broken by the user's numbers, so that renumbering does not change the hierarchy.
-        if context.user_rows is None:
+        # Ties are broken by the rows' labels, so that the hierarchy does not depend on their order.
+        if context.row_labels is None:
             nodes = A.partition.in_groups(size)
             numbers = context.sparse.xp.arange(nodes.first, nodes.first + nodes.owned)
         else:
-            numbers = context.user_rows[::size].astype(np.int64) // size
+            numbers = context.row_labels[::size].astype(np.int64) // size
         return Grid(context.sparse.each(hashed, numbers), modes, size)
 
     def _nodes_and_modes(self, A: Operator, context: SetupContext) -> tuple[int, Array]:
@@ -166,8 +167,6 @@ class AMG(Preconditioner):
         matrix = self._entries(A, context, A.own_rows)
         if self.near_nullspace is not None:
             modes = self._given_modes(matrix, A.partition, sparse)
-            if context.user_rows is not None:
-                modes = modes[context.user_rows]
             return near_nullspace.node_size(sparse, modes, A.partition), modes
         size = 1
         modes = None

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import Array, Block, Csr, DType, HostArray, double_dtype, real_dtype
+from gpucg.backends.storage import Array, Block, Csr, HostArray, double_dtype, real_dtype
 from gpucg.forking import cached_property
 from gpucg.kernels.columns import random_block
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for, sparse_kernels_for
+from gpucg.krylov.lanczos import Spectrum, estimate_spectrum
+from gpucg.krylov.recurrence import System
 from gpucg.operators.base import Operator
-
-_ALL_RITZ_VALUES = 100  # Up to so many steps, finding them all is quicker than finding three.
+from gpucg.operators.inverse import ApproximateInverse
 
 _Finding = TypeVar("_Finding")
 
@@ -24,31 +25,19 @@ class SetupError(ArithmeticError):
     """The numbers in the matrix defeated a set-up. Jacobi takes over, and CG then judges the matrix."""
 
 
-class Spectrum(NamedTuple):
-    """What a few CG steps reveal about M A. The true extremes lie outside these."""
-
-    smallest: float
-    largest: float
-    converged: bool
-    alpha: HostArray = np.empty(0)
-    rho: HostArray = np.empty(0)
-    x: Block | None = None  # Where the steps ended. The other fields are those of its first column.
-
-
 @dataclass(frozen=True)
 class SetupContext:
     """What a set-up may use besides the matrix."""
 
     kernels: Kernels
     columns: int  # How many right-hand sides to expect, in all.
-    lanczos: Callable[[Kernels, Operator, Operator | None, Block, int], Spectrum]
     # After `Solver.update` with the same pattern: the last matrix, its preconditioner, and whether solves
     # have slowed since that was built.
     earlier_A: Operator | None = None
-    earlier: Operator | None = None
+    earlier: ApproximateInverse | None = None
     is_stale: bool = False
     may_round: bool = True  # The preconditioner may be stored in single precision.
-    user_rows: HostArray | None = None  # If A has been renumbered, the user's number for each row.
+    row_labels: HostArray | None = None  # The numbers that name the rows and break ties, if not 0, 1, 2.
     solves: int = 1  # The columns are expected to come in so many calls.
     findings: dict[object, Any] = field(default_factory=dict)  # `once` keeps them.
     of_pattern: dict[object, Any] = field(default_factory=dict)  # What `Solver.update` may keep as it is.
@@ -67,16 +56,16 @@ class SetupContext:
     def kernels_for(self, backend: Backend) -> Kernels:
         return self.kernels if backend == self.kernels.backend else kernels_for(backend, "portable")
 
-    def estimate_spectrum(self, A: Operator, M: Operator | None, b: Block, steps: int) -> Spectrum:
+    def estimate_spectrum(self, A: Operator, M: ApproximateInverse | None, b: Block, steps: int) -> Spectrum:
         """From a few steps of CG on `b`, which is destroyed."""
-        return self.lanczos(self.kernels_for(A.backend), A, M, b, steps)
+        return estimate_spectrum(System(self.kernels_for(A.backend), A, M), b, steps)
 
 
 class Preconditioner:
     name: ClassVar[str]
     follows_scale: ClassVar[bool] = True  # Doubling A halves it.
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""
         raise NotImplementedError
 
@@ -111,36 +100,11 @@ class Preconditioner:
         return Csr(indptr, indices, data, matrix.shape, *flags)
 
 
-def ritz_values(alpha: HostArray, rho: HostArray) -> HostArray:
-    """The two smallest Ritz values of M A and the largest, from α₀…αₘ₋₁ and at least ρ₀…ρₘ₋₁."""
-    from scipy.linalg import eigvalsh_tridiagonal, lapack
-
-    steps = len(alpha)
-    beta = rho[1:steps] / rho[: max(steps - 1, 0)]
-    diagonal = 1 / alpha
-    diagonal[1:] += beta / alpha[:-1]
-    beside = np.sqrt(beta) / alpha[:-1]
-    if not (steps and np.isfinite(diagonal).all() and np.isfinite(beside).all()):
-        return np.array([np.nan])
-    if steps > _ALL_RITZ_VALUES:
-        ends = (0, 1), (steps - 1, steps - 1)
-        return np.concatenate([eigvalsh_tridiagonal(diagonal, beside, "i", end) for end in ends])
-    values = lapack.dsterf(diagonal, beside)[0] if steps > 1 else diagonal
-    return np.append(values[:2], values[-1])
-
-
 def checked_diagonal(sparse: SparseKernels, matrix: Csr) -> Array:
     diagonal, sums, _ = sparse.row_statistics(matrix)
     if sparse.backend.total(sparse.xp.isfinite(sums) & (diagonal > 0)) < len(sums):
         raise SetupError("A has a non-finite entry or a diagonal entry that is not positive")
     return diagonal
-
-
-def moved(matrix: Csr, backend: Backend, dtype: DType | None = None) -> Csr:
-    """A matrix from the sparse kernels, on the backend of the solve."""
-    indptr, indices, data = map(backend.asarray, matrix.arrays)
-    data = data if dtype is None else backend.cast(data, dtype)
-    return Csr(indptr, indices, data, matrix.shape, matrix.hermitian, matrix.ordered)
 
 
 def definite_inverse(xp: Any, matrices: Array, noise: float = 0.0) -> Array:

@@ -8,8 +8,9 @@ from gpucg.arguments import check_count
 from gpucg.backends.storage import Csr
 from gpucg.kernels.portable.sparse import pointers, row_numbers
 from gpucg.operators.base import Operator
-from gpucg.operators.sparse import Sparse
-from gpucg.preconditioners.base import Preconditioner, SetupContext, checked_diagonal, definite_inverse, moved
+from gpucg.operators.inverse import ApproximateInverse, ExplicitInverse
+from gpucg.operators.sparse import Sparse, moved
+from gpucg.preconditioners.base import Preconditioner, SetupContext, checked_diagonal, definite_inverse
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class BlockJacobi(Preconditioner):
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", check_count("size", self.size, 1))
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         matrix = self._entries(A, context)
         sparse = context.sparse
         xp = context.sparse.xp
@@ -52,6 +53,5 @@ class BlockJacobi(Preconditioner):
         ).ravel()
         values = definite_inverse(xp, blocks).ravel()[: n * size]
         inverse = Csr(pointers(xp, xp.full(n, size)), columns, values, matrix.shape)
-        return Sparse(
-            A.backend, moved(sparse.select(inverse, (columns < n) & (values != 0)), A.backend, A.dtype)
-        )
+        inverse = sparse.select(inverse, (columns < n) & (values != 0))
+        return ExplicitInverse(Sparse(A.backend, moved(inverse, A.backend, A.dtype)))

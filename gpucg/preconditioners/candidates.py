@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.amg import AMG
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 from gpucg.preconditioners.block_jacobi import BlockJacobi
@@ -23,7 +24,7 @@ NAMED: dict[str, Preconditioner] = {
 class Built(NamedTuple):
     """A preconditioner that is ready to be applied."""
 
-    operator: Operator | None
+    operator: ApproximateInverse | None
     name: str
     source: Preconditioner | None = None  # The user's own M has none.
     note: str = ""  # It tells the user why this is not the one that was asked for.

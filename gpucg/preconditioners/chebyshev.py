@@ -9,13 +9,14 @@ from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.kernels.columns import random_block
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
-from gpucg.preconditioners.jacobi import Scaling, inverse_diagonal
+from gpucg.preconditioners.jacobi import Scaling
 
 _LANCZOS_STEPS = 20
 
 
-class JacobiSweeps(Operator):
+class JacobiSweeps(ApproximateInverse):
     """x ← x + (weights / θ) ∘ (b − A x) for each root θ, which multiplies the error by ∏ (1 − λ / θ)."""
 
     def __init__(self, A: Operator, weights: Array, roots: HostArray) -> None:
@@ -74,12 +75,12 @@ class Chebyshev(Preconditioner):
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", check_count("degree", self.degree, 1))
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         self._refuse_stack(A)
         backend = A.backend
         weights = backend.cast(np.ones((A.rows, 1)), backend.sum_dtype)
         if A.diagonal is not None:
-            weights = inverse_diagonal(A)
+            weights = A.inverse_diagonal()
         noise = random_block(context.kernels, A.rows, 1, A.dtype)
         spectrum = context.estimate_spectrum(A, Scaling(backend, weights), noise, _LANCZOS_STEPS)
         if not spectrum.smallest > 0:

@@ -9,17 +9,18 @@ from gpucg.arguments import check_choice
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon, single_dtype
 from gpucg.display import counted
+from gpucg.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
+from gpucg.factor.base import Factor, Matrices
+from gpucg.factor.graph import INDEX
+from gpucg.factor.probes import Probes
+from gpucg.factor.size import Size, Timing
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import Preconditioner, SetupContext
-from gpucg.preconditioners.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
-from gpucg.preconditioners.factor.base import Factor, Matrices
-from gpucg.preconditioners.factor.graph import INDEX
-from gpucg.preconditioners.factor.probes import Probes
-from gpucg.preconditioners.factor.size import Size, Timing
-from gpucg.preconditioners.jacobi import Jacobi, inverse_diagonal
+from gpucg.preconditioners.jacobi import Jacobi
 
 _PRODUCTS = 2  # With A: one for CG's step, and one to confirm it.
 _ORDER_ANYWAY = 15  # If a rival would take so many times as long as ordering, the guess is not trusted.
@@ -79,13 +80,13 @@ class Cholesky(Preconditioner):
             return math.inf
         return seconds
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if A.diagonal is None:
             raise ValueError(
                 "M is 'cholesky', which needs the entries of A, but A is an operator; "
                 "use 'chebyshev', 'nystrom' or your own M."
             )
-        if not (A.rows and forecast.matrix_count(A)):
+        if not (A.rows and A.matrix_count):
             return Jacobi().build(A, context)
         analysis = self._analysis(A, context)
         if analysis.entries > np.iinfo(INDEX).max:
@@ -143,7 +144,7 @@ class Cholesky(Preconditioner):
                 costs=context.kernels.costs,
                 is_tuned=context.kernels.label == "cpu/tuned",
                 is_complex=A.dtype.kind == "c",
-                matrices=forecast.matrix_count(A),
+                matrices=A.matrix_count,
                 columns=forecast.columns_per_solve(A, context),
                 solves=context.solves,
             )
@@ -226,7 +227,7 @@ def _sparse_entries(A: Operator) -> Csr | None:
 def _matrices(A: Operator, backend: Backend) -> Matrices:
     xp = backend.xp
     n = A.rows
-    scales = xp.sqrt(backend.asarray(inverse_diagonal(A)))
+    scales = xp.sqrt(backend.asarray(A.inverse_diagonal()))
     if isinstance(A, Dense | Stack):
         dense = backend.asarray(A.values(A.dtype) if isinstance(A, Dense) else A.matrices(A.dtype))
         indptr = n * xp.arange(n + 1, dtype=xp.int32)
@@ -248,6 +249,6 @@ def _indefinite_rows(
     if not bool(is_negative.any()):
         return None
     rows = analysis.plan.layout.order[backend.to_numpy(is_negative.argmax(axis=1))]
-    if context.user_rows is not None:
-        rows = context.user_rows[rows]
+    if context.row_labels is not None:
+        rows = context.row_labels[rows]
     return np.where(backend.to_numpy(is_negative.any(axis=1)), rows, -1)

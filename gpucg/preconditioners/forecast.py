@@ -8,10 +8,12 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of
 from gpucg.backends.storage import Array, HostArray
-from gpucg.kernels.costs import RANKS, DeviceCosts
+from gpucg.kernels.costs import RANKS, DeviceCosts, product_visits
 from gpucg.kernels.portable.sparse import Figure
+from gpucg.krylov.lanczos import ritz_values
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import SetupContext, ritz_values
+from gpucg.operators.inverse import ApproximateInverse
+from gpucg.preconditioners.base import SetupContext
 
 _SAMPLED_ROWS = 1000
 _LEAST_STRIDE = 20  # In a small matrix, a larger sample would cost as much as several iterations.
@@ -20,8 +22,7 @@ _MOSTLY = 0.8
 _BOUNDARY_EXCESS = 4
 _HUB_LENGTH = 30  # Times the mean length of a row.
 # What an iteration costs, in visits to one entry of a sparse matrix for one column.
-_FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix,
-_VECTOR_VISITS = 4.5  # but not that of the vectors. This is for each row.
+_VECTOR_VISITS = 4.5  # For each row.
 _DENSE_ENTRY = 0.6
 _ENTRY_OF_M = 0.8
 _BYTES_PER_VISIT = 16
@@ -48,24 +49,15 @@ def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
     return RANKS if A.comm.distributed else context.kernels.costs
 
 
-def matrix_count(A: Operator) -> int:
-    return math.prod(A.batch_shape)
-
-
-def product_visits(entries: float, columns: int, is_stack: bool) -> float:
-    """`entries` are those of one matrix. In a stack, each column reads its own."""
-    return entries * (columns if is_stack else 1 + _FURTHER_COLUMN * (columns - 1))
-
-
 def columns_per_solve(A: Operator, context: SetupContext) -> int:
-    return max(context.columns // context.solves, matrix_count(A), 1)
+    return max(context.columns // context.solves, A.matrix_count, 1)
 
 
-def iteration_seconds(A: Operator, context: SetupContext, M: Operator | None = None) -> float:
+def iteration_seconds(A: Operator, context: SetupContext, M: ApproximateInverse | None = None) -> float:
     """One iteration in every solve that is expected. Without an M, it is one with Jacobi."""
     costs = costs_for(A, context)
     columns = columns_per_solve(A, context)
-    entries = A.total_entries / max(matrix_count(A), 1) * (1 if A.own_rows else _DENSE_ENTRY)
+    entries = A.total_entries / max(A.matrix_count, 1) * (1 if A.own_rows else _DENSE_ENTRY)
     if A.matrix and not A.comm.distributed:
         entries *= context.kernels.entry_cost(A.matrix)
     visits = product_visits(entries + (_ENTRY_OF_M * M.entries if M else 0), columns, bool(A.batch_shape))

@@ -9,12 +9,14 @@ from gpucg.backends.storage import FLOAT64, Block, Csr
 from gpucg.kernels.portable.sparse import SparseKernels, row_numbers
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, checked_diagonal, moved
+from gpucg.operators.inverse import ApproximateInverse
+from gpucg.operators.sparse import moved
+from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError, checked_diagonal
 
 _SHORT_ROW = 9  # The triangle of such a stencil holds too few entries to gain much on Jacobi.
 
 
-class _Factors(Operator):
+class _Factors(ApproximateInverse):
     replayable = cache_bound = True
 
     def __init__(self, A: Operator, lower: Csr, upper: Csr) -> None:
@@ -62,7 +64,7 @@ class FSAI(Preconditioner):
         if self.power is not None:
             object.__setattr__(self, "power", check_count("power", self.power, 1))
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         matrix = self._entries(A, context)
         sparse = context.sparse
         xp = context.sparse.xp

@@ -6,10 +6,11 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT32, Array, Block, DType, HostArray
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 
 
-class Scaling(Operator):
+class Scaling(ApproximateInverse):
     """Multiplication by real weights of shape (n, 1), or (n, k) for a stack."""
 
     replayable = True
@@ -25,19 +26,12 @@ class Scaling(Operator):
     def row_weights(self, dtype: DType) -> Array | None:
         return self.weights(dtype)
 
-    def for_columns(self, columns: HostArray) -> Operator:
+    def for_columns(self, columns: HostArray) -> ApproximateInverse:
         if not self.batch_shape:
             return self
         if len(columns) and (columns == columns[0]).all():
             return Scaling(self.backend, self.backend.take(self.weights.array, columns[:1], axis=1))
         return Scaling(self.backend, self.backend.take(self.weights.array, columns, axis=1), self.batch_shape)
-
-
-def inverse_diagonal(A: Operator) -> Array:
-    """1 / |diagonal|. It stays positive and finite, so that a bad A is blamed rather than M."""
-    xp = A.backend.xp
-    inverse = 1 / xp.abs(A.diagonal)
-    return xp.where(xp.isfinite(inverse) & (inverse > 0), inverse, 1.0)
 
 
 @dataclass(frozen=True)
@@ -53,10 +47,10 @@ class Jacobi(Preconditioner):
 
     name = "jacobi"
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if A.diagonal is None:
             raise ValueError(
                 "M is 'jacobi', but A is an operator with no known diagonal; "
                 "pass M=lambda V: V / diagonal[:, None]."
             )
-        return Scaling(A.backend, inverse_diagonal(A), A.batch_shape)
+        return Scaling(A.backend, A.inverse_diagonal(), A.batch_shape)

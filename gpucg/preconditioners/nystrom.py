@@ -10,10 +10,11 @@ from gpucg.backends.storage import Array, Block, DType, epsilon
 from gpucg.kernels.columns import random_block
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
 
 
-class _Flattening(Operator):
+class _Flattening(ApproximateInverse):
     """I − U Uᴴ, where U's columns are orthogonal and shorter than 1."""
 
     def __init__(self, A: Operator, vectors: Array) -> None:
@@ -56,7 +57,7 @@ class Nystrom(Preconditioner):
         if self.rank is not None:
             object.__setattr__(self, "rank", check_count("rank", self.rank, 1))
 
-    def build(self, A: Operator, context: SetupContext) -> Operator:
+    def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         self._refuse_stack(A)
         if A.comm.distributed:
             raise ValueError("M is 'nystrom', which does not work with comm; use 'jacobi' or 'chebyshev'.")

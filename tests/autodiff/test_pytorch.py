@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpucg
-from gpucg.linear import setup, solver
+from gpucg.linear import solver
+from gpucg.linear.system import setup
 from tests.support import places
 from tests.support.problems import noise, tridiagonal
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
 from gpucg import Status
-from gpucg.linear.nullspace import Nullspace
+from gpucg.linear.system.nullspace import Nullspace
 from gpucg.preconditioners import cholesky
 from tests.support.problems import (
     gaussian_kernel,

@@ -115,7 +115,7 @@ def test_second_test_costs_real_matrices_few_iterations(shared_matrix, monkeypat
         A = shared_matrix(name)
         b = np.column_stack([A @ noise(A.shape[0]), A @ np.ones(A.shape[0]), noise(A.shape[0])])
         with monkeypatch.context() as patch:
-            patch.setattr("gpucg.linear.small_rows._DIGITS", -10)
+            patch.setattr("gpucg.linear.refine.solution._DIGITS", -10)
             without = gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations
         ratios.append(gpucg.solve(A, b, M="jacobi", on_failure="ignore").iterations / without)
     assert np.exp(np.mean(np.log(ratios))) <= 1.05, ratios

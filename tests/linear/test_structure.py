@@ -64,7 +64,7 @@ def test_small_solver_replays_compiled_steps_and_results_stay_its_users(monkeypa
     solver = gpucg.Solver(GRID, M="jacobi")
     loads = noise((3, 100))
     results = [solver.solve(b) for b in loads[:2]]
-    monkeypatch.setattr("gpucg.linear.methods.cg.ConjugateGradients.__init__", None)
+    monkeypatch.setattr("gpucg.krylov.cg.ConjugateGradients.__init__", None)
     results += [solver.solve(b) for b in (loads[2], loads[0])]
     assert results[0].backend == "cpu/tuned"
     for b, result in zip(loads, results, strict=False):

@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 import gpucg
 from gpucg.backends.host import HOST
+from gpucg.factor import analysis
 from gpucg.preconditioners import AMG
-from gpucg.preconditioners.factor import analysis
 from tests.support.problems import (
     anisotropic,
     definite,

@@ -17,15 +17,15 @@ import gpucg
 from gpucg import Status
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
+from gpucg.factor import batched, sharing, tuned
+from gpucg.factor.base import Matrices
+from gpucg.factor.graph import graph_of
+from gpucg.factor.ordering import nested_dissection
+from gpucg.factor.tree import tree_of
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.select import kernels_for
 from gpucg.operators.base import Operator
 from gpucg.preconditioners import Cholesky, cholesky
-from gpucg.preconditioners.factor import batched, sharing, tuned
-from gpucg.preconditioners.factor.base import Matrices
-from gpucg.preconditioners.factor.graph import graph_of
-from gpucg.preconditioners.factor.ordering import nested_dissection
-from gpucg.preconditioners.factor.tree import tree_of
 from tests.support.problems import (
     definite,
     differing,
@@ -333,7 +333,7 @@ def test_ctrl_c_ends_a_factorisation():
     process = run_python(
         "import signal, gpucg, numpy as np\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job ignores it.
-        "from gpucg.preconditioners.factor import tuned\n"
+        "from gpucg.factor import tuned\n"
         "call, calls = tuned.call, []\n"
         "def announcing(*arguments):\n"
         "    call(*arguments)\n"

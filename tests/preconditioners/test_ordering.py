@@ -9,13 +9,13 @@ from numpy.testing import assert_array_equal
 
 import gpucg
 from gpucg.backends.host import HOST
+from gpucg.factor.graph import graph_of
+from gpucg.factor.layout import layout_of
+from gpucg.factor.ordering import MinimumDegree, nested_dissection
+from gpucg.factor.sharing import share_fronts
+from gpucg.factor.tree import tree_of
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.select import kernels_for
-from gpucg.preconditioners.factor.graph import graph_of
-from gpucg.preconditioners.factor.layout import layout_of
-from gpucg.preconditioners.factor.ordering import MinimumDegree, nested_dissection
-from gpucg.preconditioners.factor.sharing import share_fronts
-from gpucg.preconditioners.factor.tree import tree_of
 from tests.support.problems import graph_with_hubs, truss
 
 ORDERINGS = [lambda graph, loops: MinimumDegree(graph, loops).finish(np.inf), nested_dissection]

@@ -8,12 +8,13 @@ from gpucg.backends.storage import Block
 from gpucg.kernels.protocol import Kernels
 from gpucg.linear.recycling.span import Span
 from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
 
 
-class Deflated(Operator):
+class Deflated(ApproximateInverse):
     """M + W Wᴴ"""
 
-    def __init__(self, kernels: Kernels, A: Operator, M: Operator | None, modes: Span) -> None:
+    def __init__(self, kernels: Kernels, A: Operator, M: ApproximateInverse | None, modes: Span) -> None:
         [self.modes] = modes.pieces
         super().__init__(A.backend, A.rows, dtype_of(self.modes, "modes"))
         self.comm = A.comm

@@ -10,16 +10,16 @@ from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
 from gpucg.forking import cached_property
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
-from gpucg.linear.auto import Auto
-from gpucg.linear.equations import Solution
-from gpucg.linear.methods.base import System
+from gpucg.krylov.recurrence import System
+from gpucg.linear.auto.policy import Auto
 from gpucg.linear.recycling.answers import Answers, sketch
 from gpucg.linear.recycling.deflated import Deflated
 from gpucg.linear.recycling.slow_modes import SlowModes, storage_dtype
 from gpucg.linear.recycling.snapshots import Snapshots
 from gpucg.linear.recycling.span import UNKNOWN, Span
-from gpucg.linear.renumbering import Renumbering
-from gpucg.linear.setup import Setup
+from gpucg.linear.refine.solution import Solution
+from gpucg.linear.system.renumbering import Renumbering
+from gpucg.linear.system.setup import Setup
 from gpucg.preconditioners import forecast
 from gpucg.preconditioners.base import SetupContext
 from gpucg.status import Status
@@ -66,10 +66,10 @@ def _for_new_matrix(memory: Memory, setup: Setup, kernels: Kernels, dtype: DType
 
     def for_new_setup(block: Block) -> Block:
         if memory.renumbering:
-            block = memory.renumbering.map_out(kernels, block)
+            block = memory.renumbering.x_out(kernels, block)
         if setup.held_rows:  # No correction may move an unknown that is now held.
             block = kernels.view(kernels.xp.where(setup.held_rows.is_held, 0.0, block.array), dtype)
-        return setup.renumbering.map_in(kernels, block) if setup.renumbering else block
+        return setup.renumbering.b_in(kernels, block) if setup.renumbering else block
 
     def moved(span: Span) -> Span:
         is_unchanged = memory.renumbering is setup.renumbering and not setup.held_rows
@@ -97,7 +97,7 @@ class Recycling:
         length = max(_SKETCH_LENGTH * self.recycler.size, _LEAST_SKETCH_LENGTH)
         r = solution.residual
         renumbering = self.setup.renumbering  # An update may change it.
-        loads = renumbering.map_out(self.kernels, r) if renumbering else r
+        loads = renumbering.x_out(self.kernels, r) if renumbering else r
         self.sketches = sketch(self.kernels, self.setup.comm, loads, self.memory.noise, length)
         self.predicted = np.zeros((len(self.memory.answers.span), r.columns))
         is_related = solution.running & self.memory.answers.explain(self.sketches, self.dtype)

@@ -11,9 +11,9 @@ import numpy as np
 
 from gpucg.backends.storage import DType, HostArray, single_dtype
 from gpucg.kernels import columns
-from gpucg.linear.methods.base import System
+from gpucg.krylov.recurrence import System
 from gpucg.linear.recycling.span import UNKNOWN, Span, orthonormalising
-from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
 
 _LIFT = 5  # Times the largest of the modes' eigenvalues. More would leave outliers in a gap of the spectrum.
 _MOST_LIFT = 0.45  # Of a large eigenvalue, so that the top of the spectrum hardly grows.
@@ -131,7 +131,7 @@ def _ritz_pairs(gram: HostArray, image: HostArray, dtype: DType) -> tuple[HostAr
     return values, basis @ vectors
 
 
-def storage_dtype(M: Operator | None, dtype: DType) -> DType:
+def storage_dtype(M: ApproximateInverse | None, dtype: DType) -> DType:
     """The modes need be no more precise than the M that they are added to."""
     return single_dtype(dtype) if M and M.is_rounded else dtype
 

@@ -5,7 +5,7 @@ import numpy as np
 from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.scalars import Row
-from gpucg.linear.iteration import Observer
+from gpucg.krylov.iteration import Observer
 from gpucg.linear.recycling.span import Span
 
 _FIRST_SNAPSHOT = 4  # The steps before it are mostly made of the fast modes.

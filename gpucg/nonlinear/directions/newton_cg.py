@@ -8,14 +8,15 @@ from gpucg.backends.storage import Block, HostArray, epsilon
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.scalars import Row, initial_table
-from gpucg.linear.iteration import iterate
-from gpucg.linear.methods.base import System
-from gpucg.linear.methods.cg import ConjugateGradients
+from gpucg.krylov.cg import ConjugateGradients
+from gpucg.krylov.iteration import iterate
+from gpucg.krylov.recurrence import System
 from gpucg.nonlinear.directions.base import NewtonType
 from gpucg.nonlinear.directions.hessian import Hessian
 from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse, ExplicitInverse
 from gpucg.status import Status
 
 
@@ -58,8 +59,11 @@ class TruncatedNewton(NewtonType):
         self.kernels.axpby(d, norm, d)
         return d
 
-    def _preconditioner(self) -> Operator | None:
-        return self._on_free_variables(self.precondition) if self.M and self.hessian.objective.box else self.M
+    def _preconditioner(self) -> ApproximateInverse | None:
+        if not self.M:
+            return None
+        box = self.hessian.objective.box
+        return ExplicitInverse(self._on_free_variables(self.precondition) if box else self.M)
 
     def _on_free_variables(self, function: Callable[[Block], Block]) -> ColumnMap:
         box = self.hessian.objective.box

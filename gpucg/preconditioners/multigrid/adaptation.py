@@ -7,8 +7,8 @@ import numpy as np
 
 from gpucg.backends.storage import Array, double_dtype
 from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import SetupContext, scaled_noise
-from gpucg.preconditioners.jacobi import inverse_diagonal
 from gpucg.preconditioners.multigrid import formulas
 
 _NEGATIVE_SUM = 0.02  # As a share of the diagonal entry.
@@ -50,10 +50,10 @@ def negative_share(A: Operator, context: SetupContext) -> float:
 
 def relaxed_ones(A: Operator, context: SetupContext) -> Array:
     """Relaxing A v = 0 brings v near the scaling, times a smooth function that does no harm."""
-    return _relaxed(A, context, context.kernels.xp.sqrt(inverse_diagonal(A)), _FIRST_SWEEPS)
+    return _relaxed(A, context, context.kernels.xp.sqrt(A.inverse_diagonal()), _FIRST_SWEEPS)
 
 
-def better_scale(A: Operator, M: Operator, scale: Array, context: SetupContext) -> Array | None:
+def better_scale(A: Operator, M: ApproximateInverse, scale: Array, context: SetupContext) -> Array | None:
     """One step of inverse iteration, or None if the hierarchy M, made with this scale, is good enough."""
     kernels = context.kernels
     b = kernels.load(A.diagonal * A.backend.asarray(scale)[:, None], A.dtype)
@@ -67,7 +67,7 @@ def _relaxed(A: Operator, context: SetupContext, start: Array, sweeps: int) -> A
     """The result is positive, and on the device of the sparse kernels."""
     kernels = context.kernels
     xp = kernels.xp
-    inverse = inverse_diagonal(A)
+    inverse = A.inverse_diagonal()
     weights = A.backend.cast(_DAMPING * inverse, A.dtype)
     v = kernels.load(start, A.dtype)
     other = kernels.zeros_like(v)
@@ -81,13 +81,15 @@ def _relaxed(A: Operator, context: SetupContext, start: Array, sweeps: int) -> A
     return context.sparse.backend.asarray((sizes * xp.sqrt(inverse))[:, 0])
 
 
-def condition(A: Operator, M: Operator, context: SetupContext) -> float:
+def condition(A: Operator, M: ApproximateInverse, context: SetupContext) -> float:
     """That of M A, as far as a few steps can see. It is NaN if they break down."""
     seen = context.estimate_spectrum(A, M, scaled_noise(A, context.kernels, 1), _MODE_STEPS)
     return float(seen.largest / seen.smallest)
 
 
-def slow_modes(A: Operator, M: Operator, translations: Array | None, context: SetupContext) -> Array | None:
+def slow_modes(
+    A: Operator, M: ApproximateInverse, translations: Array | None, context: SetupContext
+) -> Array | None:
     """The errors that CG with M leaves, each weighted by how slow it is. A must be on one rank."""
     kernels = context.kernels
     backend = A.backend

@@ -12,8 +12,9 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, Csr, DType, single_dtype
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.protocol.iteration import Product
-from gpucg.operators.base import Casts, Operator
+from gpucg.operators.base import Casts
 from gpucg.operators.coupling import Coupling
+from gpucg.operators.inverse import ApproximateInverse
 
 
 class Level(NamedTuple):
@@ -23,7 +24,7 @@ class Level(NamedTuple):
     negated_prolongation: Csr | None = None  # The kernel subtracts its product.
 
 
-class Cycle(Operator):
+class Cycle(ApproximateInverse):
     cache_bound = is_expensive = True
 
     def __init__(

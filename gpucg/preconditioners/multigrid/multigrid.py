@@ -13,7 +13,8 @@ from gpucg.operators.base import Casts, Operator
 from gpucg.operators.coupling import Coupling
 from gpucg.operators.local_rows import Entries, LocalRows
 from gpucg.operators.row_block import RowBlock
-from gpucg.preconditioners.base import SetupContext, definite_inverse, moved
+from gpucg.operators.sparse import moved
+from gpucg.preconditioners.base import SetupContext, definite_inverse
 from gpucg.preconditioners.multigrid import formulas, smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations, coarse_rounding, stages

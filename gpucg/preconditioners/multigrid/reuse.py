@@ -9,7 +9,7 @@ from gpucg.kernels import columns
 from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.preconditioners.jacobi import inverse_diagonal
+from gpucg.operators.inverse import ApproximateInverse
 
 # The benchmark section `setup` shows what these limits give on diffusion whose coefficients have drifted.
 _COMMON_FACTOR = 1e3  # Beyond it, the scales that the levels were stored with no longer suit A.
@@ -32,7 +32,7 @@ class Response(NamedTuple):
     energy: float  # That is xᴴ A x for the smooth probe.
 
 
-def first_response(kernels: Kernels, A: Operator, M: Operator) -> Response:
+def first_response(kernels: Kernels, A: Operator, M: ApproximateInverse) -> Response:
     numbers = kernels.xp.arange(A.rows, dtype=kernels.xp.float64, device=A.backend.device) + A.partition.first
     signs = numbers**2 * 0.6180339887 % 1 < 0.5
     rough = kernels.load(2 * A.backend.cast(signs[:, None], A.dtype) - 1, A.dtype)
@@ -46,7 +46,7 @@ def response(kernels: Kernels, A: Operator, rough: Block, smooth: Block) -> Resp
     A.multiply(kernels, smooth, image)
     energy = float(columns.read(kernels, A.comm.allreduce(kernels.dots(smooth, image)))[0])
     A.multiply(kernels, rough, image)
-    return Response(rough, smooth, image.array * inverse_diagonal(A), 1 / inverse_diagonal(A), energy)
+    return Response(rough, smooth, image.array * A.inverse_diagonal(), 1 / A.inverse_diagonal(), energy)
 
 
 def serves_as_it_is(A: Operator, old: Response, new: Response) -> bool:
@@ -77,7 +77,7 @@ def has_cut_couplings(A: Operator, earlier: Operator, sparse: SparseKernels) -> 
     backend = sparse.backend
     indptr, _, new = map(backend.asarray, A.own_rows.arrays)
     old = xp.abs(backend.asarray(earlier.own_rows.data))
-    common = -_highest(A, -inverse_diagonal(earlier) / inverse_diagonal(A))
+    common = -_highest(A, -earlier.inverse_diagonal() / A.inverse_diagonal())
     fallen = xp.flatnonzero(xp.abs(new) * (_CUT / common) < old)
     diagonal = backend.asarray(earlier.diagonal)[xp.searchsorted(indptr, fallen, side="right") - 1, 0]
     cut = backend.total(old[fallen] > _STRONG * diagonal)

@@ -241,7 +241,7 @@ def test_memory_does_not_grow_with_threads_times_columns(monkeypatch):
 
 
 def test_short_columns_are_not_solved_a_few_at_a_time(monkeypatch):
-    from gpucg.linear import run
+    from gpucg.linear import chunks as run
 
     chunks, refine = [], run.refine
     monkeypatch.setattr(run, "refine", lambda *given: chunks.append(1) or refine(*given))

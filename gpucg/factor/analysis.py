@@ -1,0 +1,144 @@
+"""All that the factor needs to know of a pattern. Each part is worked out when it is first wanted."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucg.backends.choice import backend_of
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import Array, Csr, HostArray
+from gpucg.factor.base import Plan
+from gpucg.factor.batched import BatchedPlan
+from gpucg.factor.graph import INDEX, Graph, complete_graph, graph_of
+from gpucg.factor.ordering import MinimumDegree, nested_dissection
+from gpucg.factor.size import Size, Timing, guess_flops
+from gpucg.factor.tree import FrontTree, tree_of
+from gpucg.forking import COMPILING, cached_property
+from gpucg.kernels.host_loops import HostLoops
+
+MINIMUM_DEGREE = "minimum-degree"
+DISSECTION = "nested-dissection"
+
+# The seconds that one compiled ordering and its tree take, on an AMD EPYC.
+_PER_ANALYSIS = 7e-4
+_PER_NODE = 3e-7
+_PER_EDGE = 1.5e-8
+_INTERPRETED = 100  # Python is so many times slower.
+# These compare the seconds of the factorisation with those of an ordering.
+_DISSECTION_FIRST = 1
+_SECOND_ORDERING = 4
+
+
+class Ordered(NamedTuple):
+    seconds: float  # Of factorising and substituting.
+    name: str
+    tree: FrontTree
+    size: Size
+
+
+class Analysis:
+    """Threads may share it. What it returns depends on the arguments alone, never on earlier calls."""
+
+    def __init__(self, n: int, pattern: Csr | None, ordering: str, loops: HostLoops, timing: Timing) -> None:
+        """A dense matrix has no `pattern`."""
+        self.n = n
+        self.pattern = pattern and (pattern.indptr, pattern.indices)
+        self.entries = pattern.entries if pattern else n * n
+        self.ordering = ordering if pattern else "natural"
+        self.loops = loops
+        self.timing = timing
+        self._lock = threading.Lock()
+        self._ordered: dict[str, Ordered] = {}
+        self._paused: MinimumDegree | None = None
+
+    @property
+    def seconds(self) -> float:
+        """A forecast for the analysis itself."""
+        return self._ordering_seconds(self.n, self.entries) if self.pattern else _PER_ANALYSIS
+
+    @cached_property
+    def guessed_size(self) -> Size:
+        return Size.guessed(
+            self.n, guess_flops(*self._on_host, self.loops) if self.pattern else self.n**3 / 3
+        )
+
+    def best_within(self, seconds: float) -> Ordered | None:
+        """None if no ordering has a factor that takes less time than this."""
+        ordering_seconds = self._ordering_seconds(self._graph.nodes, len(self._graph.neighbours))
+        names = [self.ordering]
+        if self.ordering == "auto":  # Minimum degree suits small factors, and dissection large ones.
+            is_large = self.timing.of_all(self.guessed_size) > _DISSECTION_FIRST * ordering_seconds
+            names = [DISSECTION, MINIMUM_DEGREE] if is_large else [MINIMUM_DEGREE, DISSECTION]
+        best = None
+        for name in names:
+            with self._lock:
+                ordered = self._ordered_by(name, seconds)
+            if ordered and ordered.seconds < seconds:
+                best = ordered
+                seconds = ordered.seconds
+            if seconds < _SECOND_ORDERING * ordering_seconds:
+                break
+        return best
+
+    @cached_property
+    def best(self) -> Ordered:
+        best = self.best_within(math.inf)
+        assert best
+        return best
+
+    @cached_property
+    def plan(self) -> Plan:
+        if self.timing.is_tuned:
+            return _tuned_plan_class()(self._graph, self.best.tree, self.loops)
+        return BatchedPlan(self._graph, self.best.tree, self.loops)
+
+    @cached_property
+    def _on_host(self) -> tuple[HostArray, HostArray]:
+        assert self.pattern
+        indptr, indices = self.pattern
+        return _to_host(indptr), _to_host(indices)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return graph_of(*self._on_host, self.loops) if self.pattern else complete_graph(self.n)
+
+    def _ordering_seconds(self, nodes: int, edges: int) -> float:
+        slowdown = 1 if self.loops.is_compiled else _INTERPRETED
+        return _PER_ANALYSIS + slowdown * (_PER_NODE * nodes + _PER_EDGE * edges)
+
+    def _ordered_by(self, name: str, seconds: float) -> Ordered | None:
+        """It may give up once the flops alone would take more `seconds`."""
+        if name not in self._ordered:
+            order = self._order(name, seconds / self.timing.per_flop)
+            if order is None:
+                return None
+            tree = tree_of(self._graph, order, self.loops)
+            size = Size.of(tree)
+            self._ordered[name] = Ordered(self.timing.of_all(size), name, tree, size)
+        return self._ordered[name]
+
+    def _order(self, name: str, most_flops: float) -> HostArray | None:
+        if name == DISSECTION:
+            return nested_dissection(self._graph, self.loops)
+        if name == MINIMUM_DEGREE:
+            ordering = self._paused or MinimumDegree(self._graph, self.loops)
+            order = ordering.finish(most_flops)
+            self._paused = ordering if order is None else None
+            return order
+        return np.arange(self._graph.nodes, dtype=INDEX)
+
+
+@functools.cache
+def _tuned_plan_class() -> Callable[[Graph, FrontTree, HostLoops], Plan]:
+    with COMPILING:
+        from gpucg.factor.tuned import TunedPlan
+
+    return TunedPlan
+
+
+def _to_host(array: Array) -> HostArray:
+    return np.asarray((backend_of(array) or HOST).to_numpy(array))

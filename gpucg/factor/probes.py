@@ -1,0 +1,49 @@
+"""Trying a new factor on a few vectors, which shows faults that its pivots do not."""
+
+import numpy as np
+
+from gpucg.backends.storage import FLOAT32, Block, HostArray, real_dtype
+from gpucg.kernels import columns
+from gpucg.kernels.protocol import Kernels
+from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
+
+_FADED = float(np.finfo(FLOAT32).smallest_normal) ** 0.75
+
+
+class Probes:
+    """Each block has a column for each matrix of a stack. Sizes are those for A with a unit diagonal."""
+
+    def __init__(self, A: Operator, kernels: Kernels) -> None:
+        self.A = A
+        self.kernels = kernels
+
+    def residual_left(self, factor: ApproximateInverse) -> HostArray:
+        """The relative residual after one application to a consistent right-hand side."""
+        kernels = self.kernels
+        x = self._scaled(columns.random_block(kernels, self.A.rows, self.A.matrix_count, self.A.dtype))
+        b = kernels.zeros_like(x)
+        self.A.multiply(kernels, x, b)
+        factor.multiply(kernels, b, x)
+        r = kernels.zeros_like(x)
+        self.A.residual(kernels, x, b, r)
+        r_norm, b_norm = (columns.norms(kernels, self.A.comm, self._scaled(block)) for block in (r, b))
+        return np.asarray(r_norm / b_norm)
+
+    def fades_out_of_single(self, factor: ApproximateInverse) -> bool:
+        """Whether the response to a point load decays to where single precision is about to lose it."""
+        kernels = self.kernels
+        xp = kernels.xp
+        zeros = kernels.zeros(self.A.rows, self.A.matrix_count, self.A.dtype)
+        is_loaded = xp.arange(self.A.rows, device=kernels.backend.device)[:, None] == self.A.rows // 2
+        load = kernels.view(xp.where(is_loaded, 1.0, zeros.array), self.A.dtype)
+        factor.multiply(kernels, load, zeros)
+        sizes = xp.abs(zeros.array)
+        return bool(xp.any((sizes > 0) & (sizes < _FADED * xp.max(sizes, axis=0))))
+
+    def _scaled(self, block: Block) -> Block:
+        kernels = self.kernels
+        weights = kernels.backend.cast(kernels.xp.sqrt(self.A.inverse_diagonal()), real_dtype(block.dtype))
+        out = kernels.zeros_like(block)
+        kernels.scale_rows(out, weights, block)
+        return out

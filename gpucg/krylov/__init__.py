@@ -1,0 +1,1 @@
+"""The recurrences of CG, running them, and what their coefficients tell."""

@@ -1,1 +1,0 @@
-"""The recurrences, one a file."""

@@ -1,0 +1,1 @@
+"""What the user gave, as one plain system."""

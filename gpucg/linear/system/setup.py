@@ -1,0 +1,223 @@
+"""Everything about a solve that depends on A alone."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucg.backends.base import Backend
+from gpucg.backends.choice import backend_of, backend_of_operator
+from gpucg.backends.storage import DType
+from gpucg.comm.base import Communicator
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernels_for
+from gpucg.krylov.recurrence_cache import RecurrenceCache
+from gpucg.linear.auto import policy
+from gpucg.linear.auto.strategy import Strategy
+from gpucg.linear.options import SetupOptions
+from gpucg.linear.system.held_rows import HeldRows, held_rows_of
+from gpucg.linear.system.nullspace import Nullspace
+from gpucg.linear.system.nullspace_basis import checked_basis
+from gpucg.linear.system.renumbering import Renumbering, by_breadth, can_gain, is_mesh
+from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ExplicitInverse
+from gpucg.operators.placement import Placement, as_array, as_operator, is_action
+from gpucg.operators.stored import AsymmetryError
+from gpucg.preconditioners import AMG, Jacobi, forecast
+from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
+
+SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels so many times sooner.
+_STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
+_PATIENT_DIGITS = 25
+_USUAL_RATE = 2.0  # This is multigrid's on diffusion.
+_RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
+
+
+class Expected(NamedTuple):
+    """What is known of the solves to come."""
+
+    rows: int  # This and `dtype` are what to assume of a function.
+    dtype: DType
+    columns: int
+    can_watch: bool  # They use plain CG, whose steps show whether another preconditioner would be faster.
+    is_kept: bool  # A Solver keeps the set-up.
+
+
+class ConvergenceRates:
+    """The iterations for each digit, in the first solve with a preconditioner and in the latest."""
+
+    def __init__(self, first: float | None = None) -> None:
+        self.first = first
+        self.latest: float | None = None
+        self.was_given_up = False
+
+    def record(self, rate: float) -> None:
+        self.latest = rate
+        self.first = self.first or rate
+
+    @property
+    def patience(self) -> int:
+        """The steps after which a solve gives a reused preconditioner up."""
+        return int(_PATIENT_DIGITS * (self.first or _USUAL_RATE))
+
+    @property
+    def have_worsened(self) -> bool:
+        is_slower = self.first and self.latest and self.latest > _STALE_FROM * self.first
+        return self.was_given_up or bool(is_slower)
+
+
+class Setup:
+    """A as an operator on the chosen device, and the first strategy. It reuses parts of an `earlier` one."""
+
+    given_A: Operator  # It has the user's numbering.
+    A: Operator
+    held_rows: HeldRows | None = None
+    renumbering: Renumbering | None
+    nullspace: Nullspace | None
+    candidates: Candidates
+    strategy: Strategy
+    rates: ConvergenceRates
+
+    def __init__(
+        self,
+        A: Any,
+        options: SetupOptions,
+        comm: Communicator,
+        origin: Backend,
+        expected: Expected,
+        earlier: "Setup | None",
+    ) -> None:
+        self.origin = origin
+        self.mixed = options.precision == "mixed"
+        self.recurrences = RecurrenceCache(expected.is_kept)
+        functions = [value for value in (A, options.M) if is_action(value)]
+        must_stay = any(backend_of_operator(function, origin) for function in functions)
+        with comm.collective_errors():
+            self.placement = Placement.choose(origin, options.device, options.kernels, must_stay)
+            self.backend = self.placement.backend
+            numbers = _stored_entries(A) + expected.rows * expected.columns
+            if expected.is_kept and hasattr(A, "nnz") and A.ndim == 2:
+                numbers *= SOLVES_OF_A_SOLVER
+            kernels = kernels_for(self.backend, options.kernels, numbers)
+        self.comm = comm.on(self.backend)
+        # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
+        with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
+            self.given_A = self._symmetric_A(A, options, kernels, (expected.rows, expected.dtype))
+            self.size = sum(self.comm.allgather(self.given_A.rows))
+            self.dtype = self.given_A.dtype
+            if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
+                earlier = None
+            self._set_up(options, kernels, expected, earlier)
+            self.wait_until_ready = self.backend.record()  # A solve may use another stream.
+
+    def _symmetric_A(
+        self, A: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
+    ) -> Operator:
+        try:
+            return self._operator("A", A, options, kernels, like)
+        except AsymmetryError:
+            if not self.comm.distributed:
+                unchecked = self._operator("A", A, replace(options, check=False), kernels, like)
+                self.held_rows = held_rows_of(unchecked, kernels)
+            if not self.held_rows:
+                raise
+        return self.held_rows.symmetric_A
+
+    def _set_up(
+        self, options: SetupOptions, kernels: Kernels, expected: Expected, earlier: "Setup | None"
+    ) -> None:
+        M = NAMED.get(options.M, options.M) if isinstance(options.M, str) else options.M
+        is_definite = options.nullspace is None
+        context = SetupContext(kernels, expected.columns, may_round=is_definite)
+        if expected.is_kept:
+            context = replace(context, solves=expected.columns)
+
+        self.renumbering = earlier.renumbering if earlier else None
+        if self.held_rows:
+            self.renumbering = None
+        elif self.renumbering is None and is_definite:
+            self.renumbering = _renumbering_for(M, self.given_A, context)
+        self.A = self.given_A
+        if self.renumbering:
+            self.A = self.renumbering.applied_to(self.given_A)
+            context = replace(context, row_labels=self.renumbering.order)
+            if isinstance(M, AMG) and M.near_nullspace is not None:
+                modes = self.backend.asarray(as_array("near_nullspace", M.near_nullspace))
+                M = replace(M, near_nullspace=modes[self.renumbering.order])
+
+        if earlier and earlier.renumbering is self.renumbering:
+            earlier_M = earlier.strategy.M.operator
+            is_stale = earlier.rates.have_worsened
+            context = replace(context, earlier_A=earlier.A, earlier=earlier_M, is_stale=is_stale)
+            context = replace(context, of_pattern=earlier.candidates.context.of_pattern)
+        self.candidates = Candidates(self.A, context)
+        self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
+        self.candidates.forget_earlier_matrix()
+        built = self.strategy.M.operator
+        if built and built.is_exact and self.A.matrix and not expected.is_kept:
+            self.A.matrix.transient = True  # A few products do not repay packing it.
+        self.rates = ConvergenceRates(earlier.rates.first if earlier and built and built.is_reused else None)
+        if built and built.is_reused:
+            built.patience = self.rates.patience
+
+        self.nullspace = None
+        if not is_definite:
+            self.strategy = replace(self.strategy, rivals=(), has_last_resort=False)
+            self.nullspace = Nullspace(
+                self.A, checked_basis(options.nullspace, self.A, self.placement, kernels)
+            )
+            if self.nullspace.dtype.kind == "c":
+                self.dtype = np.promote_types(self.dtype, np.complex64)
+
+    def _first_strategy(self, M: Any, options: SetupOptions, kernels: Kernels, can_watch: bool) -> Strategy:
+        if M is None or self.size == 0:
+            return Strategy(NO_PRECONDITIONER)
+        if isinstance(M, str):
+            return policy.first_strategy(self.candidates, can_watch)
+        if isinstance(M, Preconditioner):
+            return Strategy(self.candidates.get(M))
+        operator = self._operator("M", M, options, kernels, (self.A.rows, self.A.dtype))
+        with self.comm.collective_errors():
+            if operator.rows != self.A.rows:
+                raise ValueError(f"M has {operator.rows} rows, but A has {self.A.rows}.")
+        self.dtype = np.promote_types(self.dtype, operator.dtype)
+        return Strategy(Built(ExplicitInverse(operator), "custom"))
+
+    def _operator(
+        self, name: str, value: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
+    ) -> Operator:
+        return as_operator(name, value, self.placement, kernels, self.comm, like, options.check, self.mixed)
+
+
+def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering | None:
+    """The other preconditioners depend on the order of the rows, so they keep the user's."""
+    is_auto = isinstance(M, str)
+    if not (is_auto or isinstance(M, AMG | Jacobi)) or not can_gain(A, context.kernels):
+        return None
+    assert A.matrix
+    if not isinstance(M, AMG):
+        outlook = forecast.outlook(A, context)
+        if not (outlook.by_energy > _RENUMBER_FROM and is_mesh(A.matrix)) or outlook.has_hubs:
+            return None
+    multigrid = AMG() if is_auto else M
+    node_size = multigrid.node_size(A, context) if isinstance(multigrid, AMG) else 1
+    return by_breadth(A.matrix, node_size)
+
+
+def _have_one_pattern(first: Operator, second: Operator) -> bool:
+    one = first.own_rows
+    other = second.own_rows
+    if one is None or other is None or one.shape != other.shape or one.entries != other.entries:
+        return False
+    home = backend_of(one.indptr)
+    if first.backend != second.backend or home != backend_of(other.indptr):
+        return False
+    xp = (home or first.backend).xp
+    return bool(xp.all(one.indptr == other.indptr)) and bool(xp.all(one.indices == other.indices))
+
+
+def _stored_entries(A: Any) -> int:
+    return 0 if is_action(A) else int(getattr(A, "nnz", math.prod(A.shape)))
