@@ -9,6 +9,7 @@ MODULES = (
     "linear",
     "preconditioned",
     "real_systems",
+    "regret",
     "recycling",
     "frameworks",
     "nonlinear",

@@ -6,7 +6,7 @@ import html
 import importlib.util
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,6 +80,24 @@ def _outline(x: Any) -> str:
     return f"{tuple(x.shape)} {str(x.dtype).rpartition('.')[2]}"
 
 
+class Marks(NamedTuple):
+    """What a plot shows beside its curves."""
+
+    least_tolerance: float
+    largest_tolerance: float
+    changes: dict[int, str]  # The preconditioner that took over, by iteration.
+
+    def draw(self, ax: Any) -> None:
+        if 0 < self.least_tolerance <= self.largest_tolerance < np.inf:
+            ax.axhline(self.least_tolerance, color="gray", linestyle="--", linewidth=1, label="tolerance")
+            ax.axhspan(self.least_tolerance, self.largest_tolerance, color="gray", alpha=0.15, linewidth=0)
+        for iteration, name in self.changes.items():
+            ax.axvline(iteration, color="gray", linestyle=":", linewidth=1)
+            ax.annotate(
+                f" {name}", (iteration, 0.98), xycoords=("data", "axes fraction"), va="top", color="gray"
+            )
+
+
 class Presentable:
     """The summaries of a result, whose length does not grow with the number of systems."""
 
@@ -94,6 +112,13 @@ class Presentable:
     def _curves(self) -> tuple[NDArray[Any] | None, str]:
         """The history, and what it measures."""
         raise NotImplementedError
+
+    def _plot_marks(self) -> Marks | None:
+        return None
+
+    def _details(self) -> dict[str, str]:
+        """Longer texts, which a notebook shows folded."""
+        return {}
 
     def _summary(self) -> dict[str, Any]:
         if not isinstance(self.status, np.ndarray | np.generic):  # It is JAX's, and may have no value yet.
@@ -116,7 +141,11 @@ class Presentable:
             f"<tr><th {left}>{key}</th><td {left}>{html.escape(str(value))}</td></tr>"
             for key, value in {**self._summary(), "message": self.message}.items()
         )
-        return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>"
+        details = "".join(
+            f"<details><summary>{title}</summary><pre>{html.escape(text)}</pre></details>"
+            for title, text in self._details().items()
+        )
+        return f"<table><caption {left}>{type(self).__name__}</caption>{rows}</table>{details}"
 
     def plot(self, ax: Any = None, label: str | None = None) -> Any:
         """Plot convergence on a logarithmic axis. The run must have had ``history=True``.
@@ -156,6 +185,9 @@ class Presentable:
             names = [label] if curves.shape[1] == 1 else [f"#{index}" for index in range(curves.shape[1])]
             for curve, name in zip(np.where(drawable & running, curves, np.nan).T, names, strict=True):
                 ax.plot(steps, curve, label=name, marker="." if len(steps) < 30 else None)
+        marks = self._plot_marks()
+        if marks and not label:  # Several results on one axes would repeat them.
+            marks.draw(ax)
         ax.set(xlabel="iteration", ylabel=quantity, yscale="log" if drawable.any() else "linear")
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.grid(visible=True, alpha=0.3)

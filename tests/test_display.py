@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import gpucg
-from tests.support.problems import D, noise, rosenbrock, tridiagonal
+from tests.support.problems import D, noise, plate, rosenbrock, shuffled, tridiagonal
 
 
 def test_summaries_stay_short_for_many_systems():
@@ -28,10 +28,20 @@ def test_html_escapes_text():
 def test_plot_draws_each_system_or_their_median(columns, lines):
     result = gpucg.solve(tridiagonal(20), noise((20, columns)), history=True)
     ax = result.plot(Figure().subplots())
-    assert (len(ax.lines), ax.get_yscale()) == (lines, "log")
+    assert (len(ax.lines), ax.get_yscale(), ax.lines[-1].get_label()) == (lines + 1, "log", "tolerance")
     assert_allclose(
         ax.lines[0].get_ydata(), np.median(result.history, axis=1) if lines == 1 else result.history[:, 0]
     )
+
+
+def test_plot_shows_the_tolerance_and_where_the_preconditioner_changed():
+    b = noise(22_500)
+    result = gpucg.solve(shuffled(plate(150)), b, rtol=1e-6, history=True)
+    ax = result.plot(Figure().subplots())
+    _, tolerance, change = ax.lines
+    assert_allclose(tolerance.get_ydata(), 1e-6 * np.linalg.norm(b))
+    assert f"The first {change.get_xdata()[0]} iterations used jacobi" in result.message
+    assert [text.get_text().strip() for text in ax.texts] == ["cholesky"]
 
 
 def test_plot_of_a_minimisation_and_of_nothing():

@@ -44,7 +44,7 @@ def test_every_argument_and_field_is_described(value):
     inherited = [
         described(inspect.getdoc(other) or "") for other in (*others, DESCRIBED_BY.get(value)) if other
     ]
-    assert arguments(value) <= own.union(*inherited)
+    assert {name for name in arguments(value) if not name.startswith("_")} <= own.union(*inherited)
     assert own <= arguments(value)
 
 

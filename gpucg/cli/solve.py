@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-check", dest="check", action="store_false", help="do not test A for symmetry")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, for ambiguous text: . or ,")
     add("--progress", action="store_true", help="show a progress bar")
+    add("--explain", action="store_true", help="say how M was chosen, and where the time went")
     add("--json", action="store_true", help="print the report as JSON")
     add(
         "--plot",
@@ -76,9 +77,7 @@ def run(options: argparse.Namespace) -> int:
         result.plot(figure.subplots())
         with writing.replacing(options.plot) as file:
             figure.savefig(file, format=options.plot.suffix[1:].lower(), dpi=150)
-    print(
-        _as_json(result, n, notes, seconds) if options.json else _as_text(result, options, n, notes, seconds)
-    )
+    print((_as_json if options.json else _as_text)(result, options, n, notes, seconds))
     return 0 if result.converged else 1
 
 
@@ -195,10 +194,12 @@ def _as_text(
         result.message,
         f"X is in {options.out}." if options.out else "X was not saved; use --out.",
     ]
-    return "\n".join(lines)
+    return "\n".join([*lines, result.explain()] if options.explain else lines)
 
 
-def _as_json(result: gpucg.SolveResult, n: int, notes: list[str], seconds: float) -> str:
+def _as_json(
+    result: gpucg.SolveResult, options: argparse.Namespace, n: int, notes: list[str], seconds: float
+) -> str:
     report = {
         "converged": result.converged,
         "status": [gpucg.Status(code).name for code in result.status.ravel()],
@@ -215,4 +216,6 @@ def _as_json(result: gpucg.SolveResult, n: int, notes: list[str], seconds: float
         "notes": notes,
         "seconds": seconds,
     }
+    if options.explain:
+        report |= {"explanation": result.explain(), "phases": result.seconds}
     return json.dumps(report)

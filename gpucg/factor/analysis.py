@@ -60,14 +60,20 @@ class Analysis:
         """A forecast for the analysis itself."""
         return self._ordering_seconds(self.n, self.entries) if self.pattern else _PER_ANALYSIS
 
+    @property
+    def guessed_seconds(self) -> float:
+        """The same, with the second ordering that a factor of the guessed size would be worth."""
+        is_large = self.timing.of_all(self.guessed_size) >= _SECOND_ORDERING * self.seconds
+        return self.seconds * (_SECOND_ORDERING if self.pattern and is_large else 1)
+
     @cached_property
     def guessed_size(self) -> Size:
         return Size.guessed(
             self.n, guess_flops(*self._on_host, self.loops) if self.pattern else self.n**3 / 3
         )
 
-    def best_within(self, seconds: float) -> Ordered | None:
-        """None if no ordering has a factor that takes less time than this."""
+    def best_within(self, seconds: float) -> Ordered:
+        """The best of the orderings that finish. One may give up once its factor is sure to take longer."""
         ordering_seconds = self._ordering_seconds(self._graph.nodes, len(self._graph.neighbours))
         names = [self.ordering]
         if self.ordering == "auto":  # Minimum degree suits small factors, and dissection large ones.
@@ -77,18 +83,16 @@ class Analysis:
         for name in names:
             with self._lock:
                 ordered = self._ordered_by(name, seconds)
-            if ordered and ordered.seconds < seconds:
+            if ordered and not (best and best.seconds <= ordered.seconds):
                 best = ordered
-                seconds = ordered.seconds
-            if seconds < _SECOND_ORDERING * ordering_seconds:
+                seconds = min(seconds, ordered.seconds)
+            if best and seconds < _SECOND_ORDERING * ordering_seconds:
                 break
-        return best
+        return best or self.best
 
     @cached_property
     def best(self) -> Ordered:
-        best = self.best_within(math.inf)
-        assert best
-        return best
+        return self.best_within(math.inf)
 
     @cached_property
     def plan(self) -> Plan:

@@ -11,6 +11,7 @@ from gpucg.kernels.host_loops import HostLoops
 INDEX = np.int32
 _LEAST_HUB_DEGREE = 16
 _HUB_FACTOR = 10
+_FLOPS_PER_READ = 50  # Reading an entry of a list takes as long.
 _MULTIPLIERS = 0x7F4A7C15, 0x6659FD93
 
 
@@ -25,12 +26,24 @@ class Graph(NamedTuple):
         return len(self.weights)
 
     def hubs(self) -> HostArray:
-        return np.asarray(self.starts[1:] - self.starts[:-1] > hub_degree(self.nodes))
+        degrees = self.starts[1:] - self.starts[:-1]
+        return np.asarray(degrees > hub_degree(degrees))
 
 
-def hub_degree(nodes: int) -> int:
-    """A node with more neighbours is a hub. It would slow an ordering down, so it goes last."""
-    return max(_LEAST_HUB_DEGREE, int(_HUB_FACTOR * nodes**0.5))
+def hub_degree(degrees: HostArray) -> int:
+    """A node with more neighbours is a hub. It would slow an ordering down, so it goes last.
+
+    Minimum degree reads a node's list about once for each neighbour, whereas h hubs may form a dense block.
+    So of the nodes far above the mean, as many count as make the two costs least.
+    """
+    nodes = len(degrees)
+    surely = max(_LEAST_HUB_DEGREE, int(_HUB_FACTOR * nodes**0.5))
+    is_large = degrees > max(_LEAST_HUB_DEGREE, _HUB_FACTOR * degrees.sum() / max(nodes, 1))
+    large = np.sort(degrees[is_large])[::-1].astype(float)
+    if not len(large):
+        return surely
+    savings = _FLOPS_PER_READ * np.cumsum(large**2) - np.arange(1, len(large) + 1) ** 3 / 3
+    return min(surely, int(large[savings.argmax()]) - 1)
 
 
 def graph_of(indptr: HostArray, indices: HostArray, loops: HostLoops) -> Graph:

@@ -99,7 +99,15 @@ def guess_flops(indptr: HostArray, indices: HostArray, loops: HostLoops) -> floa
     sizes = np.zeros(most + 2, INDEX)
     pattern = [np.ascontiguousarray(part, INDEX) for part in (indptr, indices)]
     loops.run(
-        grow_ball, n, *pattern, hub_degree(n), most, 4 * most, np.zeros(n, np.int8), np.empty(n, INDEX), sizes
+        grow_ball,
+        n,
+        *pattern,
+        hub_degree(np.diff(indptr)),
+        most,
+        4 * most,
+        np.zeros(n, np.int8),
+        np.empty(n, INDEX),
+        sizes,
     )
     radius = int(sizes[0])
     if radius < 2:

@@ -1,5 +1,7 @@
 """Running a recurrence until all its systems have ended, dropping the finished ones on the way."""
 
+import math
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -22,7 +24,84 @@ class Observer(Protocol):
     interval: int  # The most steps between two looks.
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
-        """See the scalars of `columns`, and say whether to stop."""
+        """See the scalars of `columns`, and say whether the user wants to stop."""
+
+
+class Iteration:
+    """It solves A x = r, destroying `r`, until the recurrence's ‖r‖ ≤ `target`. It can pause and go on."""
+
+    def __init__(
+        self,
+        method: type[Recurrence],
+        system: System,
+        r: Block,
+        target: HostArray,
+        limit: HostArray,
+        observers: Sequence[Observer] = (),
+        cache: RecurrenceCache | None = None,
+    ) -> None:
+        self.system = system
+        self.observers = observers
+        self._every_step = any(observer.every_step for observer in observers)
+        logging = any(observer.logging for observer in observers)
+        self._final = initial_table(target**2, limit, method.momentum, logging)
+        self._cache = cache or RecurrenceCache()
+        self._active = _ActiveColumns(len(target), int(np.count_nonzero(limit)) < len(limit))
+        self._may_drop = method.separable and system.A.accepts_fewer_columns and len(target) > 1
+        if system.project:
+            system.project(r)
+        self._recurrence = self._cache.start(method, system, r, self._final.copy())
+        self._read()
+
+    def advance(self, budget: float = math.inf) -> bool:
+        """Go on until it has taken `budget` steps in all, and say whether it has only paused."""
+        system = self.system
+        recurrence = self._recurrence
+        while np.count_nonzero(self._live) and not self._is_stopped:
+            allowed = budget - max(self._table[Row.STEPS].tolist())
+            if allowed <= 0:
+                return True
+            steps = self._steps_until_next_read(allowed)
+            if self._may_drop and not self._every_step:
+                self._active.drop_finished(recurrence, self._table, self._live)
+            if (
+                self._every_step or system.A.comm.distributed
+            ):  # Each step of a rank waits for the host anyway.
+                recurrence.step()
+            else:
+                recurrence.advance(steps)
+            if system.project:
+                system.project(recurrence.r)
+            self._read()
+        return False
+
+    def finish(self) -> tuple[Block, HostArray]:
+        """x and the scalars. The systems that are still running count as stopped."""
+        self._final[Row.STATUS, self._final[Row.LIVE] > 0] = Status.STOPPED
+        x = self._cache.finish(self._recurrence)
+        del self._recurrence
+        return self._active.joined_with_dropped(self.system.kernels, x), self._final
+
+    def _read(self) -> None:
+        table = self._table = self._recurrence.scalars.read()
+        columns = self._active.columns
+        self._final[:, columns] = table
+        self._live = table[Row.LIVE] > 0
+        verdicts = [observer.observe(table, columns, self._recurrence.x) for observer in self.observers]
+        self._is_stopped = any(verdicts)
+
+    def _steps_until_next_read(self, allowed: float) -> int:
+        system = self.system
+        table = self._table
+        most = [allowed, max((table[Row.LIMIT] - table[Row.STEPS])[self._live].tolist())]
+        most += [observer.interval for observer in self.observers]
+        if system.M and system.M.is_expensive and not system.kernels.backend.on_host:
+            most.append(1 if system.M.is_exact else _EXPENSIVE_INTERVAL)
+        if system.project:
+            most.append(_INTERVAL)
+        if len(self._live) > 1:  # Some columns may finish early, and should then be dropped.
+            most.append(max(_INTERVAL, int(table[Row.STEPS].max()) // 4))
+        return math.ceil(min(most))
 
 
 def iterate(
@@ -31,53 +110,12 @@ def iterate(
     r: Block,
     target: HostArray,
     limit: HostArray,
-    observer: Observer | None = None,
-    cache: RecurrenceCache | None = None,
+    observers: Sequence[Observer] = (),
 ) -> tuple[Block, HostArray]:
-    """Solve A x = r, destroying `r`, until the recurrence's ‖r‖ ≤ `target`. Returns x and the scalars."""
-    every_step = bool(observer and observer.every_step)
-    final = initial_table(target**2, limit, method.momentum, bool(observer and observer.logging))
-    cache = cache or RecurrenceCache()
-    active = _ActiveColumns(len(target), starts_with_finished=int(np.count_nonzero(limit)) < len(limit))
-    may_drop = method.separable and system.A.accepts_fewer_columns and not every_step and len(target) > 1
-    if system.project:
-        system.project(r)
-    recurrence = cache.start(method, system, r, final.copy())
-    while True:
-        table = recurrence.scalars.read()
-        final[:, active.columns] = table
-        live = table[Row.LIVE] > 0
-        if observer and observer.observe(table, active.columns, recurrence.x):
-            final[Row.STATUS, active.columns[live]] = Status.STOPPED
-            break
-        if not np.count_nonzero(live):
-            break
-        if may_drop:
-            active.drop_finished(recurrence, table, live)
-        if every_step or system.A.comm.distributed:  # Each step of a rank waits for the host anyway.
-            recurrence.step()
-        else:
-            recurrence.advance(_steps_until_next_look(system, table, live, observer))
-        if system.project:
-            system.project(recurrence.r)
-    x = cache.finish(recurrence)
-    del recurrence
-    return active.joined_with_dropped(system.kernels, x), final
-
-
-def _steps_until_next_look(
-    system: System, table: HostArray, live: HostArray, observer: Observer | None
-) -> int:
-    allowed = int(max((table[Row.LIMIT] - table[Row.STEPS])[live].tolist()))
-    if system.M and system.M.is_expensive and not system.kernels.backend.on_host:
-        return 1 if system.M.is_exact else min(allowed, _EXPENSIVE_INTERVAL)
-    if observer:
-        return min(allowed, observer.interval)
-    if system.project:
-        return min(allowed, _INTERVAL)
-    if len(live) > 1:  # Some columns may finish early, and should then be dropped.
-        return min(allowed, max(_INTERVAL, int(table[Row.STEPS].max()) // 4))
-    return allowed
+    """An `Iteration` from its start to its end."""
+    iteration = Iteration(method, system, r, target, limit, observers)
+    iteration.advance()
+    return iteration.finish()
 
 
 class _ActiveColumns:

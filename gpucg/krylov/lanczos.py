@@ -62,7 +62,7 @@ def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
     """Take a few steps on the right-hand sides b, which are destroyed."""
     target = np.sqrt(epsilon(b.dtype)) * norms(system.kernels, system.A.comm, b)
     limit = np.full(b.columns, min(steps, LOG_SLOTS - 1))
-    x, tables = iterate(ConjugateGradients, system, b, target, limit, _WholeLog())
+    x, tables = iterate(ConjugateGradients, system, b, target, limit, [_WholeLog()])
     table = tables[:, 0]
     if table[Row.STATUS] not in (TARGET_MET, Status.MAX_ITERATIONS):
         return Spectrum(np.nan, np.nan, False)

@@ -11,7 +11,7 @@ from gpucg.backends.storage import Array, HostArray, single_dtype
 from gpucg.kernels import columns
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.recurrence import Recurrence
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.options import METHODS
 from gpucg.linear.recycling.recycler import Recycler, Recycling
 from gpucg.linear.refine.equations import Equations
@@ -48,13 +48,16 @@ def run(problem: Problem, monitor: Monitor | None, recycler: Recycler | None) ->
             x = home.xp.empty((problem.layout.rows, count), dtype=problem.dtype)
         width = min(width, _plan(problem, every_step=False)[0])
 
+    ladder = setup.ladder and setup.ladder.copy()
     outcomes = []
     start = 0
     while start < count:
         span = slice(start, min(start + width, count))
-        auto = Auto(strategy, setup.candidates, setup.size, problem.maxiter)
+        if ladder:
+            ladder.later_columns = count - span.stop
+        policy = Policy(strategy, ladder, setup.candidates, setup.size, problem.maxiter)
         try:
-            outcome = _solve_chunk(Chunk(problem, span), auto, monitor, recycler)
+            outcome = _solve_chunk(Chunk(problem, span), policy, monitor, recycler)
         except MemoryError:  # Not every allocator can say beforehand what fits.
             if width == 1 or monitor or setup.comm.distributed or not method.separable:
                 raise
@@ -64,9 +67,9 @@ def run(problem: Problem, monitor: Monitor | None, recycler: Recycler | None) ->
             x[:, span] = outcome.x
         outcomes.append(outcome if x is None else outcome._replace(x=None))
         del outcome
-        strategy = auto.winner
         start = span.stop
-    return outcomes[0] if len(outcomes) == 1 and x is None else _joined(problem, outcomes, x)
+    whole = outcomes[0] if len(outcomes) == 1 and x is None else _joined(problem, outcomes, x)
+    return whole._replace(ladder=ladder)
 
 
 def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outcome:
@@ -94,7 +97,7 @@ def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outco
     )
 
 
-def _solve_chunk(chunk: Chunk, auto: Auto, monitor: Monitor | None, recycler: Recycler | None) -> Outcome:
+def _solve_chunk(chunk: Chunk, policy: Policy, monitor: Monitor | None, recycler: Recycler | None) -> Outcome:
     problem = chunk.problem
     setup = problem.setup
     if monitor:
@@ -104,24 +107,25 @@ def _solve_chunk(chunk: Chunk, auto: Auto, monitor: Monitor | None, recycler: Re
     equations.given_A = chunk.given_A
     solution = Solution(equations, chunk.first_guess())
     rounds = Rounds(problem, chunk.columns, monitor)
+    policy.first_look(solution.norm[solution.running], equations.tolerance[solution.running])
 
     recycling = None
-    M = auto.strategy.M.operator
+    M = policy.strategy.M.operator
     if recycler and not (M and M.is_singular):  # Combining its answers would make x drift.
         recycling = Recycling(recycler, setup, problem.kernels, problem.dtype)
-        recycling.begin(solution, auto)
+        recycling.begin(solution, policy)
         rounds.snapshots = recycling.snapshots
     start_norm = solution.norm
-    refine(solution, auto, rounds)
+    refine(solution, policy, rounds)
     rate = _iterations_per_digit(solution, start_norm)
-    _judge_preconditioner(setup, auto, rate)
-    tested = refine_small_rows(solution, auto, rounds)
+    _judge_preconditioner(setup, policy, rate)
+    tested = refine_small_rows(solution, policy, rounds)
     if recycling:
-        recycling.learn(solution, auto, rate)
+        recycling.learn(solution, policy, rate)
 
     advice = None
     if np.count_nonzero(solution.status):
-        rescue = Rescue(solution, auto, rounds, Solution(equations, chunk.first_guess()), tested)
+        rescue = Rescue(solution, policy, rounds, Solution(equations, chunk.first_guess()), tested)
         if recycling and recycling.has_interfered and rescue.try_without_recycling():
             recycling.forget()
         rescue.try_with_jacobi()
@@ -136,7 +140,7 @@ def _solve_chunk(chunk: Chunk, auto: Auto, monitor: Monitor | None, recycler: Re
         tolerance=chunk.users_norms(tested.tolerance),
         b_norm=chunk.users_norms(chunk.b_norm),
         advice=advice,
-        strategies=auto.strategies,
+        strategies=policy.strategies,
     )
 
 
@@ -148,13 +152,13 @@ def _iterations_per_digit(solution: Solution, start_norm: HostArray) -> float | 
     return sum(rates) / len(rates) if rates else None
 
 
-def _judge_preconditioner(setup: Setup, auto: Auto, rate: float | None) -> None:
+def _judge_preconditioner(setup: Setup, policy: Policy, rate: float | None) -> None:
     """The next `Solver.update` learns from it whether M has gone stale."""
-    M = auto.strategies[0].M.operator
+    M = policy.strategies[0].M.operator
     if M and M.can_go_stale:
         if rate:
             setup.rates.record(rate)
-        setup.rates.was_given_up |= M.is_reused and auto.strategy.M.operator is not M
+        setup.rates.was_given_up |= M.is_reused and policy.strategy.M.operator is not M
 
 
 def _plan(problem: Problem, every_step: bool) -> tuple[int, type[Recurrence]]:

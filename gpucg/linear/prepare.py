@@ -31,7 +31,7 @@ def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Probl
             Layout(shape[-1], shape[:-2], tuple(b.shape), HOST)
 
     columns = math.prod(b.shape[:-2] + b.shape[-1:]) if b.ndim > 1 else 1
-    setup = setups.get(b, columns, can_watch=options.method == "cg")
+    setup = setups.get(b, columns)
 
     with comm.collective_errors():
         setup.placement.admit("b", b_home)

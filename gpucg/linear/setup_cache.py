@@ -63,7 +63,7 @@ class SetupCache:
             options, M=_copied("M", options.M), nullspace=_copied("nullspace", options.nullspace)
         )
 
-    def get(self, b: Any, columns: int, can_watch: bool = False, earlier: Setup | None = None) -> Setup:
+    def get(self, b: Any, columns: int, earlier: Setup | None = None) -> Setup:
         A = self.A
         home = backend_of(b)
         origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
@@ -77,7 +77,7 @@ class SetupCache:
         if self.comm.any(key not in self.made):
             A = A if self._has_device else origin.asarray(A)
             self.made[key] = Setup(
-                A, self.options, self.comm, origin, Expected(*like, columns, can_watch, self.keep), earlier
+                A, self.options, self.comm, origin, Expected(*like, columns, self.keep), earlier
             )
         return self.made[key]
 

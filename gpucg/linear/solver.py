@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from gpucg import clock
 from gpucg.autodiff.base import Call, Solve, is_function
 from gpucg.autodiff.choice import not_compiled, rule_for, rule_for_closure
 from gpucg.backends.choice import TracedError, callers_stream, without_autocast
-from gpucg.display import announcing
+from gpucg.display import announcing, progress_bar
 from gpucg.kernels.select import retrying_portably
+from gpucg.linear.auto.constants import SOLVES_OF_REHEARSAL
 from gpucg.linear.chunks import run
 from gpucg.linear.options import SetupOptions, SolveOptions
 from gpucg.linear.prepare import prepare
 from gpucg.linear.report.assembly import report
-from gpucg.linear.report.monitor import monitoring
+from gpucg.linear.report.monitor import monitor_for
 from gpucg.linear.report.outcome import Outcome
 from gpucg.linear.result import SolveResult, SolveState
 from gpucg.linear.setup_cache import SetupCache
@@ -26,23 +28,26 @@ from gpucg.operators.placement import is_action
 from gpucg.operators.stored import held_rows_advice
 from gpucg.status import Status, report_failure
 
-_COLUMNS_FOR_REUSE = 16  # A Solver exists to be used again, so "auto" may spend more on its set-up.
-
 
 def _solve(
     setups: SetupCache, b: Any, x0: Any, options: SolveOptions, is_derivative: bool = False
 ) -> SolveResult:
     def attempt() -> SolveResult:
-        problem = prepare(setups, b, x0, options)
+        with clock.phase(clock.SET_UP):
+            problem = prepare(setups, b, x0, options)
         problem = _for_derivative(problem) if is_derivative else problem
-        with problem.setup.backend.activate(), monitoring(problem.layout, setups.comm, options) as monitor:
+        monitor = monitor_for(problem.layout, setups.comm, options, bar)
+        with problem.setup.backend.activate():
             outcome = run(problem, monitor, setups.recycler)
-            return report(
-                problem, _with_nan_where_not_finite(problem, outcome) if is_derivative else outcome, monitor
-            )
+            if is_derivative:
+                outcome = _with_nan_where_not_finite(problem, outcome)
+            return report(problem, outcome, monitor, stopwatch)
 
-    with callers_stream(b), announcing(options.progress is True):
-        result = retrying_portably(attempt, setups.comm.distributed)
+    shows_progress = isinstance(options.progress, bool | np.bool_) and bool(options.progress)
+    with progress_bar("solve", shows_progress) as bar, callers_stream(b), announcing(shows_progress):
+        stopwatch = clock.Clock(None if bar is None else bar.set_description_str)
+        with clock.running(stopwatch):
+            result = retrying_portably(attempt, setups.comm.distributed)
     if is_derivative and not result.converged:
         result = replace(result, message=f"The solve for a derivative failed. {result.message}")
     report_failure(result, options.on_failure)
@@ -105,7 +110,7 @@ class Solver:
     """A matrix and its preconditioner, checked, moved and set up once for many solves.
 
     A Solver keeps its own copy of A, so later changes to A do not reach it. Threads can share one, and a
-    pickled one sets itself up again when it is loaded. ``M="auto"`` chooses as if 16 columns were to come.
+    pickled one sets itself up again when it is loaded. ``M="auto"`` chooses as if 16 solves were to come.
     All arguments but `recycle` are those of `gpucg.solve`.
 
     Parameters
@@ -147,7 +152,7 @@ class Solver:
         if not is_action(A):
             with callers_stream(A):
                 retrying_portably(
-                    lambda: setups.get(None, _COLUMNS_FOR_REUSE, earlier=earlier), self._comm is not None
+                    lambda: setups.get(None, SOLVES_OF_REHEARSAL, earlier=earlier), self._comm is not None
                 )
 
     @not_compiled
@@ -182,11 +187,13 @@ class Solver:
         self._setups = setups
 
     def __repr__(self) -> str:
-        if (setup := self._setups.made.get(None)) is None:
+        if not self._setups.made:
             return "<gpucg.Solver for an operator>"
+        *_, setup = self._setups.made.values()
         A = setup.A
         M = setup.strategy.M
-        head = f"<gpucg.Solver: {setup.size:,} unknowns, {A.total_entries:,} entries, {A.dtype}"
+        kind = "an operator" if A.diagonal is None else f"{A.total_entries:,} entries"
+        head = f"<gpucg.Solver: {setup.size:,} unknowns, {kind}, {A.dtype}"
         head += f" on {setup.backend.place}, M={M.name!r}"
         if setup.renumbering:
             head += ", renumbered"

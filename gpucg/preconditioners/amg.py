@@ -14,31 +14,21 @@ from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.operators.local_rows import LocalRows
 from gpucg.operators.placement import as_array
-from gpucg.preconditioners import forecast
+from gpucg.preconditioners import costs
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.multigrid import adaptation, near_nullspace, reuse, strength
 from gpucg.preconditioners.multigrid.formulas import hashed
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations
 from gpucg.preconditioners.multigrid.interpolation import Grid, coarsening_from
 from gpucg.preconditioners.multigrid.multigrid import Multigrid, assemble
+from gpucg.preconditioners.outlook import outlook
 
 _AGGREGATION_DEGREE = 2
 _LEAST_SETUP_BYTES = 54  # At the peak, for each entry of A.
-_SETUP_CALLS = 1500
-_SETUP_VISITS = 200  # For each entry of A.
-_SOLVE_ITERATIONS = 65  # A solve costs as much as so many iterations with Jacobi.
-_HUB_PENALTY = 2
-_SLOW_MODES_FROM = 8  # Columns. Fewer do not repay looking for slow modes.
+SLOW_MODES_FROM = 8  # Columns. Fewer do not repay looking for slow modes.
 _POOR_CONDITION = 30  # With it, CG takes about 50 steps.
 _PLANE_MOTIONS = 3
 _RIGID_MOTIONS = 6
-# Positive couplings are up to 0.2 of all in finite elements for diffusion, and over 0.3 in elasticity.
-_UNLIKE_DIFFUSION = 0.25
-_FEW_POSITIVE = 0.02
-_MANY_NEGATIVE = 0.1  # Of the row sums. The boundary of quadratic tetrahedra can account for 0.04.
-_FOUND_MODES_SLOWDOWN = 8
-_WRONG_MODES_SLOWDOWN = 20  # The hierarchy is made for constants, and they are not the slow modes.
-_RISK_PER_SHARE = 5  # Of positive couplings.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,30 +81,19 @@ class AMG(Preconditioner):
             may_adapt
             and grid.modes is None
             and adaptation.looks_scaled(A, context)
-            and _is_like_diffusion(A, context)
+            and outlook(A, context).is_like_diffusion
         ):
             return self._undoing_the_scaling(A, grid, context)
         multigrid = self._coarsened(A, grid, context)
-        can_repay = context.columns >= _SLOW_MODES_FROM and not A.comm.distributed
-        if may_adapt and can_repay and self.coarsening != "classical" and not _is_like_diffusion(A, context):
+        can_repay = context.columns >= SLOW_MODES_FROM and not A.comm.distributed
+        if (
+            may_adapt
+            and can_repay
+            and self.coarsening != "classical"
+            and not outlook(A, context).is_like_diffusion
+        ):
             return self._with_slow_modes(A, grid, multigrid, context)
         return multigrid
-
-    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
-        costs = forecast.costs_for(A, context)
-        set_up = _SETUP_CALLS * costs.call + _SETUP_VISITS * A.total_entries * costs.visit
-        solve = _SOLVE_ITERATIONS * forecast.iteration_seconds(A, context)
-        if set_up + solve >= to_beat:
-            return set_up + solve
-        if not A.comm.distributed:
-            solve *= _slowdown(A, context)
-        return (set_up + solve) * (_HUB_PENALTY if forecast.outlook(A, context).has_hubs else 1)
-
-    def risk(self, A: Operator, context: SetupContext) -> float:
-        """Matting and smoothing splines pass for finite elements, and then take ten times the cycles."""
-        if not _is_like_diffusion(A, context):  # The forecast allows for that already.
-            return 1.0
-        return 1 + _RISK_PER_SHARE * forecast.outlook(A, context).positive_share
 
     def node_size(self, A: Operator, context: SetupContext) -> int:
         """How many consecutive unknowns are coarsened together."""
@@ -147,8 +126,9 @@ class AMG(Preconditioner):
         if grid.node_size == 1:
             grid = grid._replace(threshold=strength.WITHOUT_NODES)
         second = self._coarsened(A, grid, context)
-        step_ratio = forecast.iteration_seconds(A, context, second) / forecast.iteration_seconds(
-            A, context, first
+        columns = costs.columns_per_solve(A, context)
+        step_ratio = costs.step_seconds(A, context, columns, second) / costs.step_seconds(
+            A, context, columns, first
         )
         return second if adaptation.condition(A, second, context) * step_ratio**2 < first_condition else first
 
@@ -222,20 +202,3 @@ class AMG(Preconditioner):
         modes = modes if modes.ndim == 2 else modes[:, None]
         partition.comm.require_same(near_nullspace_columns=modes.shape[1])
         return backend.cast(modes, matrix.data.dtype)
-
-
-def _is_like_diffusion(A: Operator, context: SetupContext) -> bool:
-    return forecast.outlook(A, context).positive_share <= _UNLIKE_DIFFUSION
-
-
-def _slowdown(A: Operator, context: SetupContext) -> float:
-    """The cycles that a solve should take, over those that it takes on a Laplacian."""
-    outlook = forecast.outlook(A, context)
-    if not _is_like_diffusion(A, context):
-        can_find_modes = outlook.has_nodes or context.columns >= _SLOW_MODES_FROM
-        return _FOUND_MODES_SLOWDOWN if can_find_modes else _WRONG_MODES_SLOWDOWN
-    # Diffusion may have positive couplings or negative row sums, but rarely both without a unit diagonal.
-    is_suspect = outlook.positive_share > _FEW_POSITIVE and not adaptation.has_unit_diagonal(A)
-    if is_suspect and context.once(adaptation.negative_share, A) > _MANY_NEGATIVE:
-        return _WRONG_MODES_SLOWDOWN
-    return 1

@@ -69,14 +69,6 @@ class Preconditioner:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""
         raise NotImplementedError
 
-    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
-        """A forecast for building it and solving with it. Any figure above `to_beat` may be a lower bound."""
-        raise NotImplementedError
-
-    def risk(self, A: Operator, context: SetupContext) -> float:
-        """A rival with a surer forecast is preferred unless it takes so many times as long."""
-        return 1.0
-
     def _refuse_stack(self, A: Operator) -> None:
         if A.batch_shape:
             raise ValueError(

@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import replace
 from typing import NamedTuple
 
+from gpucg import clock
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.amg import AMG
@@ -59,7 +60,9 @@ class Candidates:
     def get(self, preconditioner: Preconditioner, may_round: bool = True) -> Built:
         def make() -> Built:
             context = self.own_context()
-            return _build(preconditioner, self.A, replace(context, may_round=context.may_round and may_round))
+            context = replace(context, may_round=context.may_round and may_round)
+            with clock.phase(clock.SET_UP):
+                return _build(preconditioner, self.A, context)
 
         built: Built = self.A.backend.share(self._built, (preconditioner, may_round), make)
         return built

@@ -1,6 +1,5 @@
 """A Cholesky factor as the preconditioner, so that CG confirms and refines a direct solve."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,13 +17,10 @@ from gpucg.kernels.host_loops import HostLoops
 from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense, Stack
 from gpucg.operators.inverse import ApproximateInverse
-from gpucg.preconditioners import forecast
+from gpucg.preconditioners import costs
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.jacobi import Jacobi
 
-_PRODUCTS = 2  # With A: one for CG's step, and one to confirm it.
-_ORDER_ANYWAY = 15  # If a rival would take so many times as long as ordering, the guess is not trusted.
-_ORDER_WITH_HUBS = 5
 _SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
 _PATIENCE = 40
 _SHIFTED_PATIENCE = 200
@@ -59,27 +55,6 @@ class Cholesky(Preconditioner):
     def __post_init__(self) -> None:
         check_choice("ordering", self.ordering, ("auto", MINIMUM_DEGREE, DISSECTION))
 
-    def seconds(self, A: Operator, context: SetupContext, to_beat: float) -> float:
-        """It orders A only if that may pay. From then on the forecast rests on exact counts."""
-        analysis = self._analysis(A, context)
-        timing = analysis.timing
-        if analysis.entries > np.iinfo(INDEX).max:
-            return math.inf
-        least = analysis.seconds + timing.of_all(Size.guessed(A.rows, 0.0))
-        if to_beat <= least:
-            return least
-        if to_beat < _ORDER_ANYWAY * analysis.seconds:
-            guess = analysis.seconds + _numeric_seconds(timing, analysis.guessed_size, A, context)
-            # Through hubs every ball grows fast, whether or not the factor is large.
-            may_doubt = to_beat > _ORDER_WITH_HUBS * analysis.seconds and A.own_rows and not A.batch_shape
-            if to_beat <= guess and not (may_doubt and forecast.outlook(A, context).has_hubs):
-                return guess
-        best = analysis.best_within(2 * to_beat)  # Single precision may halve its time.
-        seconds = _numeric_seconds(timing, best.size, A, context) if best else math.inf
-        if seconds < to_beat and not _fitting_precisions(analysis, A, context):
-            return math.inf
-        return seconds
-
     def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if A.diagonal is None:
             raise ValueError(
@@ -88,7 +63,7 @@ class Cholesky(Preconditioner):
             )
         if not (A.rows and A.matrix_count):
             return Jacobi().build(A, context)
-        analysis = self._analysis(A, context)
+        analysis = analysis_of(self, A, context)
         if analysis.entries > np.iinfo(INDEX).max:
             raise MemoryError(
                 f"M is 'cholesky', but A has {analysis.entries:,} entries; the limit is 2**31 - 1."
@@ -125,9 +100,9 @@ class Cholesky(Preconditioner):
         factor.is_singular = bool(is_singular.any()) and not A.comm.distributed
         factor.is_exact = is_exact and not shifts.any()
         factor.patience = None if A.comm.distributed else _SHIFTED_PATIENCE if shifts.any() else _PATIENCE
+        if factor.is_exact and A.matrix and context.solves == 1:
+            A.matrix.transient = True  # A few products do not repay packing it.
         factor.entries = 2 * int(analysis.best.size.entries)
-        if factor.is_exact:  # Otherwise it is for CG to judge A.
-            factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
         factor.description = (
             f"{analysis.best.name} ordering, {counted(len(analysis.best.tree.pivots), 'front')}, "
             f"{int(analysis.best.size.entries):,} entries in {dtype}, {analysis.best.size.flops:.2g} flops"
@@ -136,26 +111,28 @@ class Cholesky(Preconditioner):
             factor.description += f", of A + {shifts.max():.0e} diag(A)"
         return factor
 
-    def _analysis(self, A: Operator, context: SetupContext) -> Analysis:
-        key = self, A.dtype.kind, A.batch_shape, context.kernels.label
-        if key not in context.of_pattern:
-            pattern = _sparse_entries(A)
-            timing = Timing(
-                costs=context.kernels.costs,
-                is_tuned=context.kernels.label == "cpu/tuned",
-                is_complex=A.dtype.kind == "c",
-                matrices=A.matrix_count,
-                columns=forecast.columns_per_solve(A, context),
-                solves=context.solves,
-            )
-            loops = HostLoops(context.kernels, pattern.entries if pattern else A.rows)
-            context.of_pattern[key] = Analysis(A.rows, pattern, self.ordering, loops, timing)
-        analysis: Analysis = context.of_pattern[key]
-        return analysis
+
+def analysis_of(settings: Cholesky, A: Operator, context: SetupContext) -> Analysis:
+    key = settings, A.dtype.kind, A.batch_shape, context.kernels.label
+    if key not in context.of_pattern:
+        pattern = _sparse_entries(A)
+        timing = Timing(
+            costs=context.kernels.costs,
+            is_tuned=context.kernels.label == "cpu/tuned",
+            is_complex=A.dtype.kind == "c",
+            matrices=A.matrix_count,
+            columns=costs.columns_per_solve(A, context),
+            solves=context.solves,
+        )
+        loops = HostLoops(context.kernels, pattern.entries if pattern else A.rows)
+        context.of_pattern[key] = Analysis(A.rows, pattern, settings.ordering, loops, timing)
+    analysis: Analysis = context.of_pattern[key]
+    return analysis
 
 
-def _numeric_seconds(timing: Timing, size: Size, A: Operator, context: SetupContext) -> float:
-    seconds = timing.of_all(size) + _PRODUCTS * forecast.iteration_seconds(A, context)
+def numeric_seconds(timing: Timing, size: Size, A: Operator, context: SetupContext) -> float:
+    """Those of factorising in the faster precision, and of substituting."""
+    seconds = timing.of_all(size)
     if context.may_round or epsilon(A.dtype) == epsilon(FLOAT32):
         seconds -= max(_saving_in_single(timing, size), 0.0)
     return seconds

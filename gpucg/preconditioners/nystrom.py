@@ -63,7 +63,7 @@ class Nystrom(Preconditioner):
             raise ValueError("M is 'nystrom', which does not work with comm; use 'jacobi' or 'chebyshev'.")
         kernels = context.kernels
         xp = A.backend.xp
-        rank = min(A.rows, self.rank or int(4 * np.sqrt(A.rows)))
+        rank = min(A.rows, self.rank or default_rank(A.rows))
         basis = random_block(kernels, A.rows, rank, A.dtype)
         image = kernels.zeros_like(basis)
         A.multiply(kernels, basis, image)
@@ -81,6 +81,10 @@ class Nystrom(Preconditioner):
         squares, rotation = xp.linalg.eigh(_adjoint(xp, factor) @ factor)  # A ≈ factor factorᴴ.
         values = xp.clip(squares, max(floor, float(squares[-1]) * epsilon(A.dtype) ** 0.75), None)
         return _Flattening(A, factor @ (rotation * (xp.sqrt(1 - values[0] / values) / xp.sqrt(values))))
+
+
+def default_rank(rows: int) -> int:
+    return int(4 * np.sqrt(rows))
 
 
 def _orthonormal(xp: Any, block: Array, dtype: DType) -> Array:

@@ -178,3 +178,12 @@ def test_matrix_named_a_is_taken_from_several(capsys, loads):
     assert main(["solve", "model.mat", "-o", "x.npy"]) == 0
     assert_allclose(Q @ np.load("x.npy").ravel(), loads.get("b", 1), atol=1e-9)
     assert "A is the matrix named A, and not K or M" in capsys.readouterr().out
+
+
+def test_explain_adds_the_choices_and_the_times(capsys):
+    assert main(["solve", "A.mtx", "--explain"]) == 0
+    assert "The wall times were: compile" in capsys.readouterr().out
+    assert main(["solve", "A.mtx", "--explain", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert "with jacobi" in report["explanation"]
+    assert set(report["phases"]) == {"compile", "set-up", "iterate"}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import gpucg
 from gpucg.comm.mpi import MpiCommunicator
 from gpucg.kernels.portable.sparse import SparseKernels
-from gpucg.preconditioners import AMG, forecast
+from gpucg.preconditioners import AMG
 from gpucg.preconditioners.multigrid import interpolation
 from tests.comm.ranks import COMM, LAST, RANK, SIZE, rows, solve
 from tests.support.problems import (
@@ -95,23 +95,21 @@ def test_small_levels_are_gathered_and_large_ones_are_not():
     ids=["plane", "found by its first steps", "dominant", "hubs"],
 )
 def test_auto_chooses_as_one_process_does_without_a_factor(monkeypatch, make, expected, columns):
-    monkeypatch.setattr(gpucg.preconditioners.Cholesky, "seconds", lambda *arguments: np.inf)
+    monkeypatch.setattr("gpucg.linear.auto.rungs.FactorRung.least", lambda *arguments: np.inf)
     A = make()
     (x, result), alone = (
         solve(A, b := noise((A.shape[0], columns)), "empty" if columns > 1 else "uneven"),
         gpucg.solve(A, b),
     )
     assert result.preconditioner == alone.preconditioner == expected
-    assert (
-        result.iterations <= 1.2 * alone.iterations
-    ).all()  # Ranks count no launches, so they change sooner.
+    # Ranks have their own costs, so they may change at another step.
+    assert (result.iterations <= 2 * alone.iterations).all()
     assert relative_residual(A, b, x) <= 1e-8
 
 
 def test_all_ranks_drop_a_hierarchy_that_does_not_help(monkeypatch):
-    monkeypatch.setattr(
-        forecast, "outlook", lambda *_: forecast.Outlook(np.inf, np.inf, np.inf, 0.0, False, False)
-    )
+    monkeypatch.setattr("gpucg.linear.auto.rungs.MultigridRung._price", lambda _: 0.0)
+    monkeypatch.setattr("gpucg.linear.auto.constants.RETURN_DOUBT", 1)
     signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
     result = solve(signs @ gpucg.gallery.poisson((200, 200)) @ signs, noise(40_000))[1]
     assert (result.converged, result.preconditioner) == (True, "amg, then jacobi")

@@ -55,12 +55,12 @@ def test_solve_reads_at_most_once_in_four_iterations(place, reads, method):
 def test_minimize_reads_one_small_array_per_evaluation(place, reads, method):
     M = place.put(np.eye(50)) if method in ("cg", "lbfgs") else None
     x0, counts = place.put(np.full(50, 0.5)), []
-    for maxiter in (1, 6):
+    for maxiter in (1, 1, 6):  # The first run may include a self-test.
         reads.clear()
         result = gpucg.minimize(
             rosenbrock(place.xp), x0, jac=True, method=method, M=M, maxiter=maxiter, on_failure="ignore"
         )
         counts.append((len(reads), result.evaluations))
-    more_reads, more_evaluations = np.subtract(counts[1], counts[0])
+    more_reads, more_evaluations = np.subtract(counts[2], counts[1])
     assert 0 < more_reads <= more_evaluations
     assert max(reads) <= len(Evaluation._fields) < 50

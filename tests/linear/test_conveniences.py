@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg import Status
 from gpucg.factor.base import Factor
-from gpucg.linear.auto.weighing import CHOLESKY
+from gpucg.linear.auto.rungs import FactorRung
 from gpucg.linear.recycling.recycler import Recycling
 from tests.support.problems import (
     DTYPES,
@@ -188,8 +188,8 @@ def test_start_that_recycling_has_spoilt_is_given_up(place, monkeypatch):
 
 @pytest.fixture
 def factor_wins(monkeypatch):
-    monkeypatch.setattr("gpucg.linear.auto.weighing.rivals_of_jacobi", lambda *_: (CHOLESKY,))
-    monkeypatch.setattr("gpucg.linear.auto.weighing.winner_at_once", lambda *_: CHOLESKY)
+    monkeypatch.setattr("gpucg.linear.auto.ladder.rungs_above_jacobi", lambda given: [FactorRung(given)])
+    monkeypatch.setattr("gpucg.linear.auto.constants.TRIAL_CALLS", 1e12)
 
 
 @pytest.mark.usefixtures("factor_wins")

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpucg
-from gpucg.linear.recycling import recycler
+from gpucg.linear.auto import constants
+from gpucg.linear.recycling.budget import Budget
 from gpucg.linear.recycling.deflated import Deflated
 from tests.support.problems import noise, relative_residual, shuffled, with_inclusions
 
@@ -24,7 +25,7 @@ ALL_M = [None, "auto", "jacobi", "block-jacobi", "chebyshev", "fsai", "amg", "ny
 @pytest.fixture
 def free_calls(monkeypatch):
     """The systems here are so small that a search for slow modes would rarely repay its Python."""
-    monkeypatch.setattr(recycler, "_CALLS_PER_MODE", 0)
+    monkeypatch.setattr(constants, "CALLS_PER_MODE", 0)
 
 
 def drifting_load(step, rows=N, columns=None):
@@ -271,8 +272,9 @@ def test_threads_share_a_solver():
     assert solver.solve(loads[0]).iterations <= 5
 
 
-def test_memory_is_flat_and_bounded():
+def test_memory_is_flat_and_bounded(monkeypatch):
     """Every part is at work: the loads are related, and there are slow modes."""
+    monkeypatch.setattr(Budget, "allows", lambda *_: True)
     rows, recycle = 100**2, 12
     matrix = sp.csr_array(sp.diags_array(np.r_[np.geomspace(1e-5, 1e-2, 8), np.linspace(0.5, 1, rows - 8)]))
     loads = unrelated_loads(40, rows)
@@ -332,3 +334,25 @@ def test_searches_are_rare_where_solves_are_cheap():
     for b in unrelated_loads(30):
         solver.solve(b, rtol=1e-6)
     assert solver._setups.recycler.memory.modes.searches <= 4
+
+
+@pytest.mark.parametrize("M", ["cholesky", "jacobi", "amg"])
+@pytest.mark.parametrize("is_related", [False, True])
+def test_modelled_loss_is_bounded_on_large_systems(monkeypatch, is_related, M):
+    settled, settle = [], Budget.settle
+    monkeypatch.setattr(Budget, "settle", lambda *given: settled.append(given[1:]) or settle(*given))
+    solver = gpucg.Solver(gpucg.gallery.poisson((80, 80)), M=M, recycle=20)
+    for step, b in enumerate(unrelated_loads(150, 6400)):
+        assert solver.solve(drifting_load(step, 6400) if is_related else b).converged
+    plain, actual = np.sum(settled, axis=0)
+    assert actual <= 1.15 * plain
+    assert any(cost != plain_cost for plain_cost, cost in settled)
+
+
+def test_slow_modes_are_bought_where_they_pay_on_a_large_system():
+    matrix = with_inclusions(1e3, side=96, period=32)
+    weights = 1 / matrix.diagonal()[:, None]
+    solver = gpucg.Solver(lambda V: matrix @ V, M=lambda V: weights * V, recycle=20)
+    counts = [solver.solve(b).iterations for b in unrelated_loads(20, 96**2)]
+    assert slow_modes_of(solver) >= 9
+    assert counts[1] > 0.8 * counts[0] > 1.3 * counts[-1]  # The first solves must earn the search.

@@ -24,7 +24,7 @@ def test_one_function_grants_convergence():
         for node in ast.walk(tree):
             if getattr(node, "attr", "") == "CONVERGED" and id(node) not in compared:
                 granting.append(path.name)
-    assert granting == ["equations.py"]
+    assert granting == ["solution.py"]
 
 
 @pytest.fixture

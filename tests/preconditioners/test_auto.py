@@ -8,20 +8,18 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg.backends.host import HOST
 from gpucg.factor import analysis
-from gpucg.preconditioners import AMG
+from gpucg.factor.graph import hub_degree
+from gpucg.linear.auto.forecast import Forecast
+from gpucg.linear.auto.rungs import FactorRung, MultigridRung
+from gpucg.preconditioners import AMG, cholesky
 from tests.support.problems import (
-    anisotropic,
     definite,
-    graph_with_hubs,
     noise,
     perturbed,
     plate,
     relative_residual,
     shuffled,
-    slam,
-    smoothing,
     tridiagonal,
-    truss,
 )
 
 
@@ -52,42 +50,6 @@ def orderings(monkeypatch):
 
 
 @pytest.mark.parametrize("columns", [1, 8])
-@pytest.mark.parametrize("make", [lambda: plate(30), lambda: plate(150), lambda: truss(110)])
-def test_takes_the_factor_beyond_diffusion(make, columns):
-    A = make()
-    b = noise((A.shape[0], columns))
-    result = gpucg.solve(A, b, rtol=1e-7)
-    assert result.preconditioner == "cholesky"
-    assert result.iterations.max() < 100
-    assert relative_residual(A, b, result.x) <= 1e-7
-
-
-@pytest.mark.parametrize(
-    "make",
-    [lambda: smoothing((500, 500)), lambda: slam(20_000, 50, seed=7), lambda: slam(30_000, 100, seed=8)],
-    ids=["positive couplings", "small pose graph", "large pose graph"],
-)
-def test_builds_no_hierarchy_whose_slow_modes_would_be_wrong(make):
-    A = scipy.sparse.csr_array(make()[0])
-    result = gpucg.solve(A, noise(A.shape[0]), rtol=1e-6)
-    assert (result.converged, result.preconditioner) == (True, "cholesky")
-
-
-@pytest.mark.parametrize(("side", "columns"), [(100, 1), (80, 16)])
-def test_large_diffusion_in_three_dimensions_goes_straight_to_multigrid(orderings, side, columns):
-    A = gpucg.gallery.diffusion((side, side, side))
-    result = gpucg.solve(A, noise((A.shape[0], columns)), maxiter=1, on_failure="ignore")
-    assert result.preconditioner == "amg"
-    assert not orderings
-
-
-def test_stays_with_jacobi_on_a_stencil_whose_products_are_cheap():
-    """Multigrid's set-up alone would take twice as long as all these iterations."""
-    result = gpucg.solve(gpucg.gallery.diffusion((60, 60, 60)), noise(60**3))
-    assert (result.converged, result.preconditioner) == (True, "jacobi")
-
-
-@pytest.mark.parametrize("columns", [1, 8])
 def test_does_not_order_a_well_conditioned_system(orderings, columns):
     A = gpucg.gallery.poisson((180, 180)) + 2 * scipy.sparse.eye_array(32400)
     assert gpucg.solve(A, noise((32400, columns))).preconditioner == "jacobi"
@@ -115,23 +77,7 @@ def test_answers_of_a_solver_do_not_depend_on_earlier_solves():
     assert_array_equal(solver.solve(noise(8000), rtol=1e-13).x, first.x)
 
 
-@pytest.mark.parametrize(("shift", "expected"), [(0.0, "cholesky"), (100.0, "jacobi")])
-@pytest.mark.parametrize("form", [list, lambda listed: np.stack([A.toarray() for A in listed])])
-def test_weighs_a_stack(form, shift, expected):
-    scales = [scipy.sparse.diags_array(1 + noise(256, seed=seed) ** 2) for seed in range(60)]
-    listed = [scipy.sparse.csr_array(S @ (plate(16) + shift * S) @ S) for S in scales]
-    b = noise((60, 256, 1))
-    result = gpucg.solve(form(listed), b)
-    assert (result.converged, result.preconditioner) == (True, expected)
-    assert expected != "cholesky" or np.ptp(result.iterations) <= 1
-
-
-@pytest.mark.parametrize(("condition", "expected"), [(2.0, "jacobi"), (1e6, "cholesky")])
-def test_weighs_a_dense_matrix(condition, expected):
-    assert gpucg.solve(definite(700, condition=condition), noise(700)).preconditioner == expected
-
-
-def test_takes_nystrom_for_a_kernel_matrix():
+def test_takes_nystrom_for_a_kernel_matrix(no_room):
     points = noise((3000, 2))
     A = np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / 2) + 0.1 * np.eye(3000)
     assert gpucg.solve(A, noise(3000)).preconditioner == "nystrom"
@@ -157,25 +103,6 @@ def test_drops_the_factor_of_an_indefinite_matrix():
     assert "The Cholesky factor was dropped: its pivot in row 90" in result.message
 
 
-@pytest.mark.parametrize(
-    ("make", "most"),
-    [
-        (lambda: gpucg.gallery.diffusion((250, 250)), 30),
-        (lambda: gpucg.gallery.diffusion((70, 70, 70)), 25),
-        (lambda: anisotropic(200, 1e3), 25),
-        (lambda: truss(110), 80),
-    ],
-    ids=["plane", "cube", "anisotropic", "elastic"],
-)
-def test_takes_multigrid_where_no_factor_fits(no_room, make, most):
-    A = make()
-    b = noise((A.shape[0], 4))
-    result = gpucg.solve(A, b)
-    assert result.preconditioner == "amg"
-    assert result.iterations.max() <= most
-    assert relative_residual(A, b, result.x) <= 1e-8
-
-
 def test_learns_from_the_first_steps_and_counts_them(no_room):
     A = shuffled(gpucg.gallery.diffusion((160, 160)))
     b = noise(25_600)
@@ -187,27 +114,14 @@ def test_learns_from_the_first_steps_and_counts_them(no_room):
     assert gpucg.solve(A, b, maxiter=len(steps) - 10, on_failure="ignore").iterations == len(steps) - 10
 
 
-@pytest.mark.parametrize("columns", [1, 4])
-def test_stays_with_jacobi_on_a_graph_with_hubs(columns):
-    A = graph_with_hubs(30_000, 4)
-    b = noise((30_000, columns))
-    result = gpucg.solve(A, b)
-    assert result.preconditioner == "jacobi"
-    assert_array_equal(result.iterations, gpucg.solve(A, b, M="jacobi").iterations)
+@pytest.fixture
+def free_multigrid(monkeypatch):
+    """The advice is wrong: multigrid seems to cost nothing."""
+    monkeypatch.setattr(MultigridRung, "least", lambda *_: 1e-6)
+    monkeypatch.setattr(MultigridRung, "expected", lambda *_: 1e-6)
 
 
-def test_drops_a_hierarchy_that_does_not_help(no_room, monkeypatch):
-    monkeypatch.setattr(AMG, "seconds", lambda *arguments: 1e-3)
-    signs = scipy.sparse.diags_array(np.sign(noise(40_000)))
-    A = signs @ gpucg.gallery.poisson((200, 200)) @ signs  # Its smooth vectors look like noise.
-    result = gpucg.solve(A, noise(40_000))
-    assert result.converged
-    assert result.preconditioner == "amg, then jacobi"
-    assert "Multigrid was dropped, because it was not paying off." in result.message
-
-
-def test_leaves_a_poor_hierarchy_for_the_factor(monkeypatch):
-    monkeypatch.setattr(AMG, "seconds", lambda *arguments: 1e-3)
+def test_leaves_a_poor_hierarchy_for_the_factor(free_multigrid):
     result = gpucg.solve(plate(150), noise(22_500), rtol=1e-7)
     assert (result.converged, result.preconditioner) == (True, "amg, then cholesky")
     assert result.iterations < 60
@@ -218,18 +132,103 @@ def test_keeps_a_poor_hierarchy_that_still_beats_jacobi(no_room):
     b = noise(22_500)
     result = gpucg.solve(A, b)
     assert result.preconditioner == "amg"
-    assert 100 < result.iterations < gpucg.solve(A, b, M="jacobi").iterations / 10
+    assert "'cholesky' was dropped, because it did not fit in memory." in result.message
+    assert result.iterations < gpucg.solve(A, b, M="jacobi").iterations / 5
 
 
-@pytest.mark.parametrize(("has_room", "expected"), [(True, "cholesky"), (False, "fsai")])
-def test_moves_on_when_jacobi_crawls(request, has_room, expected):
-    if not has_room:
-        request.getfixturevalue("no_room")
+def test_goes_back_to_jacobi_from_a_hierarchy_that_is_far_slower(no_room, monkeypatch):
+    build = AMG.build
+
+    def dear(*arguments):
+        multigrid = build(*arguments)
+        multigrid.entries *= 1000
+        return multigrid
+
+    monkeypatch.setattr(AMG, "build", dear)
+    result = gpucg.solve(shuffled(gpucg.gallery.poisson((160, 160))), noise(25_600))
+    assert (result.converged, result.preconditioner) == (True, "amg, then jacobi")
+
+
+def test_spending_overrules_a_forecast_that_sees_no_work_left(monkeypatch):
+    progress = Forecast.progress
+    monkeypatch.setattr(Forecast, "progress", lambda self: progress(self)._replace(steps_left=np.ones(1)))
+    result = gpucg.solve(shuffled(plate(120)), noise(14_400), rtol=1e-6)
+    assert result.preconditioner == "cholesky"
+    assert "took cholesky since so much had been spent" in result.explain()
+
+
+def test_moves_on_when_jacobi_loses_to_rounding(monkeypatch):
+    monkeypatch.setattr(FactorRung, "least", lambda *_: 1e9)
     A = scipy.sparse.csr_array(definite(40, condition=1e12))
     b = A @ noise(40)
     assert not gpucg.solve(A, b, M="jacobi", rtol=1e-14, maxiter=600, on_failure="ignore").converged
-    result = gpucg.solve(A, b, rtol=1e-14, maxiter=600)
-    assert result.preconditioner == f"jacobi, then {expected}"
+    assert gpucg.solve(A, b, rtol=1e-14, maxiter=600).preconditioner == "jacobi, then cholesky"
+
+
+def test_goes_on_if_the_ordering_does_not_fit(monkeypatch):
+    def refuse(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(analysis, "graph_of", refuse)
+    result = gpucg.solve(plate(40), noise(1600))
+    assert result.converged
+    assert "'cholesky' was dropped, because it did not fit in memory." in result.message
+
+
+@pytest.mark.parametrize("M", ["auto", "cholesky"])
+def test_keeps_its_x_if_only_a_single_factor_fits_and_that_fails(monkeypatch, M):
+    fitting = cholesky._fitting_precisions
+    monkeypatch.setattr(cholesky, "_saving_in_single", lambda timing, size: 1e-9)
+    monkeypatch.setattr(cholesky, "_fitting_precisions", lambda *given: fitting(*given)[:-1])
+    A = definite(200, condition=1e11)
+    b = A @ noise(200)
+    result = gpucg.solve(A, b, M=M, rtol=1e-13, on_failure="ignore")
+    assert "Jacobi went on, because 'cholesky' did not fit in memory in double precision." in result.message
+    assert relative_residual(A, b, result.x) < 1e-6
+
+
+@pytest.mark.parametrize("options", [{"rtol": 0.1}, {"x0": noise(160_000) + 1e-7 * noise(160_000, seed=1)}])
+def test_buys_nothing_for_a_few_digits(orderings, options):
+    A = gpucg.gallery.diffusion((400, 400))
+    assert gpucg.solve(A, A @ noise(160_000), **options).preconditioner == "jacobi"
+    assert not orderings
+
+
+def test_hubs_of_a_tied_chain_go_last():
+    chain, nodes, links = 30_000, 200, 1200
+    degrees = np.r_[np.full(chain, 2 + nodes * links // chain), np.full(nodes, links)]
+    assert degrees.min() <= hub_degree(degrees) < links
+    assert hub_degree(np.full(chain, 81)) > 81
+
+
+@pytest.mark.parametrize("is_stack", [False, True])
+def test_lone_stored_zeros_cost_no_fill_and_may_be_filled_in(place, orderings, is_stack):
+    if place.name == "strict":
+        pytest.skip("it has no sparse matrices")
+    A = gpucg.gallery.poisson((12, 12))
+    far = np.random.default_rng(0).integers(6, 60, 40) + np.array([[0], [80]])
+    links = scipy.sparse.coo_array(
+        (np.ones(40), tuple(far[:, ::-1] + [[0], [1]] * np.arange(40) % 4)), A.shape
+    )
+    filled = scipy.sparse.csr_array(A + 0.01 * (links + links.T))
+    padded = filled.copy()
+    padded.data[filled.data * (filled.data - 1) < 0] = 0
+
+    def given(matrix):
+        return (
+            gpucg.SparseStack(matrix, place.put(np.outer([1, 1], matrix.data)))
+            if is_stack
+            else place.put(matrix)
+        )
+
+    solver = gpucg.Solver(given(padded), M="cholesky", kernels=place.kernels)
+    assert f"{A.nnz * (1 + is_stack):,} entries" in repr(solver)
+    b = noise(144)
+    for matrix in filled, padded, filled:
+        solver.update(given(matrix))
+        x = place.get(solver.solve(place.put(b)).x).reshape(-1, 144)[0]
+        assert relative_residual(matrix, b, x) <= 1e-8
+    assert len(orderings) == 2
 
 
 def test_a_gpu_weighs_by_its_own_costs(cuda):

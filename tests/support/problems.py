@@ -118,10 +118,10 @@ def shuffled(A):
     return A[order][:, order]
 
 
-def with_inclusions(contrast=1e5):
-    """A grid of 24 × 24 with nine stiff islands, each of which gives Jacobi one slow mode."""
-    A = gpucg.gallery.poisson((24, 24))
-    is_inside = np.isin(np.arange(24) % 8, (3, 4, 5))
+def with_inclusions(contrast=1e5, side=24, period=8):
+    """A square grid with stiff islands, by default nine, each of which gives Jacobi one slow mode."""
+    A = gpucg.gallery.poisson((side, side))
+    is_inside = np.isin(np.arange(side) % period * 8 // period, (3, 4, 5))
     cells = np.where(np.outer(is_inside, is_inside), contrast, 1.0).ravel()
     edges = scipy.sparse.triu(A, 1).tocoo()
     extra = np.minimum(cells[edges.row], cells[edges.col]) - 1

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+from gpucg import clock
 from gpucg.backends.cupy import CudaBackend
 from gpucg.display import announce_compiling
 from gpucg.kernels.protocol import CudaFaultError
@@ -15,7 +16,7 @@ def compiling(backend: CudaBackend) -> Iterator[None]:
     """The context in which kernels are compiled and tested."""
     announce_compiling()
     try:
-        with backend.activate():
+        with clock.phase(clock.COMPILE), backend.activate():
             yield
     except (MemoryError, TimeoutError, CudaFaultError):
         raise  # The first two say nothing about the kernels.

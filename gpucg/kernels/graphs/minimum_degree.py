@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 NONE = -1
 _ABSORBED = 0  # As a value of `outside`, it marks an element that is part of a later one.
-_MEMBERS_PER_CALL = 2_000_000  # That takes a fraction of a second, after which Python can see Ctrl-C.
+_ENTRIES_PER_CALL = 20_000_000  # That takes a fraction of a second, after which Python can see Ctrl-C.
 
 
 class Counter(IntEnum):
@@ -72,8 +72,8 @@ def order_by_minimum_degree(
     used = counters[USED]
     eliminated = counters[ELIMINATED]
     ordered = counters[ORDERED]
-    members_seen = 0
-    while left > 0 and members_seen < _MEMBERS_PER_CALL and flops[CERTAIN] <= flops[MOST]:
+    entries_read = 0
+    while left > 0 and entries_read < _ENTRIES_PER_CALL and flops[CERTAIN] <= flops[MOST]:
         left_before = left
         stamp_step = left + 1
         while heads[least] == NONE:
@@ -94,7 +94,8 @@ def order_by_minimum_degree(
         stamp = _merge_alike(graph, buckets, pivot, stamp, alike)
         least = _relink(graph, buckets, pivot, left, least)
         used += lengths[pivot]
-        members_seen += lengths[pivot]
+        for place in range(starts[pivot], starts[pivot] + lengths[pivot]):
+            entries_read += 1 + lengths[members[place]]
 
         # The element is a clique, so eliminating its members will take a third of its size cubed.
         clique = 1.0 * degrees[pivot]

@@ -1,119 +1,80 @@
-"""Choosing strategies: the first at set-up, and each later one from the evidence of a round."""
+"""The one policy that `refine` asks for a strategy and a budget of steps."""
 
-import functools
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from gpucg.backends.storage import HostArray
 from gpucg.krylov.cg import ConjugateGradients
-from gpucg.krylov.iteration import Observer
-from gpucg.krylov.recurrence import System
-from gpucg.linear.auto import weighing
-from gpucg.linear.auto.progress import ProgressWatcher
+from gpucg.linear.auto import constants
+from gpucg.linear.auto.forecast import Progress
+from gpucg.linear.auto.ladder import JACOBI, Ladder
 from gpucg.linear.auto.strategy import Evidence, Strategy
-from gpucg.linear.auto.weighing import CHOLESKY, JACOBI, MULTIGRID, NYSTROM
 from gpucg.operators.inverse import ApproximateInverse
-from gpucg.preconditioners.base import Preconditioner
-from gpucg.preconditioners.candidates import NO_PRECONDITIONER, Built, Candidates
-from gpucg.preconditioners.fsai import FSAI
-from gpucg.preconditioners.multigrid.multigrid import Multigrid
-
-_FSAI = FSAI(power=2)
-# Without rounding CG needs n steps at most. After several times that, M is losing to rounding.
-_PATIENCE = 4
-_LEAST_PATIENCE = 500
+from gpucg.preconditioners.candidates import Built, Candidates
 
 
-def first_strategy(candidates: Candidates, can_watch: bool) -> Strategy:
-    """The choice for ``M="auto"``. If solves `can_watch` their steps, it may leave the rest to them."""
-    A = candidates.A
-    if A.diagonal is None:
-        return Strategy(NO_PRECONDITIONER)
-    rivals = weighing.rivals_of_jacobi(candidates, _patience(A.partition.total))
-    if weighing.has_few_large_eigenvalues(candidates):
-        strategy = Strategy(candidates.get(NYSTROM), rivals=rivals, is_automatic=True)
-    else:
-        strategy = Strategy(candidates.get(JACOBI), rivals=rivals, has_last_resort=True, is_automatic=True)
-        winner = weighing.winner_at_once(candidates, rivals, can_watch) if rivals else None
-        if winner:
-            strategy = _handed_over(strategy, winner, candidates)
-    M = strategy.M.operator
-    is_untried = strategy.M.source is not JACOBI and candidates.context.earlier is None
-    if (
-        not can_watch
-        and is_untried
-        and CHOLESKY in strategy.rivals
-        and M
-        and weighing.factor_beats(candidates, M)
-    ):
-        return _handed_over(strategy, CHOLESKY, candidates)
-    return strategy
+def patience_for(size: int) -> int:
+    return max(constants.PATIENCE * size, constants.LEAST_PATIENCE)
 
 
-def _handed_over(strategy: Strategy, rival: Preconditioner, candidates: Candidates) -> Strategy:
-    """The strategy with the rival's M, or as it was if that turns out to be of no use."""
-    others = tuple(other for other in strategy.rivals if other is not rival)
-    strategy = replace(strategy, rivals=others)
-    if rival is JACOBI:
-        note = "Multigrid was dropped, because it was not paying off."
-        return replace(strategy, M=candidates.get(JACOBI), has_last_resort=True, note=note)
-    try:
-        M = candidates.get(rival)
-    except MemoryError:
-        if candidates.A.comm.distributed:
-            raise
-        name = "The Cholesky factor" if rival is CHOLESKY else "Multigrid"
-        return replace(strategy, note=f"{name} was dropped, because it did not fit in memory.")
-    assert M.operator
-    if isinstance(M.operator, Multigrid) and len(M.operator.levels) == 1:
-        return replace(strategy, note="Multigrid was dropped, because A could not be coarsened.")
-    rows = M.operator.indefinite_rows
-    if rows is not None and not M.operator.batch_shape:  # CG may yet solve for this b.
-        note = f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative."
-        return replace(strategy, rivals=(), has_last_resort=False, note=note)
-    rivals = (JACOBI, *others) if M.source is MULTIGRID else ()
-    return replace(strategy, M=M, rivals=rivals, has_last_resort=False, note="")
+class Policy:
+    """The strategies of one chunk of columns, in turn.
 
+    The `ladder`, if M is "auto", changes M for speed. The policy itself steps back to what is safer, when a
+    method, a precision or an M that is not to be trusted has disappointed.
+    """
 
-def _patience(size: int) -> int:
-    return max(_PATIENCE * size, _LEAST_PATIENCE)
-
-
-class Auto:
-    """The strategies of one chunk of columns, in turn."""
-
-    def __init__(self, first: Strategy, candidates: Candidates, size: int, maxiter: int) -> None:
+    def __init__(
+        self, first: Strategy, ladder: Ladder | None, candidates: Candidates, size: int, maxiter: int
+    ) -> None:
+        self.ladder = ladder
         self.candidates = candidates
         self.maxiter = maxiter
-        self.patience = _patience(size)
-        self.winner = first  # The next chunk starts with it.
+        self.patience = patience_for(size)
         self.strategies: list[Strategy] = []
-        self._adopt(first, 0)
+        self._progress: Progress | None = None  # As of the last look in this round.
+        self._adopt(replace(first, M=ladder.M) if ladder else first, 0)
 
     @property
     def strategy(self) -> Strategy:
         return self.strategies[-1]
 
+    def first_look(self, norm: HostArray, tolerance: HostArray) -> None:
+        """These are the figures of the running columns, before any step."""
+        if self.ladder and self.ladder.is_open and len(norm):
+            progress = Progress.before_any_step(norm, np.maximum(tolerance, np.finfo(float).eps * norm))
+            if self.ladder.look(progress, 0):
+                self._adopt(replace(self.strategies.pop(), M=self.ladder.M), 0)
+
     def next_strategy(self, running: HostArray, steps: int, evidence: Evidence | None) -> Strategy:
-        strategy = self.strategy
-        if evidence is None:
-            return strategy
-        if evidence.rival:
-            self._adopt(self._after_rival_won(evidence.rival, steps), steps)
-        elif strategy.is_provisional and (running & evidence.disappointed).any():
+        if evidence is None or evidence.was_cut_short:
+            return self.strategy
+        if self.strategy.is_provisional and (running & evidence.disappointed).any():
             self._adopt(self._safer(), steps)
-        elif (running & evidence.is_at_limit).any() and strategy.has_successor:
-            self._adopt(self._successor if strategy.deflated_M else self._stronger(), steps)
+        elif (running & evidence.is_at_limit).any():
+            self._after_too_many_steps(int(running.sum()), steps)
         return self.strategy
 
-    def watcher(self, system: System, monitor: Observer | None) -> ProgressWatcher | None:
-        """It stops a round once a rival promises to finish sooner."""
-        strategy = self.strategy
-        if not (strategy.rivals and strategy.method is ConjugateGradients):
+    def first_budget(self, norm: HostArray, target: HostArray) -> float:
+        """The steps that a round may take before the policy wants a look. It may be infinite."""
+        if not (self.ladder and self.ladder.is_open):
+            return math.inf
+        self._progress = Progress.before_any_step(norm, target)
+        return self.ladder.budget(self._progress)
+
+    def next_budget(self, progress: Progress, steps_before: int) -> float | None:
+        """None if the round should end, because another strategy takes over."""
+        assert self.ladder
+        assert self._progress
+        self.ladder.charge(progress.steps - self._progress.steps, len(progress.steps_left))
+        self._progress = progress
+        steps = steps_before + progress.steps
+        if self.ladder.look(progress, steps):
+            self._follow_ladder(steps)
             return None
-        first_look = weighing.steps_before_first_look(self.candidates, strategy.rivals, strategy.M)
-        judge = functools.partial(weighing.better_rival, self.candidates, strategy.rivals, strategy.M)
-        return ProgressWatcher(judge, first_look, system, monitor)
+        return self.ladder.budget(progress)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
         self._adopt(replace(self._successor, M=M), steps)
@@ -129,32 +90,53 @@ class Auto:
 
     @property
     def can_hand_back(self) -> bool:
-        return self.strategy.is_automatic and self.strategy.M.source is not JACOBI
+        return self.ladder is not None and self.strategy.M.source not in (JACOBI, None)
 
     def hand_back(self, steps: int) -> None:
         """Go on as ``M="jacobi"`` would."""
         note = f"It started again with jacobi, because {self.strategy.M.name} had failed."
+        self.ladder = None
         self._adopt(Strategy(self.candidates.get(JACOBI), note=note), steps)
 
     @property
     def _successor(self) -> Strategy:
         """The present strategy, without what holds for it alone."""
-        return replace(self.strategy, deflated_M=None, follows_pilot=False, note="")
+        return replace(self.strategy, deflated_M=None, follows_jacobi=False, note="")
 
     def _adopt(self, strategy: Strategy, steps: int) -> None:
-        self.strategies.append(strategy)
+        """A strategy that another could take over from must leave that some steps."""
+        self.strategies.append(replace(strategy, first_step=steps) if steps else strategy)
         self.step_limit = self.maxiter
-        patience = strategy.M.operator and strategy.M.operator.patience
-        if strategy.method.momentum and (strategy.has_successor or (patience and strategy.is_automatic)):
-            self.step_limit = min(self.maxiter, steps + (patience or self.patience))
+        own_patience = strategy.M.operator and strategy.M.operator.patience
+        has_successor = strategy.M.is_doubtful or strategy.deflated_M is not None
+        if self.ladder:
+            has_successor |= self.ladder.is_open or bool(own_patience)
+        if has_successor and strategy.method.momentum:
+            self.step_limit = min(self.maxiter, steps + (own_patience or self.patience))
 
-    def _after_rival_won(self, rival: Preconditioner, steps: int) -> Strategy:
-        loser = self.strategy
-        winner = _handed_over(replace(self._successor, note=loser.note), rival, self.candidates)
-        self.winner = winner
-        if loser.M.source is JACOBI and winner.M.source is not JACOBI:
-            return replace(winner, follows_pilot=True, note=f"The first {steps} iterations used jacobi.")
-        return winner
+    def _follow_ladder(self, steps: int) -> None:
+        assert self.ladder
+        strategy = replace(self._successor, M=self.ladder.M)
+        if self.strategy.M.source is JACOBI and steps < self.patience:
+            strategy = replace(
+                strategy, follows_jacobi=True, note=f"The first {steps} iterations used jacobi."
+            )
+        self._adopt(strategy, steps)
+
+    def _after_too_many_steps(self, columns: int, steps: int) -> None:
+        """If it adopts no strategy, the columns end, and Jacobi may yet get a try."""
+        strategy = self.strategy
+        if strategy.deflated_M:
+            self._adopt(self._successor, steps)
+        elif strategy.M.is_doubtful:
+            self._adopt(self._rebuilt(), steps)
+        elif self.ladder and not (strategy.M.operator and strategy.M.operator.patience):
+            digits = self._progress.digits_left.max() if self._progress else 1.0
+            progress = Progress(steps, np.full(columns, digits), np.full(columns, math.inf))
+            if self.ladder.look(progress, steps, is_hopeless=True):
+                self._follow_ladder(steps)
+            else:
+                self.step_limit = self.maxiter
 
     def _safer(self) -> Strategy:
         """Plain CG in full precision. If that was running already, M was at fault."""
@@ -165,20 +147,22 @@ class Auto:
             return replace(strategy, method=ConjugateGradients, is_mixed=False)
         if strategy.is_mixed:
             return replace(strategy, is_mixed=False)
-        return self._stronger()
+        return self._rebuilt()
 
-    def _stronger(self) -> Strategy:
-        strategy = replace(self._successor, rivals=())
-        if strategy.M.is_doubtful and strategy.M.source:
-            M = self.candidates.get(strategy.M.source, may_round=False)
-            is_reused = strategy.M.operator and strategy.M.operator.is_reused
-            how = "for the new matrix" if is_reused else "in double precision"
-            return replace(strategy, M=M, note=f"It was built again {how}.")
-        assert strategy.has_last_resort
-        strategy = replace(strategy, has_last_resort=False)
-        A = self.candidates.A
-        if not A.comm.distributed and weighing.cheapest(self.candidates, (CHOLESKY,), math.inf):
-            return _handed_over(strategy, CHOLESKY, self.candidates)
-        return (
-            replace(strategy, M=self.candidates.get(_FSAI)) if A.own_rows and not A.batch_shape else strategy
-        )
+    def _rebuilt(self) -> Strategy:
+        """M anew and in full precision. If that does not fit, Jacobi goes on from the best x."""
+        doubtful = self.strategy.M
+        assert doubtful.source
+        assert doubtful.operator
+        how = "for the new matrix" if doubtful.operator.is_reused else "in double precision"
+        try:
+            M = self.candidates.get(doubtful.source, may_round=False)
+            note = f"It was built again {how}."
+        except MemoryError:
+            if self.candidates.A.comm.distributed:
+                raise
+            M = self.candidates.get(JACOBI)
+            note = f"Jacobi went on, because {doubtful.name!r} did not fit in memory {how}."
+        if self.ladder:
+            self.ladder.M = M
+        return replace(self._successor, M=M, note=note)

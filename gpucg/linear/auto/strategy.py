@@ -8,7 +8,6 @@ from gpucg.backends.storage import HostArray
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.recurrence import Recurrence
 from gpucg.operators.inverse import ApproximateInverse
-from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import Built
 from gpucg.status import Status
 
@@ -21,16 +20,9 @@ class Strategy:
     method: type[Recurrence] = ConjugateGradients
     deflated_M: ApproximateInverse | None = None  # M with slow modes, which is applied instead.
     is_mixed: bool = False  # The recurrence runs in single precision.
-    rivals: tuple[Preconditioner, ...] = ()  # They take over if the steps show that they would be faster.
-    has_last_resort: bool = False  # A stronger preconditioner takes over if M is losing to rounding.
-    is_automatic: bool = False  # "auto" chose M, so Jacobi gets a try at what it fails to solve.
-    follows_pilot: bool = False  # The steps before it only gathered evidence, so the result omits their M.
+    first_step: int = 0
+    follows_jacobi: bool = False  # The steps before it were a trial, so the result omits their M.
     note: str = ""  # It tells the user why this strategy took over.
-
-    @property
-    def has_successor(self) -> bool:
-        """Another strategy goes on from its x if it takes too many steps."""
-        return self.has_last_resort or self.M.is_doubtful or self.deflated_M is not None
 
     @property
     def is_provisional(self) -> bool:
@@ -49,7 +41,7 @@ class Evidence:
     norm_before: HostArray
     norm_aimed_at: HostArray
     norm_after: HostArray  # That of the candidate's true residual.
-    rival: Preconditioner | None  # The round was stopped in its favour.
+    was_cut_short: bool  # The policy has ended it, in favour of another strategy.
 
     @property
     def broke_down(self) -> HostArray:

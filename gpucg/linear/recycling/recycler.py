@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
-from gpucg.forking import cached_property
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.krylov.recurrence import System
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto import constants
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.recycling.answers import Answers, sketch
+from gpucg.linear.recycling.budget import Budget, Prices
 from gpucg.linear.recycling.deflated import Deflated
 from gpucg.linear.recycling.slow_modes import SlowModes, storage_dtype
 from gpucg.linear.recycling.snapshots import Snapshots
@@ -20,13 +21,10 @@ from gpucg.linear.recycling.span import UNKNOWN, Span
 from gpucg.linear.refine.solution import Solution
 from gpucg.linear.system.renumbering import Renumbering
 from gpucg.linear.system.setup import Setup
-from gpucg.preconditioners import forecast
-from gpucg.preconditioners.base import SetupContext
 from gpucg.status import Status
 
 _SKETCH_LENGTH = 8  # For each answer. An unrelated load then seems to lie outside the span of the others.
 _LEAST_SKETCH_LENGTH = 64
-_CALLS_PER_MODE = 100  # A search makes about so many array operations for each.
 _SEARCH_FROM = 20  # A solve with fewer iterations has no modes that are slow enough.
 
 
@@ -50,6 +48,7 @@ class Recycler:
     def __init__(self, size: int) -> None:
         self.size = size
         self.memory: Memory | None = None
+        self.budget = Budget()
 
     def memory_for(self, setup: Setup, kernels: Kernels, dtype: DType) -> Memory:
         memory = self.memory
@@ -88,12 +87,21 @@ class Recycling:
         self.setup = setup
         self.kernels = kernels
         self.dtype = dtype
-        self.memory = recycler.memory_for(setup, kernels, dtype)
+        self.is_bought = recycler.budget.allows(setup)
+        self._spent = 0.0
+        self._modes_in_use = 0
         self.snapshots: Snapshots | None = None
         self.has_interfered = False  # The solve has not been that of a plain Solver.
 
-    def begin(self, solution: Solution, auto: Auto) -> None:
-        """Improve the first guess and the preconditioner."""
+    def begin(self, solution: Solution, policy: Policy) -> None:
+        """Improve the first guess and the preconditioner, as far as the budget allows."""
+        self.M = policy.strategy.M.operator
+        self.prices = Prices(self.setup, self.M, self.dtype)
+        if not self.is_bought:
+            return
+        self.memory = self.recycler.memory_for(self.setup, self.kernels, self.dtype)
+        self._first_norm = solution.norm
+        self._spent += self.prices.of_remembering()
         length = max(_SKETCH_LENGTH * self.recycler.size, _LEAST_SKETCH_LENGTH)
         r = solution.residual
         renumbering = self.setup.renumbering  # An update may change it.
@@ -102,18 +110,21 @@ class Recycling:
         self.predicted = np.zeros((len(self.memory.answers.span), r.columns))
         is_related = solution.running & self.memory.answers.explain(self.sketches, self.dtype)
         if is_related.any():
+            self._spent += self.prices.of_starting(len(self.memory.answers.span))
             self._start_from_answers(solution, is_related)
         self.start = None if solution.is_zero else self.kernels.load(solution.x.array, self.dtype)
 
-        self.M = auto.strategy.M.operator
         if solution.is_running and not (self.M and (self.M.is_exact or self.M.batch_shape)):
-            self._deflate(auto)
+            self._deflate(policy)
 
     def forget(self) -> None:
         self.recycler.memory = None
 
-    def learn(self, solution: Solution, auto: Auto, rate: float | None) -> None:
+    def learn(self, solution: Solution, policy: Policy, rate: float | None) -> None:
         """Only the columns that have converged are remembered. `rate` is in iterations for each digit."""
+        self._settle(solution, rate)
+        if not self.is_bought:
+            return
         kernels = self.kernels
         memory = self.memory
         is_converged = solution.status == Status.CONVERGED
@@ -131,7 +142,7 @@ class Recycling:
 
         steps = Span()
         is_slow = self.snapshots and (self.snapshots.steps >= _SEARCH_FROM or memory.deflated)
-        if self.snapshots and is_slow and auto.strategy.M.operator is self.M:
+        if self.snapshots and is_slow and policy.strategy.M.operator is self.M:
             steps = self.snapshots.differences(storage_dtype(self.M, self.dtype), is_converged)
         weight = self._weight(int(solution.iterations.max()))
         modes = memory.modes.after_solve(steps, rate, weight, self._cost_of_mode())
@@ -162,10 +173,12 @@ class Recycling:
             answers = replace(answers, gram=UNKNOWN)
         self._publish(replace(self.memory, answers=answers))
 
-    def _deflate(self, auto: Auto) -> None:
+    def _deflate(self, policy: Policy) -> None:
         A = self.setup.A
         modes = self.memory.modes
+        budget = self.recycler.budget
         if modes.candidates or (modes.span and not self.memory.deflated):
+            self._spent += self.prices.of_searching(len(modes.span) + len(modes.candidates))
             system = System(self.kernels, A, self.M)
             if modes.candidates:
                 modes = modes.searched(system, self.dtype, self.recycler.size, self._cost_of_mode())
@@ -176,32 +189,36 @@ class Recycling:
             self._publish(replace(self.memory, modes=modes, deflated=deflated))
         if self.memory.deflated:
             self.has_interfered = True
-            auto.deflate(self.memory.deflated)
-        if modes.wants_steps:
-            self.snapshots = Snapshots(self.kernels, max(self.recycler.size // 2, 2))
+            self._modes_in_use = len(modes.span)
+            policy.deflate(self.memory.deflated)
+        count = max(self.recycler.size // 2, 2)
+        price = self._spent + self.prices.of_searching(len(modes.span) + count)
+        if modes.wants_steps and budget.allows(self.setup, price):
+            self.snapshots = Snapshots(self.kernels, count)
 
     def _weight(self, iterations: int) -> float:
         """What the solve has cost as a share of a search, up to 1."""
-        A = self.setup.A
-        call = forecast.costs_for(A, self.setup.candidates.context).call
-        search = self.recycler.size * (self._iteration_seconds + _CALLS_PER_MODE * call)
-        return A.comm.max(min(iterations * self._iteration_seconds / search, 1.0))
+        search = self.recycler.size * (self.prices.step + constants.CALLS_PER_MODE * self.prices.call)
+        return min(iterations * self.prices.step / search, 1.0)
 
     def _cost_of_mode(self) -> float:
-        """An iteration reads each mode twice."""
-        A = self.setup.A
-        size = 2 * real_dtype(storage_dtype(self.M, self.dtype)).itemsize
-        return A.comm.max(forecast.vector_seconds(A, self._one_solve, size) / self._iteration_seconds)
+        """As a share of a step, which reads each mode twice."""
+        narrowing = storage_dtype(self.M, self.dtype).itemsize / self.dtype.itemsize
+        return 2 * narrowing * self.prices.vector / self.prices.step
 
-    @cached_property
-    def _one_solve(self) -> SetupContext:
-        return replace(self.setup.candidates.context, columns=1, solves=1)
-
-    @cached_property
-    def _iteration_seconds(self) -> float:
-        is_fused = self.M is None or self.M.row_weights(self.dtype) is not None
-        seconds = forecast.iteration_seconds(self.setup.A, self._one_solve, None if is_fused else self.M)
-        return max(seconds, 1e-9)  # A rank may have no rows.
+    def _settle(self, solution: Solution, rate: float | None) -> None:
+        """Tell the budget what a plain Solver would have spent, going by the steps for each digit."""
+        budget = self.recycler.budget
+        steps = plain_steps = float(solution.iterations.sum())
+        if rate and not self._modes_in_use:
+            budget.plain_rate = rate
+        if self.has_interfered and self.M and self.M.is_exact:
+            plain_steps = len(solution.iterations)
+        elif self.has_interfered and budget.plain_rate:
+            digits = np.log10(self._first_norm / solution.equations.tolerance)
+            plain_steps = budget.plain_rate * float(digits[np.isfinite(digits) & (digits > 0)].sum())
+        steps *= 1 + self._modes_in_use * self._cost_of_mode()
+        budget.settle(plain_steps * self.prices.step, steps * self.prices.step + self._spent)
 
     def _publish(self, memory: Memory) -> None:
         self.memory = replace(memory, wait_until_ready=self.setup.backend.record())

@@ -5,7 +5,6 @@ import numpy as np
 from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.scalars import Row
-from gpucg.krylov.iteration import Observer
 from gpucg.linear.recycling.span import Span
 
 _FIRST_SNAPSHOT = 4  # The steps before it are mostly made of the fast modes.
@@ -13,7 +12,9 @@ _FIRST_INTERVAL = 2
 
 
 class Snapshots:
-    """It copies one column of x at even intervals, and lets another observer see everything."""
+    """It copies one column of x at even intervals."""
+
+    every_step = logging = False
 
     def __init__(self, kernels: Kernels, most: int) -> None:
         self.kernels = kernels
@@ -23,14 +24,7 @@ class Snapshots:
         self._column = -1
         self._next = _FIRST_SNAPSHOT
         self._spacing = _FIRST_INTERVAL
-        self.beside(None)
-
-    def beside(self, other: Observer | None) -> "Snapshots":
-        self._other = other
-        self.every_step = bool(other and other.every_step)
-        self.logging = bool(other and other.logging)
-        self._set_interval()
-        return self
+        self.interval = _FIRST_SNAPSHOT
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
         live = columns[table[Row.LIVE] > 0]
@@ -43,8 +37,8 @@ class Snapshots:
                 self._take(self.kernels.take_columns(x, position))
         else:
             self._next = self.steps + _FIRST_SNAPSHOT
-        self._set_interval()
-        return bool(self._other and self._other.observe(table, columns, x))
+        self.interval = self._next - self.steps
+        return False
 
     def differences(self, dtype: DType, is_converged: HostArray) -> Span:
         """The steps between the snapshots, which are conjugate. A solve that failed has none to offer."""
@@ -64,7 +58,3 @@ class Snapshots:
             self._taken = self._taken[::2]
             self._spacing *= 2
         self._next = self.steps + self._spacing
-
-    def _set_interval(self) -> None:
-        own = self._next - self.steps
-        self.interval = min(own, self._other.interval) if self._other else own

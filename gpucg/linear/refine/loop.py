@@ -6,7 +6,7 @@ Residual replacement, mixed precision and every change of strategy are all this 
 import numpy as np
 
 from gpucg.backends.storage import Block, HostArray
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.auto.strategy import Evidence, Strategy
 from gpucg.linear.refine.rounds import Rounds
 from gpucg.linear.refine.solution import Solution
@@ -20,20 +20,20 @@ _MOST_IF_EXACT = 1
 _MOST_GROWTH = 1e3
 
 
-def refine(solution: Solution, auto: Auto, rounds: Rounds) -> None:
+def refine(solution: Solution, policy: Policy, rounds: Rounds) -> None:
     """Improve `solution` until every column has a status."""
     evidence = None
     while solution.is_running:
-        solution.end(solution.iterations >= auto.maxiter, Status.MAX_ITERATIONS)
+        solution.end(solution.iterations >= policy.maxiter, Status.MAX_ITERATIONS)
         if rounds.were_stopped:
             solution.end(True, Status.STOPPED)
         if not solution.is_running:
             break
-        strategy = auto.next_strategy(solution.running, int(solution.iterations.max()), evidence)
-        solution.end(solution.iterations >= auto.step_limit, Status.MAX_ITERATIONS)
+        strategy = policy.next_strategy(solution.running, int(solution.iterations.max()), evidence)
+        solution.end(solution.iterations >= policy.step_limit, Status.MAX_ITERATIONS)
         if not solution.is_running:
             break
-        evidence = rounds.correct(solution, auto)
+        evidence = rounds.correct(solution, policy)
         solution.confirm()
         if solution.is_running and not strategy.is_provisional:
             _end_failures(solution, evidence, strategy)

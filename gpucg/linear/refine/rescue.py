@@ -7,7 +7,7 @@ again from the first guess without them, and the better of the two answers is ke
 import numpy as np
 
 from gpucg.backends.storage import HostArray
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.refine.loop import has_diverged, refine
 from gpucg.linear.refine.rounds import Rounds
 from gpucg.linear.refine.small_rows import TestedFigures, refine_small_rows
@@ -19,11 +19,11 @@ _FAR = 10  # A residual that gathers in one row grows by the root of n. This is 
 
 class Rescue:
     def __init__(
-        self, solution: Solution, auto: Auto, rounds: Rounds, first: Solution, tested: TestedFigures
+        self, solution: Solution, policy: Policy, rounds: Rounds, first: Solution, tested: TestedFigures
     ) -> None:
         """`first` holds the first guess."""
         self.solution = solution
-        self.auto = auto
+        self.policy = policy
         self.rounds = rounds
         self.first = first
         self.tested = tested
@@ -33,19 +33,19 @@ class Rescue:
         """Whether there was anything to try."""
         failed = self._failed()
         if failed.any():
-            self.auto.start_again(int(self.solution.iterations.max()))
+            self.policy.start_again(int(self.solution.iterations.max()))
             self._try_again(failed)
         return bool(failed.any())
 
     def try_with_jacobi(self) -> None:
-        if self.auto.can_hand_back and (failed := self._failed() & ~self._is_limited_by_rounding()).any():
-            self.auto.hand_back(int(self.solution.iterations.max()))
+        if self.policy.can_hand_back and (failed := self._failed() & ~self._is_limited_by_rounding()).any():
+            self.policy.hand_back(int(self.solution.iterations.max()))
             self._try_again(failed)
 
     def _failed(self) -> HostArray:
         """The columns that another try could help."""
         solution = self.solution
-        may_go_on = self.first.running & (solution.iterations < self.auto.maxiter)
+        may_go_on = self.first.running & (solution.iterations < self.policy.maxiter)
         return np.asarray(may_go_on & (solution.status != Status.CONVERGED) & (not self.rounds.were_stopped))
 
     def _is_limited_by_rounding(self) -> HostArray:
@@ -77,8 +77,8 @@ class Rescue:
         earlier_tested = self.tested
 
         solution.restart(which, self.first.x)
-        refine(solution, self.auto, self.rounds)
-        self.tested = refine_small_rows(solution, self.auto, self.rounds)
+        refine(solution, self.policy, self.rounds)
+        self.tested = refine_small_rows(solution, self.policy, self.rounds)
         self._undo_divergence()
 
         has_failed_again = which & (solution.status != Status.CONVERGED)

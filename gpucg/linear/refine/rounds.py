@@ -1,5 +1,6 @@
 """One round of refinement: run a strategy on A e = r, and keep x + e where it is better."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,9 +9,10 @@ import numpy as np
 from gpucg.backends.storage import FLOAT32, Block, HostArray, epsilon, single_dtype
 from gpucg.kernels import columns
 from gpucg.kernels.scalars import TARGET_MET, Row
-from gpucg.krylov.iteration import Observer, iterate
+from gpucg.krylov.iteration import Iteration, Observer
 from gpucg.krylov.recurrence import System
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto.forecast import Forecast
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.auto.strategy import Evidence, Strategy
 from gpucg.linear.refine.solution import Solution
 from gpucg.linear.system.problem import Problem
@@ -40,11 +42,6 @@ class Monitor(Observer, Protocol):
         """`corrected` makes a new x from the recurrence's correction."""
 
 
-class Snapshots(Protocol):
-    def beside(self, other: Observer | None) -> Observer:
-        """An observer that takes them, and lets the other one see everything."""
-
-
 class Rounds:
     """Runs the rounds for the columns `chunk` of a problem."""
 
@@ -52,7 +49,7 @@ class Rounds:
         self.problem = problem
         self.chunk = chunk
         self.monitor = monitor
-        self.snapshots: Snapshots | None = None  # They are taken in the first round.
+        self.snapshots: Observer | None = None  # They are taken in the first round.
         self.indefinite_rows: HostArray | None = None  # Where M has proved each column's matrix indefinite.
         self.last_M: ApproximateInverse | None = None
         self.failed_step: Block | None = None  # That of the last round which stalled or broke down.
@@ -62,15 +59,16 @@ class Rounds:
     def were_stopped(self) -> bool:
         return bool(self.monitor and self.monitor.stopped)
 
-    def correct(self, solution: Solution, auto: Auto) -> Evidence:
-        strategy = auto.strategy
+    def correct(self, solution: Solution, policy: Policy) -> Evidence:
+        strategy = policy.strategy
         running = solution.running
         system = self._system(solution, strategy)
         aim = _norm_to_aim_at(solution, strategy)
         # Even in double precision, r must suit a preconditioner that works in single.
         exponent = columns.extreme_exponent(solution.norm, FLOAT32)
         r = _normalised_residual(solution, strategy, exponent)
-        limit = running * (auto.step_limit - solution.iterations)
+        step_limit = policy.step_limit
+        limit = running * (step_limit - solution.iterations)
         if strategy.is_mixed:  # Single precision that takes longer than this is not going to arrive.
             limit = np.minimum(limit, max(self.problem.setup.size, _LEAST_SINGLE_STEPS))
         is_indefinite = self._is_proved_indefinite(strategy)
@@ -84,14 +82,20 @@ class Rounds:
                 strategy.M.name,
                 lambda correction: _corrected(solution, correction, exponent, may_overwrite=False),
             )
-        watcher = auto.watcher(system, self.monitor)
-        observer: Observer | None = watcher or self.monitor
-        if self.snapshots:
-            observer = self.snapshots.beside(observer)
-            self.snapshots = None
         target = np.ldexp(aim, -exponent)
+        budget = policy.first_budget(solution.norm[running], aim[running])
+        forecast = Forecast(strategy.method, len(target)) if budget < math.inf else None
+        observers = [each for each in (self.snapshots, self.monitor, forecast) if each]
+        self.snapshots = None
         cache = self.problem.setup.recurrences
-        correction, table = iterate(strategy.method, system, r, target, limit, observer, cache)
+        iteration = Iteration(strategy.method, system, r, target, limit, observers, cache)
+        was_cut_short = False
+        while not was_cut_short and iteration.advance(budget):
+            assert forecast
+            next_budget = policy.next_budget(forecast.progress(), int(solution.iterations.max()))
+            was_cut_short = next_budget is None
+            budget = next_budget or 0
+        correction, table = iteration.finish()
         if system.project:
             system.project(correction)
 
@@ -100,10 +104,9 @@ class Rounds:
         solution.equations.round_x(x)
         r, norm = solution.equations.residual(x)
         solution.iterations = solution.iterations + np.maximum(table[Row.STEPS], 0).astype(np.int64)
-        is_at_limit = solution.iterations >= auto.step_limit
+        is_at_limit = solution.iterations >= step_limit
         table[Row.STATUS, is_indefinite] = Status.NOT_POSITIVE_DEFINITE
-        rival = watcher.rival if watcher else None
-        evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, rival)
+        evidence = Evidence(running, table[Row.STATUS], is_at_limit, solution.norm, aim, norm, was_cut_short)
         is_better = _is_better(evidence)
         has_failed = running & ~(norm <= np.maximum(solution.norm / 2, solution.equations.tolerance))
         if np.count_nonzero(has_failed) and np.count_nonzero(has_failed & ~evidence.was_interrupted):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucg.backends.storage import Array, HostArray, epsilon, real_dtype
-from gpucg.linear.auto.policy import Auto
+from gpucg.linear.auto.policy import Policy
 from gpucg.linear.refine.equations import Equations
 from gpucg.linear.refine.loop import refine
 from gpucg.linear.refine.rounds import Rounds
@@ -35,20 +35,20 @@ class TestedFigures(NamedTuple):
         )
 
 
-def refine_small_rows(solution: Solution, auto: Auto, rounds: Rounds) -> TestedFigures:
+def refine_small_rows(solution: Solution, policy: Policy, rounds: Rounds) -> TestedFigures:
     whole = solution.equations
     failure = solution.second_test()
     if failure is None:
         return TestedFigures(solution.norm, whole.tolerance, None)
     has_failed, scales, scaled = failure
 
-    if auto.strategies[0].M.operator is None and rounds.problem.setup.nullspace is None:
-        auto.use_preconditioner(_row_scaling(whole, scales), int(solution.iterations.max()))
+    if policy.strategies[0].M.operator is None and rounds.problem.setup.nullspace is None:
+        policy.use_preconditioner(_row_scaling(whole, scales), int(solution.iterations.max()))
     goes_on = has_failed
     for _ in range(_MOST_PASSES):
         solution.resume(goes_on)
         _aim_at_unsolved_rows(whole, solution, scaled)
-        refine(solution, auto, rounds)
+        refine(solution, policy, rounds)
         before = scaled.norm
         scaled = scaled_residual(whole, solution.x, scales)
         goes_on = goes_on & (scaled.aim < scaled.norm) & (scaled.norm < before / 2)
@@ -63,7 +63,7 @@ def refine_small_rows(solution: Solution, auto: Auto, rounds: Rounds) -> TestedF
     solution.measure()
     solution.resume(has_failed & ~falls_short)
     solution.confirm()
-    refine(solution, auto, rounds)
+    refine(solution, policy, rounds)
     tolerance = np.where(falls_short, scaled.tolerance, whole.tolerance)
     return TestedFigures(np.where(falls_short, scaled.norm, solution.norm), tolerance, falls_short)
 

@@ -1,13 +1,17 @@
 """Assembling an outcome into a result."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from gpucg.clock import Clock
+from gpucg.display import Marks
 from gpucg.linear.auto.strategy import Strategy
 from gpucg.linear.options import METHODS
 from gpucg.linear.report import history
+from gpucg.linear.report.explanation import remarks
 from gpucg.linear.report.message import Figures, describe
 from gpucg.linear.report.monitor import Monitor
 from gpucg.linear.report.outcome import Outcome
@@ -15,7 +19,7 @@ from gpucg.linear.result import SolveResult
 from gpucg.linear.system.problem import Problem
 
 
-def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveResult:
+def report(problem: Problem, whole: Outcome, monitor: Monitor | None, clock: Clock) -> SolveResult:
     layout = problem.layout
     strategies = whole.strategies
     method = _in_turn(strategy.method.name for strategy in strategies)
@@ -32,6 +36,7 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveRe
     figures = Figures(status, iterations, tested_norm, tolerance, layout.per_system(whole.b_norm))
     notes = [describe(figures, problem.dtype, problem.rtol, advice)]
     notes += dict.fromkeys(note for strategy in strategies for note in (strategy.note, strategy.M.note))
+    notes += whole.ladder.notes if whole.ladder else []
     if layout.columns and method != problem.method:
         notes.append(f"Plain CG took over from method {problem.method!r}.")
     if precision.startswith("mixed,"):
@@ -47,6 +52,9 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveRe
         preconditioner=_in_turn(_preconditioners(strategies)),
         method=method if layout.columns else problem.method,
         precision=precision,
+        seconds=clock.seconds(),
+        _decisions=tuple(whole.ladder.decisions) if whole.ladder else (),
+        _remarks=remarks(problem, int(whole.iterations.max(initial=0)), whole.ladder is not None),
         **(_records(problem, monitor, whole) if monitor and monitor.logging else {}),
     )
 
@@ -54,9 +62,9 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None) -> SolveRe
 def _preconditioners(strategies: list[Strategy]) -> list[str]:
     names: list[str] = []
     for strategy in strategies:
-        if strategy.follows_pilot:
-            pilot = names[-1]
-            while names and names[-1] == pilot:
+        if strategy.follows_jacobi:
+            trial = names[-1]
+            while names and names[-1] == trial:
                 names.pop()
         names.append(strategy.M.name)
     return names
@@ -81,4 +89,9 @@ def _records(problem: Problem, monitor: Monitor, whole: Outcome) -> dict[str, An
         records["eigenvalue_estimates"] = np.ldexp([smallest, largest], exponent)
         records["condition_estimate"] = largest / smallest
         records["error_estimate"] = np.where(whole.residual_norm == 0, 0.0, error / np.exp2(A_exponent / 2))
-    return {name: layout.per_system(values) for name, values in records.items()}
+    pairs = itertools.pairwise(whole.strategies)
+    changes = {
+        new.first_step: new.M.name for old, new in pairs if new.first_step and new.M.name != old.M.name
+    }
+    marks = Marks(float(whole.tolerance.min(initial=np.inf)), float(whole.tolerance.max(initial=0)), changes)
+    return {name: layout.per_system(values) for name, values in records.items()} | {"_marks": marks}

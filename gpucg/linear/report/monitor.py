@@ -1,7 +1,6 @@
 """Showing a running solve to its user: the callback, the progress bar and the history."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.comm.base import Communicator
-from gpucg.display import progress_bar
 from gpucg.kernels.scalars import LOG_SLOTS, LOGGED, Row, log_row
 from gpucg.linear.options import SolveOptions
 from gpucg.linear.result import SolveState
@@ -62,6 +60,8 @@ class Monitor:
         self._norm = np.ldexp(norm, self._b_exponent)
         self._corrected = corrected
         self._steps = -1
+        if self.bar is not None:
+            self.bar.set_description_str(f"iterate with {preconditioner}")
         self.rounds.append(self._round)
 
     def observe(self, table: HostArray, columns: HostArray, x: Block) -> bool:
@@ -99,10 +99,6 @@ class Monitor:
             self.bar.set_postfix_str(f"0 running, residual {residual_norm.max(initial=0):.1e}")
 
 
-@contextlib.contextmanager
-def monitoring(layout: Layout, comm: Communicator, options: SolveOptions) -> Iterator[Monitor | None]:
-    if not comm.any(bool(options.callback or options.history or options.progress)):
-        yield None
-        return
-    with progress_bar("solve", options.progress) as bar:
-        yield Monitor(layout, comm, options, bar)
+def monitor_for(layout: Layout, comm: Communicator, options: SolveOptions, bar: Any) -> Monitor | None:
+    is_wanted = comm.any(bool(options.callback or options.history or options.progress))
+    return Monitor(layout, comm, options, bar) if is_wanted else None

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from gpucg.backends.storage import Array, HostArray
+from gpucg.linear.auto.ladder import Ladder
 from gpucg.linear.auto.strategy import Strategy
 
 
@@ -18,3 +19,4 @@ class Outcome(NamedTuple):
     b_norm: HostArray
     advice: HostArray | None  # It holds text where there is more to say than the status does.
     strategies: list[Strategy]
+    ladder: Ladder | None = None

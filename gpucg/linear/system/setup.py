@@ -9,31 +9,35 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of, backend_of_operator
-from gpucg.backends.storage import DType
+from gpucg.backends.storage import Array, DType
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernels_for
 from gpucg.krylov.recurrence_cache import RecurrenceCache
-from gpucg.linear.auto import policy
+from gpucg.linear.auto.ladder import JACOBI, Ladder
+from gpucg.linear.auto.policy import patience_for
+from gpucg.linear.auto.rehearsal import rehearse
 from gpucg.linear.auto.strategy import Strategy
 from gpucg.linear.options import SetupOptions
 from gpucg.linear.system.held_rows import HeldRows, held_rows_of
 from gpucg.linear.system.nullspace import Nullspace
 from gpucg.linear.system.nullspace_basis import checked_basis
 from gpucg.linear.system.renumbering import Renumbering, by_breadth, can_gain, is_mesh
+from gpucg.linear.system.stored_zeros import lone_zeros, without
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ExplicitInverse
 from gpucg.operators.placement import Placement, as_array, as_operator, is_action
 from gpucg.operators.stored import AsymmetryError
-from gpucg.preconditioners import AMG, Jacobi, forecast
+from gpucg.preconditioners import AMG, Jacobi
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
+from gpucg.preconditioners.outlook import outlook
 
 SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels so many times sooner.
 _STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
 _PATIENT_DIGITS = 25
 _USUAL_RATE = 2.0  # This is multigrid's on diffusion.
-_RENUMBER_FROM = 100  # So many iterations with Jacobi repay a renumbering.
+_RENUMBER_BELOW = 0.018  # With less energy, Jacobi takes the hundred iterations that repay a renumbering.
 
 
 class Expected(NamedTuple):
@@ -42,7 +46,6 @@ class Expected(NamedTuple):
     rows: int  # This and `dtype` are what to assume of a function.
     dtype: DType
     columns: int
-    can_watch: bool  # They use plain CG, whose steps show whether another preconditioner would be faster.
     is_kept: bool  # A Solver keeps the set-up.
 
 
@@ -74,10 +77,12 @@ class Setup:
 
     given_A: Operator  # It has the user's numbering.
     A: Operator
+    left_out: Array | None  # Which of the user's stored entries `given_A` lacks.
     held_rows: HeldRows | None = None
     renumbering: Renumbering | None
     nullspace: Nullspace | None
     candidates: Candidates
+    ladder: Ladder | None  # Only "auto" has one. Each solve works on a copy.
     strategy: Strategy
     rates: ConvergenceRates
 
@@ -106,6 +111,7 @@ class Setup:
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
         with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
             self.given_A = self._symmetric_A(A, options, kernels, (expected.rows, expected.dtype))
+            self._leave_out_lone_zeros(earlier)
             self.size = sum(self.comm.allgather(self.given_A.rows))
             self.dtype = self.given_A.dtype
             if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
@@ -125,6 +131,18 @@ class Setup:
             if not self.held_rows:
                 raise
         return self.held_rows.symmetric_A
+
+    def _leave_out_lone_zeros(self, earlier: "Setup | None") -> None:
+        """Those that an earlier matrix had filled in stay, so that the pattern soon stops changing."""
+        is_lone = lone_zeros(self.given_A)
+        if is_lone is not None and earlier and earlier.given_A.backend == self.backend:
+            if earlier.left_out is None and earlier.given_A.entries == self.given_A.entries:
+                is_lone = None
+            elif earlier.left_out is not None and earlier.left_out.shape == is_lone.shape:
+                is_lone = is_lone & earlier.left_out
+        self.left_out = is_lone
+        if is_lone is not None:
+            self.given_A = without(self.given_A, is_lone)
 
     def _set_up(
         self, options: SetupOptions, kernels: Kernels, expected: Expected, earlier: "Setup | None"
@@ -154,37 +172,44 @@ class Setup:
             context = replace(context, earlier_A=earlier.A, earlier=earlier_M, is_stale=is_stale)
             context = replace(context, of_pattern=earlier.candidates.context.of_pattern)
         self.candidates = Candidates(self.A, context)
-        self.strategy = self._first_strategy(M, options, kernels, expected.can_watch and is_definite)
+        self.ladder = None
+        if isinstance(M, str) and self.A.diagonal is not None and self.size:
+            self.ladder = self._first_ladder(expected.is_kept, earlier)
+        self.strategy = Strategy(self.ladder.M if self.ladder else self._given_M(M, options, kernels))
         self.candidates.forget_earlier_matrix()
         built = self.strategy.M.operator
-        if built and built.is_exact and self.A.matrix and not expected.is_kept:
-            self.A.matrix.transient = True  # A few products do not repay packing it.
         self.rates = ConvergenceRates(earlier.rates.first if earlier and built and built.is_reused else None)
         if built and built.is_reused:
             built.patience = self.rates.patience
 
         self.nullspace = None
         if not is_definite:
-            self.strategy = replace(self.strategy, rivals=(), has_last_resort=False)
             self.nullspace = Nullspace(
                 self.A, checked_basis(options.nullspace, self.A, self.placement, kernels)
             )
             if self.nullspace.dtype.kind == "c":
                 self.dtype = np.promote_types(self.dtype, np.complex64)
 
-    def _first_strategy(self, M: Any, options: SetupOptions, kernels: Kernels, can_watch: bool) -> Strategy:
-        if M is None or self.size == 0:
-            return Strategy(NO_PRECONDITIONER)
-        if isinstance(M, str):
-            return policy.first_strategy(self.candidates, can_watch)
+    def _first_ladder(self, builds_ahead: bool, earlier: "Setup | None") -> Ladder:
+        """A single solve buys nothing yet. After an update, a Solver starts on the rung that it had."""
+        ladder = Ladder(self.candidates, self.candidates.get(JACOBI))
+        if earlier and earlier.ladder:
+            ladder.take_again(earlier.ladder.M)
+        elif builds_ahead:
+            rehearse(ladder, patience_for(self.size))
+        return ladder
+
+    def _given_M(self, M: Any, options: SetupOptions, kernels: Kernels) -> Built:
+        if M is None or isinstance(M, str) or self.size == 0:
+            return NO_PRECONDITIONER
         if isinstance(M, Preconditioner):
-            return Strategy(self.candidates.get(M))
+            return self.candidates.get(M)
         operator = self._operator("M", M, options, kernels, (self.A.rows, self.A.dtype))
         with self.comm.collective_errors():
             if operator.rows != self.A.rows:
                 raise ValueError(f"M has {operator.rows} rows, but A has {self.A.rows}.")
         self.dtype = np.promote_types(self.dtype, operator.dtype)
-        return Strategy(Built(ExplicitInverse(operator), "custom"))
+        return Built(ExplicitInverse(operator), "custom")
 
     def _operator(
         self, name: str, value: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
@@ -199,8 +224,8 @@ def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering 
         return None
     assert A.matrix
     if not isinstance(M, AMG):
-        outlook = forecast.outlook(A, context)
-        if not (outlook.by_energy > _RENUMBER_FROM and is_mesh(A.matrix)) or outlook.has_hubs:
+        rows = outlook(A, context)
+        if not (rows.energy < _RENUMBER_BELOW and is_mesh(A.matrix)) or rows.has_hubs:
             return None
     multigrid = AMG() if is_auto else M
     node_size = multigrid.node_size(A, context) if isinstance(multigrid, AMG) else 1

@@ -24,6 +24,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
+from gpucg import clock
 from gpucg.display import announce_compiling
 from gpucg.forking import COMPILING
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
@@ -43,7 +44,7 @@ def address_of(name: str, signature: tuple[Any, ...]) -> int:
 
 
 def _provide(name: str, signature: tuple[Any, ...]) -> None:
-    with COMPILING:
+    with clock.phase(clock.COMPILE), COMPILING:
         if (name, signature) in _addresses:
             return
         try:

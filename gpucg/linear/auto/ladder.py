@@ -1,0 +1,184 @@
+"""``M="auto"``: renting steps, or buying a preconditioner, with advice (Purohit, Svitkina and Kumar 2018)."""
+
+import copy
+import math
+
+import numpy as np
+
+from gpucg import clock
+from gpucg.linear.auto import constants
+from gpucg.linear.auto.forecast import Progress, steps_by_structure
+from gpucg.linear.auto.rungs import Demand, Indefinite, LeftRung, Rung, Unfit, rungs_above_jacobi
+from gpucg.linear.result import Decision
+from gpucg.preconditioners import costs
+from gpucg.preconditioners.candidates import NAMED, Built, Candidates
+from gpucg.preconditioners.outlook import outlook
+
+JACOBI = NAMED["jacobi"]
+
+
+class Ladder:
+    """A solve starts with Jacobi, and takes a look before its first step and after each budget of steps.
+
+    All costs are modelled seconds for the columns that are still to be solved, so the choice repeats.
+
+    1. The forecast tells what going on would cost. The cheapest rung is bought if it should cost less.
+    2. Otherwise a rung is bought once the present one has spent `OVERRULE` times its least cost, or that
+       many times more if it seems to be past halfway. So wrong advice loses only a bounded factor.
+    3. The factor's ordering is bought first, within a budget, and then the look is taken again.
+    4. A rung that has been left stays on the ladder, at the rate that it showed. An exact M is never left.
+    5. A rung that does not fit, or that A defeats, is taken off, and the present one goes on.
+    """
+
+    def __init__(self, candidates: Candidates, M: Built) -> None:
+        self.candidates = candidates
+        self.M = M
+        self.rungs = [rung for rung in rungs_above_jacobi(candidates) if rung.preconditioner != M.source]
+        self.decisions: list[Decision] = []
+        self.notes: list[str] = []  # They tell the user of the rungs that were taken off.
+        self.later_columns = 0  # Those of the chunks to come.
+        self._spent = 0.0  # On the present rung.
+
+    def copy(self) -> "Ladder":
+        """Each solve of a Solver starts from where its rehearsal has ended."""
+        ladder = copy.copy(self)
+        ladder.rungs = [copy.copy(rung) for rung in self.rungs]
+        ladder.decisions = list(self.decisions)
+        ladder.notes = list(self.notes)
+        ladder._spent = 0.0
+        return ladder
+
+    def take_again(self, earlier: Built) -> None:
+        """Buy the rung that an earlier matrix on this pattern has ended on."""
+        for rung in [rung for rung in self.rungs if rung.preconditioner == earlier.source]:
+            while rung in self.rungs:
+                M, _ = self._buy(rung, math.inf, "")
+                self.M = M or self.M
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a look could change anything."""
+        return bool(self.rungs) and not (self.M.operator and self.M.operator.is_exact)
+
+    def charge(self, steps: int, columns: int) -> None:
+        self._spent += steps * self._step(columns)
+
+    def budget(self, progress: Progress) -> float:
+        """The steps of this round after which the next look is due. Before that, no rung could win."""
+        demand = self._demand(progress)
+        least = min((rung.least(demand) for rung in self.rungs), default=math.inf)
+        foreseeable = constants.DOUBT * least / (constants.FORESIGHT * self._step(demand.columns))
+        return max(
+            foreseeable, constants.BUDGET_GROWTH * progress.steps, progress.steps + constants.LEAST_BUDGET
+        )
+
+    def look(self, progress: Progress, iteration: int | None, is_hopeless: bool = False) -> bool:
+        """Whether `M` has changed. If the present one `is_hopeless`, any other is worth its cost."""
+        demand = self._demand(progress)
+        progress = self._with_structure(progress, demand)
+        going_on = math.inf if is_hopeless else self._cost_of_going_on(progress, demand)
+        steps_left = float(progress.steps_left.max())
+        while True:
+            least = {rung: rung.least(demand) for rung in self.rungs}
+            # Only a rung that could be bought is asked what it expects, which takes a look at A.
+            bound = max(going_on, self._spent / constants.OVERRULE)
+            expected = {rung: rung.expected(demand) for rung in self.rungs if least[rung] < bound}
+            is_advised = any(constants.DOUBT * seconds < going_on for seconds in expected.values())
+            eligible = [
+                rung for rung in expected if is_advised or self._is_overdue(rung, least[rung], going_on)
+            ]
+            eligible = [rung for rung in eligible if expected[rung] < math.inf]
+            choice = min(eligible, key=lambda rung: rung.risk() * expected[rung], default=None)
+
+            quotes = tuple((rung.name, least[rung], expected.get(rung)) for rung in self.rungs)
+            seen = (
+                iteration,
+                self.M.name,
+                demand.columns,
+                demand.digits,
+                steps_left,
+                self._spent,
+                going_on,
+                quotes,
+            )
+            if choice is None:
+                self._record(Decision(*seen, outcome="went on"))
+                return False
+            reason = "as the cheapest" if is_advised else "since so much had been spent"
+            M, outcome = self._buy(choice, max(going_on, self._spent), reason)
+            self._record(Decision(*seen, outcome=outcome))
+            if M:
+                self._move_to(M, progress, is_hopeless)
+                return True
+
+    def _is_overdue(self, rung: Rung, least: float, going_on: float) -> bool:
+        is_halfway = going_on < self._spent
+        times = constants.OVERRULE**2 if is_halfway else constants.OVERRULE
+        return self._spent > times * least and not isinstance(rung, LeftRung)
+
+    def _with_structure(self, progress: Progress, demand: Demand) -> Progress:
+        """Before Jacobi's first step, a large sparse A may show that it would take many."""
+        A = self.candidates.A
+        if progress.steps or self.M.source is not JACOBI or A.own_rows is None or A.batch_shape:
+            return progress
+        if min(rung.least(demand) for rung in self.rungs) < constants.FORESIGHT * self._trial():
+            return progress
+        steps = steps_by_structure(outlook(A, self.candidates.context), progress.digits_left)
+        return progress._replace(steps_left=steps)
+
+    def _trial(self) -> float:
+        return constants.TRIAL_CALLS * costs.costs_for(self.candidates.A, self.candidates.context).call
+
+    def _buy(self, rung: Rung, budget: float, reason: str) -> tuple[Built | None, str]:
+        name = rung.name
+        try:
+            with clock.phase(clock.SET_UP):
+                M = rung.buy(budget)
+        except MemoryError:
+            if self.candidates.A.comm.distributed:
+                raise
+            note = f"{rung.preconditioner.name!r} was dropped, because it did not fit in memory."
+        except Indefinite as error:
+            note = str(error)
+            self.rungs = [rung]
+        except Unfit as error:
+            note = str(error)
+        else:
+            if M:
+                self.rungs.remove(rung)
+            return M, f"took {name} {reason}" if M else f"ordered A {reason}"
+        self.rungs.remove(rung)
+        self.notes.append(note)
+        return None, f"tried {name}. {note[:-1]}"
+
+    def _move_to(self, M: Built, progress: Progress, was_hopeless: bool) -> None:
+        if progress.steps and not was_hopeless:
+            rate = float(np.max(progress.steps_left) / max(np.max(progress.digits_left), 1e-3))
+            self.rungs.append(LeftRung(self.candidates, self.M, self.candidates.A.comm.max(rate)))
+        self.M = M
+        self._spent = 0.0
+
+    def _record(self, decision: Decision) -> None:
+        """Of the looks in a row that changed nothing, only the last is kept."""
+        if self.decisions and self.decisions[-1].outcome == "went on":
+            self.decisions.pop()
+        self.decisions.append(decision)
+
+    def _demand(self, progress: Progress) -> Demand:
+        digits = self.candidates.A.comm.max(float(progress.digits_left.max()))
+        return Demand(len(progress.digits_left) + self.later_columns, max(digits, 1.0))
+
+    def _cost_of_going_on(self, progress: Progress, demand: Demand) -> float:
+        """Columns leave as they finish, so each pays for its own steps, and the slowest for reading A."""
+        A = self.candidates.A
+        running = len(progress.steps_left)
+        column_steps = progress.steps_left.sum() + self.later_columns * (
+            progress.steps + progress.steps_left.mean()
+        )
+        per_column = self._step(running + 1) - self._step(running)
+        shared = self._step(running) - running * per_column
+        seconds = A.comm.max(float(column_steps * per_column + progress.steps_left.max() * shared))
+        return seconds if progress.steps else max(seconds, self._trial())
+
+    def _step(self, columns: int) -> float:
+        return costs.step_seconds(self.candidates.A, self.candidates.context, columns, self.M.operator)

@@ -1,0 +1,44 @@
+"""A Solver builds ahead: before it has any b, it climbs the ladder on a random load."""
+
+import numpy as np
+
+from gpucg.backends.storage import epsilon
+from gpucg.kernels import columns
+from gpucg.krylov.cg import ConjugateGradients
+from gpucg.krylov.iteration import Iteration
+from gpucg.krylov.recurrence import System
+from gpucg.linear.auto.constants import LEAST_BUDGET
+from gpucg.linear.auto.forecast import Forecast, Progress
+from gpucg.linear.auto.ladder import Ladder
+from gpucg.linear.options import default_rtol
+from gpucg.preconditioners.base import scaled_noise
+
+
+def rehearse(ladder: Ladder, patience: int) -> None:
+    """It ends once a look has foreseen the end of the solve, or nothing better is left to buy."""
+    while ladder.is_open and _changes_rung(ladder, patience):
+        pass
+
+
+def _changes_rung(ladder: Ladder, patience: int) -> bool:
+    A = ladder.candidates.A
+    kernels = ladder.candidates.own_context().kernels
+    count = A.matrix_count
+    rtol = default_rtol(A.dtype)
+    progress = Progress.before_any_step(np.ones(count), np.full(count, rtol))
+    if ladder.look(progress, None):
+        return True
+    load = scaled_noise(A, kernels, count)
+    target = max(rtol, epsilon(A.dtype)) * columns.norms(kernels, A.comm, load)
+    forecast = Forecast(ConjugateGradients, count)
+    system = System(kernels, A, ladder.M.operator)
+    iteration = Iteration(ConjugateGradients, system, load, target, np.full(count, patience), [forecast])
+    while ladder.is_open and iteration.advance(ladder.budget(progress)):
+        earlier = progress
+        progress = forecast.progress()
+        ladder.charge(progress.steps - earlier.steps, len(progress.steps_left))
+        if ladder.look(progress, None):
+            return True
+        if A.comm.max(float(progress.steps_left.max())) < max(progress.steps, LEAST_BUDGET):
+            break
+    return False

@@ -1,0 +1,239 @@
+"""The preconditioners that "auto" can buy, and what each asks in modelled seconds."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucg.factor.graph import INDEX
+from gpucg.factor.size import Size
+from gpucg.kernels.columns import random_block, read
+from gpucg.linear.auto import constants
+from gpucg.operators.base import Operator
+from gpucg.operators.dense import Dense
+from gpucg.preconditioners import costs
+from gpucg.preconditioners.amg import SLOW_MODES_FROM
+from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.candidates import NAMED, Built, Candidates
+from gpucg.preconditioners.cholesky import Cholesky, analysis_of, numeric_seconds
+from gpucg.preconditioners.fsai import FSAI
+from gpucg.preconditioners.multigrid import adaptation
+from gpucg.preconditioners.multigrid.hierarchy import COARSEST
+from gpucg.preconditioners.multigrid.multigrid import Multigrid
+from gpucg.preconditioners.nystrom import default_rank
+from gpucg.preconditioners.outlook import outlook
+
+
+class Demand(NamedTuple):
+    """What is left to do in each of the solves that are expected."""
+
+    columns: int
+    digits: float
+
+
+class Unfit(Exception):
+    """A rung has turned out to be of no use. The argument says why."""
+
+
+class Indefinite(Unfit):
+    """No other rung would serve either. Jacobi may yet solve for this b."""
+
+
+class Rung:
+    """It belongs to one solve. Its two costs include its price, and the steps to the end."""
+
+    preconditioner: Preconditioner
+
+    def __init__(self, candidates: Candidates) -> None:
+        self.candidates = candidates
+        self.A = candidates.A
+        self.context = candidates.context
+        self.device = costs.costs_for(self.A, self.context)
+
+    @property
+    def name(self) -> str:
+        return self.preconditioner.name
+
+    def least(self, demand: Demand) -> float:
+        """Its cost if A suits it. This takes no look at A."""
+        raise NotImplementedError
+
+    def expected(self, demand: Demand) -> float:
+        raise NotImplementedError
+
+    def risk(self) -> float:
+        """It weighs on the expected cost, once it is settled that some rung will be bought."""
+        return 1.0
+
+    def buy(self, budget: float) -> Built | None:
+        """None if it has only bought a part, and will now quote anew. Beyond `budget`, it is of no use."""
+        return self.candidates.get(self.preconditioner)
+
+    def _jacobi_step(self, demand: Demand) -> float:
+        return costs.step_seconds(self.A, self.context, demand.columns)
+
+
+class LeftRung(Rung):
+    """One that the solve has used and left. It has been paid for, and quotes the rate that it last showed."""
+
+    def __init__(self, candidates: Candidates, M: Built, steps_per_digit: float) -> None:
+        super().__init__(candidates)
+        assert M.source
+        self.preconditioner = M.source
+        self.M = M
+        self.steps_per_digit = steps_per_digit
+
+    def least(self, demand: Demand) -> float:
+        step = costs.step_seconds(self.A, self.context, demand.columns, self.M.operator)
+        return constants.RETURN_DOUBT * self.steps_per_digit * demand.digits * step
+
+    def expected(self, demand: Demand) -> float:
+        return self.least(demand)
+
+    def buy(self, budget: float) -> Built:
+        return self.M
+
+
+class NystromRung(Rung):
+    preconditioner = NAMED["nystrom"]
+
+    def least(self, demand: Demand) -> float:
+        """It multiplies A by a block twice."""
+        flops = 4 * self.A.total_entries * default_rank(self.A.rows) * (4 if self.A.dtype.kind == "c" else 1)
+        steps = constants.NYSTROM_STEPS_PER_DIGIT * demand.digits
+        price = constants.SETUP_CALLS * self.device.call + flops * self.device.flop
+        return price + steps * self._jacobi_step(demand)
+
+    def expected(self, demand: Demand) -> float:
+        is_like_kernel = self.context.once(self._effective_rank, self.A) < default_rank(self.A.rows) / 2
+        return self.least(demand) if is_like_kernel else math.inf
+
+    @staticmethod
+    def _effective_rank(A: Operator, context: SetupContext) -> float:
+        """(Σλ)² / Σλ² counts the eigenvalues that matter, and ‖A noise‖² estimates Σλ²."""
+        kernels = context.kernels.with_own_scratch()
+        noise = random_block(kernels, A.rows, 1, A.dtype)
+        image = kernels.zeros_like(noise)
+        A.multiply(kernels, noise, image)
+        return float(float(kernels.xp.sum(A.diagonal)) ** 2 / read(kernels, kernels.dots(image, image))[0])
+
+
+class MultigridRung(Rung):
+    preconditioner = NAMED["amg"]
+
+    def least(self, demand: Demand) -> float:
+        return self._price() + self._cycles(demand)
+
+    def expected(self, demand: Demand) -> float:
+        seconds = self._price() + self._slowdown() * self._cycles(demand)
+        return seconds * (constants.HUB_PENALTY if outlook(self.A, self.context).has_hubs else 1)
+
+    def risk(self) -> float:
+        """Matting and smoothing splines pass for finite elements, and then take ten times the cycles."""
+        rows = outlook(self.A, self.context)
+        return (
+            constants.MULTIGRID_RISK + constants.RISK_PER_SHARE * rows.positive_share * rows.is_like_diffusion
+        )
+
+    def buy(self, budget: float) -> Built:
+        M = self.candidates.get(self.preconditioner)
+        if not isinstance(M.operator, Multigrid):
+            raise Unfit(M.note)
+        if len(M.operator.levels) == 1:
+            raise Unfit("Multigrid was dropped, because A could not be coarsened.")
+        return M
+
+    def _price(self) -> float:
+        visits = constants.SETUP_VISITS * self.A.total_entries
+        return constants.SETUP_CALLS * self.device.call + visits * self.device.visit
+
+    def _cycles(self, demand: Demand) -> float:
+        return constants.STEPS_PER_DIGIT * demand.digits * self._jacobi_step(demand)
+
+    def _slowdown(self) -> float:
+        """The cycles that a solve should take, over those that it takes on a Laplacian."""
+        A = self.A
+        rows = outlook(A, self.context)
+        if A.comm.distributed:  # No factor competes, so a doubt would only delay it.
+            return 1
+        if not rows.is_like_diffusion:
+            can_find_modes = rows.has_nodes or self.context.columns >= SLOW_MODES_FROM
+            return constants.FOUND_MODES_SLOWDOWN if can_find_modes else constants.WRONG_MODES_SLOWDOWN
+        # Diffusion may have positive couplings or negative row sums, but rarely both without a unit diagonal.
+        is_suspect = rows.positive_share > constants.FEW_POSITIVE and not adaptation.has_unit_diagonal(A)
+        if is_suspect and self.context.once(adaptation.negative_share, A) > constants.MANY_NEGATIVE:
+            return constants.WRONG_MODES_SLOWDOWN
+        return 1
+
+
+class LastResort(MultigridRung):
+    """FSAI, for ranks whose A is too small to coarsen. It costs about what multigrid would."""
+
+    preconditioner = FSAI(power=2)
+
+    def expected(self, demand: Demand) -> float:
+        return constants.WRONG_MODES_SLOWDOWN * self.least(demand)
+
+    def buy(self, budget: float) -> Built:
+        return self.candidates.get(self.preconditioner)
+
+
+class FactorRung(Rung):
+    """It is bought in two parts. The ordering comes first, and makes the factor's cost exact."""
+
+    preconditioner: Cholesky = Cholesky()
+
+    def __init__(self, candidates: Candidates) -> None:
+        super().__init__(candidates)
+        self.analysis = analysis_of(self.preconditioner, self.A, self.context)
+        self.size: Size | None = None
+
+    @property
+    def name(self) -> str:
+        return "cholesky" if self.size else "ordering and cholesky"
+
+    def least(self, demand: Demand) -> float:
+        if self.size:
+            return self._cost(self.size, demand)
+        return self.analysis.seconds + self._cost(Size.guessed(self.A.rows, 0.0), demand)
+
+    def expected(self, demand: Demand) -> float:
+        if self.size:
+            return self.least(demand)
+        guess = self.analysis.guessed_seconds + self._cost(self.analysis.guessed_size, demand)
+        if self.A.matrix and not self.A.batch_shape and outlook(self.A, self.context).has_hubs:
+            guess = min(guess, constants.GUESS_WITH_HUBS * self.least(demand))
+        return guess
+
+    def buy(self, budget: float) -> Built | None:
+        if not self.size:
+            self.size = self.analysis.best_within(2 * budget).size  # Single precision may halve its time.
+            return None
+        M = self.candidates.get(self.preconditioner)
+        rows = M.operator.indefinite_rows if M.operator else None
+        if rows is not None and not self.A.batch_shape:
+            raise Indefinite(f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative.")
+        return M
+
+    def _cost(self, size: Size, demand: Demand) -> float:
+        """One product with A is for CG's step, and one confirms it."""
+        timing = self.analysis.timing._replace(columns=demand.columns, solves=self.context.solves)
+        return numeric_seconds(timing, size, self.A, self.context) + 2 * self._jacobi_step(demand)
+
+
+def rungs_above_jacobi(candidates: Candidates) -> list[Rung]:
+    """Those that can serve this kind of A at all."""
+    A = candidates.A
+    rungs: list[Rung] = []
+    if A.diagonal is None or not A.total_entries:
+        return rungs
+    if isinstance(A, Dense) and A.scale_range <= constants.EVEN_DIAGONAL:
+        rungs.append(NystromRung(candidates))
+    if A.own_rows is not None and not A.batch_shape and A.partition.total > COARSEST:
+        rungs.append(MultigridRung(candidates))
+    elif A.own_rows is not None and A.comm.distributed:
+        rungs.append(LastResort(candidates))
+    # Under MPI, each rank would factorise only its own block.
+    if not A.comm.distributed and A.total_entries // A.matrix_count <= np.iinfo(INDEX).max:
+        rungs.append(FactorRung(candidates))
+    return rungs

@@ -1,0 +1,41 @@
+"""What a step of CG costs, in modelled seconds."""
+
+from gpucg.kernels.costs import RANKS, DeviceCosts, product_visits
+from gpucg.operators.base import Operator
+from gpucg.operators.inverse import ApproximateInverse
+from gpucg.preconditioners.base import SetupContext
+
+# These count visits to one entry of a sparse matrix for one column.
+_VECTOR_VISITS = 4.5  # For each row.
+_DENSE_ENTRY = 0.6
+_ENTRY_OF_M = 0.8
+_BYTES_PER_VISIT = 16
+_LAUNCHES = 5
+
+
+def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
+    return RANKS if A.comm.distributed else context.kernels.costs
+
+
+def columns_per_solve(A: Operator, context: SetupContext) -> int:
+    return max(context.columns // context.solves, A.matrix_count, 1)
+
+
+def step_seconds(
+    A: Operator, context: SetupContext, columns: int, M: ApproximateInverse | None = None
+) -> float:
+    """One step in every solve that is expected. A diagonal M rides along, and costs as little as none."""
+    costs = costs_for(A, context)
+    M = M if M and M.row_weights(A.dtype) is None else None
+    entries = A.total_entries / max(A.matrix_count, 1) * (1 if A.own_rows else _DENSE_ENTRY)
+    if A.matrix and not A.comm.distributed:
+        entries *= context.kernels.entry_cost(A.matrix)
+    visits = product_visits(entries + (_ENTRY_OF_M * M.entries if M else 0), columns, bool(A.batch_shape))
+    visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
+    launches = _LAUNCHES + (M.launches if M else 0)
+    return context.solves * (visits * costs.visit + launches * costs.launch)
+
+
+def vector_seconds(A: Operator, context: SetupContext, size: int) -> float:
+    """Reading so many more bytes for each row, once."""
+    return A.partition.total * size / _BYTES_PER_VISIT * costs_for(A, context).visit
