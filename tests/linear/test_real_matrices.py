@@ -105,3 +105,9 @@ def test_definite_matrices_solve_on_the_gpu(cuda, definite_matrices, columns):
             assert relative_residual(A, b, cuda.get(result.x)) <= 1e-8, name
             solved.append(name)
     assert len(solved) >= 18, solved
+
+
+def test_default_stops_soon_where_x_is_too_large_for_any_tolerance(shared_matrix):
+    result = gpucg.solve(shared_matrix("bloweybq"), noise((10_001, 4)), on_failure="ignore")
+    assert (result.status == gpucg.Status.STAGNATED).all()
+    assert result.iterations.max() < 100

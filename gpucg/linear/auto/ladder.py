@@ -42,7 +42,7 @@ class Ladder:
     def copy(self) -> "Ladder":
         """Each solve of a Solver starts from where its rehearsal has ended."""
         ladder = copy.copy(self)
-        ladder.rungs = [copy.copy(rung) for rung in self.rungs]
+        ladder.rungs = [copy.copy(rung) for rung in self.rungs] if self.is_open else []
         ladder.decisions = list(self.decisions)
         ladder.notes = list(self.notes)
         ladder._spent = 0.0
@@ -67,10 +67,12 @@ class Ladder:
         """The steps of this round after which the next look is due. Before that, no rung could win."""
         demand = self._demand(progress)
         least = min((rung.least(demand) for rung in self.rungs), default=math.inf)
-        foreseeable = constants.DOUBT * least / (constants.FORESIGHT * self._step(demand.columns))
-        return max(
-            foreseeable, constants.BUDGET_GROWTH * progress.steps, progress.steps + constants.LEAST_BUDGET
-        )
+        step = self._step(demand.columns)
+        foreseeable = constants.DOUBT * least / (constants.FORESIGHT * step)
+        # The steps between two looks must cost more than a look, which is a fraction of a trial.
+        worthwhile = self.candidates.context.solves * self._trial() / (constants.OVERRULE * step)
+        further = max(constants.LEAST_BUDGET, worthwhile)
+        return max(foreseeable, constants.BUDGET_GROWTH * progress.steps, progress.steps + further)
 
     def look(self, progress: Progress, iteration: int | None, is_hopeless: bool = False) -> bool:
         """Whether `M` has changed. If the present one `is_hopeless`, any other is worth its cost."""
@@ -117,11 +119,11 @@ class Ladder:
         return self._spent > times * least and not isinstance(rung, LeftRung)
 
     def _with_structure(self, progress: Progress, demand: Demand) -> Progress:
-        """Before Jacobi's first step, a large sparse A may show that it would take many."""
+        """Before Jacobi's first step, a sparse A may show that it would take many."""
         A = self.candidates.A
         if progress.steps or self.M.source is not JACOBI or A.own_rows is None or A.batch_shape:
             return progress
-        if min(rung.least(demand) for rung in self.rungs) < constants.FORESIGHT * self._trial():
+        if min(rung.least(demand) for rung in self.rungs) < self._trial():  # That settles it without a look.
             return progress
         steps = steps_by_structure(outlook(A, self.candidates.context), progress.digits_left)
         return progress._replace(steps_left=steps)
@@ -175,8 +177,9 @@ class Ladder:
         column_steps = progress.steps_left.sum() + self.later_columns * (
             progress.steps + progress.steps_left.mean()
         )
-        per_column = self._step(running + 1) - self._step(running)
-        shared = self._step(running) - running * per_column
+        step = self._step(running)
+        per_column = self._step(running + 1) - step
+        shared = step - running * per_column
         seconds = A.comm.max(float(column_steps * per_column + progress.steps_left.max() * shared))
         return seconds if progress.steps else max(seconds, self._trial())
 

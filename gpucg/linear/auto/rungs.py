@@ -201,8 +201,9 @@ class FactorRung(Rung):
         if self.size:
             return self.least(demand)
         guess = self.analysis.guessed_seconds + self._cost(self.analysis.guessed_size, demand)
-        if self.A.matrix and not self.A.batch_shape and outlook(self.A, self.context).has_hubs:
-            guess = min(guess, constants.GUESS_WITH_HUBS * self.least(demand))
+        with_hubs = constants.GUESS_WITH_HUBS * self.least(demand)
+        if with_hubs < guess and self.A.matrix and not self.A.batch_shape:
+            return with_hubs if outlook(self.A, self.context).has_hubs else guess
         return guess
 
     def buy(self, budget: float) -> Built | None:

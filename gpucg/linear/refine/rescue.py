@@ -7,6 +7,7 @@ again from the first guess without them, and the better of the two answers is ke
 import numpy as np
 
 from gpucg.backends.storage import HostArray
+from gpucg.kernels import columns
 from gpucg.linear.auto.policy import Policy
 from gpucg.linear.refine.loop import has_diverged, refine
 from gpucg.linear.refine.rounds import Rounds
@@ -49,18 +50,22 @@ class Rescue:
         return np.asarray(may_go_on & (solution.status != Status.CONVERGED) & (not self.rounds.were_stopped))
 
     def _is_limited_by_rounding(self) -> HostArray:
-        """No M would do better where x has settled, or is good although its residual is far too large.
+        """No M would do better where x has settled, or must be so large that its residual stays far off.
 
-        Nearer to the tolerance, a singular A may have let x drift, or left the residual in a single row.
+        A singular A may instead have let x drift along a null vector, of which b has next to nothing. Or it
+        may have left the whole residual in one row, not far above the tolerance.
         """
         solution = self.solution
         equations = solution.equations
+        kernels = equations.kernels
+        comm = equations.A.comm
         has_stagnated = solution.status == Status.STAGNATED
         is_far = solution.norm > _FAR * self.rounds.problem.setup.size**0.5 * equations.tolerance
-        is_good = has_stagnated & is_far & ~self.rounds.is_settled
-        if is_good.any():
-            is_good &= equations.is_surely_nearer(solution.x, self.first.x)
-        return np.asarray(is_good | (has_stagnated & self.rounds.is_settled))
+        is_needed = has_stagnated & is_far & ~self.rounds.is_settled & (solution.norm != self.first.norm)
+        if is_needed.any():
+            b_along_x = columns.read(kernels, comm.allreduce(kernels.dots(solution.x, equations.b)))
+            is_needed &= b_along_x > _FAR * equations.tolerance * columns.norms(kernels, comm, solution.x)
+        return np.asarray(is_needed | (has_stagnated & self.rounds.is_settled))
 
     def _undo_divergence(self) -> None:
         is_lost = has_diverged(self.solution, self.first.x, self.first.norm, self.rounds.problem.setup.size)

@@ -43,6 +43,7 @@ def diagnose(solution: Solution, rounds: Rounds, chunk: Chunk, is_scaled: HostAr
             )
         is_suspect = failed & (advice == "")
         is_suspect &= (status != Status.MAX_ITERATIONS) | (solution.iterations >= setup.size)
+        is_suspect &= (status != Status.STAGNATED) | ~rounds.is_settled
         unmatched = _unmatched_null_part(solution, rounds) if is_suspect.any() else np.zeros(len(status))
         for column in np.flatnonzero(is_suspect & (unmatched > equations.tolerance)).tolist():
             norm = chunk.users_norms(unmatched)[column]
