@@ -23,7 +23,7 @@ GPU = DeviceCosts(visit=1e-11, launch=3e-6, call=2e-5, flop=2e-13)
 # Ranks must all choose alike whatever their devices, so they share these. Python launches their kernels.
 RANKS = DeviceCosts(visit=1e-9, launch=4e-6, call=4e-6, flop=2.2e-11)
 
-_FURTHER_COLUMN = 0.12  # Columns share the reading of a matrix.
+_FURTHER_COLUMN = 0.2  # Columns share the reading of a matrix.
 _SCALING = 0.8  # The threads share their memory, so the speed grows as this power of their number.
 
 

@@ -28,9 +28,9 @@ def step_seconds(
     costs = costs_for(A, context)
     M = M if M and M.row_weights(A.dtype) is None else None
     entries = A.total_entries / max(A.matrix_count, 1) * (1 if A.own_rows else _DENSE_ENTRY)
-    if A.matrix and not A.comm.distributed:
-        entries *= context.kernels.entry_cost(A.matrix)
     visits = product_visits(entries + (_ENTRY_OF_M * M.entries if M else 0), columns, bool(A.batch_shape))
+    if A.matrix and not A.comm.distributed:  # A lean format saves reading the matrix, which columns share.
+        visits -= entries * (1 - context.kernels.entry_cost(A.matrix))
     visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
     launches = _LAUNCHES + (M.launches if M else 0)
     return context.solves * (visits * costs.visit + launches * costs.launch)

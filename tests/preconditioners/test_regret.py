@@ -90,6 +90,7 @@ SYSTEMS = {
     "spline": lambda: smoothing((150, 150))[0],
     "pose graph": lambda: slam(8000, 40, seed=7)[0],
     "hubs": lambda: graph_with_hubs(10_000, 3),
+    "hubs and a lone slow mode": lambda: graph_with_hubs(20_000, 2, 1e-6),
     "identity rows": lambda: scipy.sparse.block_diag(
         [gpucg.gallery.poisson(15_000), scipy.sparse.eye_array(20_000)]
     ),

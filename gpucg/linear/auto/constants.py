@@ -6,7 +6,7 @@ visits, calls and steps, whose seconds are in `kernels.costs`. The factor states
 
 # The rule.
 DOUBT = 1.25  # A purchase must promise this gain, since a change of M restarts CG. The workloads.
-OVERRULE = 4  # Spending so many times a rung's cost overrules advice. With 3, edge elements lose twofold.
+OVERRULE = 4  # Spending so many times a rung's cost overrules advice. Edge elements; space-time fields.
 RETURN_DOUBT = 2  # A rung that was left must promise this gain, since CG's forecasts grow as it goes on.
 TRIAL_CALLS = 450  # Trying a rung and leaving it costs so many array operations. Public matrices.
 PATIENCE = 4  # Times n steps. CG needs at most n without rounding, so M is then losing to that,
@@ -32,7 +32,7 @@ RISK_PER_SHARE = 5  # Of positive couplings, in what passes for diffusion. Matti
 FEW_POSITIVE = 0.02  # With more couplings positive,
 MANY_NEGATIVE = 0.1  # and more row sums negative, A is no diffusion. Quadratic tetrahedra reach 0.04.
 
-# Nyström, on Gaussian kernels of 1,500 to 8,000 points.
+# Nyström, on a Gaussian kernel of 8,000 points.
 EVEN_DIAGONAL = 10  # It does not scale A, so the diagonal may vary by only so much.
 NYSTROM_STEPS_PER_DIGIT = 3
 

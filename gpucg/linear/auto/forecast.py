@@ -92,7 +92,8 @@ class Forecast:
         digits = np.maximum(later.min(axis=0) - np.log10(self._target) / 2, 0)
         steps_left = np.fmin(np.where(rate > 0, digits / rate, np.inf), FORESIGHT * self._steps)
         if self._is_lanczos:
-            is_growing = log_roots[-1] - log_roots[0] > math.log10(STILL_GROWING)
-            bound = _by_condition(10 ** (2 * log_roots[-1]), digits)
-            steps_left = np.fmin(steps_left, np.where(is_growing, 2 * bound, bound))
+            growth = 10 ** (log_roots[-1] - log_roots[0])  # That of √κ, while the steps have doubled.
+            bound = _by_condition(10 ** (2 * log_roots[-1]), digits) * np.where(growth > STILL_GROWING, 2, 1)
+            # Only a lone eigenvalue makes it grow much faster than the steps, and CG is soon done with one.
+            steps_left = np.fmin(steps_left, np.where(growth > STILL_GROWING**2, self._steps, bound))
         return Progress(self._steps, digits, steps_left)
