@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, DType, HostArray, epsilon
-from gpucg.factor.layout import Layout
+from gpucg.factor.layout import FrontLayout
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
@@ -48,7 +48,7 @@ class Factor(ApproximateInverse):
 class Plan(Protocol):
     """All that a numeric form knows from the pattern alone."""
 
-    layout: Layout
+    layout: FrontLayout
 
     def memory(self, dtype: DType, matrices: int) -> int:
         """The most bytes that `factorise` takes."""

@@ -12,7 +12,7 @@ from gpucg.kernels.graphs.fronts import NONE
 from gpucg.kernels.host_loops import HostLoops
 
 
-class Layout(NamedTuple):
+class FrontLayout(NamedTuple):
     """Fronts and unknowns are numbered in the order of their elimination."""
 
     order: HostArray  # The row of A for each unknown.
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     rows: HostArray  # The unknowns of each front ascend, so its pivots come first.
 
 
-def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoops) -> Layout:
+def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoops) -> FrontLayout:
     """`sequence` lists the fronts of the tree in any order that has children before their parents."""
     numbers = np.append(inverse_permutation(sequence), INDEX(NONE))  # The last entry maps NONE to itself.
     front_of = numbers[tree.front_of]
@@ -48,7 +48,7 @@ def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoo
         own, parent = row_starts[[gatherer, parents[gatherer]]]
         rows[own : own + heights[gatherer]] = rows[parent : parent + heights[gatherer]]
     places = inverse_permutation(order)
-    return Layout(order, places, parents, pivots, heights, starts_of(pivots), row_starts, rows)
+    return FrontLayout(order, places, parents, pivots, heights, starts_of(pivots), row_starts, rows)
 
 
 def starts_of(lengths: HostArray) -> HostArray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block, Csr, HostArray
 from gpucg.factor.base import Factor
-from gpucg.factor.layout import Layout
+from gpucg.factor.layout import FrontLayout
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
@@ -66,7 +66,7 @@ class LevelledFactor(Factor):
 def levelled_factor(
     A: Operator,
     kernels: Kernels,
-    layout: Layout,
+    layout: FrontLayout,
     level_starts: list[int],
     scales: Array,
     L: list[Entries],

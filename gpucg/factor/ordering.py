@@ -1,6 +1,7 @@
 """The two orders of elimination. Each returns the nodes of a graph, with its hubs last."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,27 @@ from gpucg.kernels.host_loops import HostLoops
 _SHARED_FROM = 4000  # A part with more nodes is worth a thread's while.
 _MOST_JOB_NODES = 200_000  # Ctrl-C waits for the part that is being dissected.
 _ALL_TASKS = 1 << 62
+
+
+class _State(NamedTuple):
+    """The first arguments of `order_by_minimum_degree`, whose `Quotient` and `Buckets` explain them."""
+
+    n: int
+    room: int
+    starts: HostArray
+    lengths: HostArray
+    elements: HostArray
+    lists: HostArray
+    members: HostArray
+    weights: HostArray
+    degrees: HostArray
+    outside: HostArray
+    follower: HostArray
+    heads: HostArray
+    after: HostArray
+    before: HostArray
+    alike: HostArray
+    pivots: HostArray
 
 
 class MinimumDegree:
@@ -29,30 +51,30 @@ class MinimumDegree:
         self.flops = np.zeros(len(Flops))
         # The elements that are still in use never hold more than the graph did. The rest spares compactions.
         room = min(2 * len(graph.neighbours) + n, np.iinfo(INDEX).max)
-        self.arguments = (
-            n,
-            room,
-            graph.starts[:-1].copy(),
-            graph.starts[1:] - graph.starts[:-1],
-            np.zeros(n, INDEX),
-            graph.neighbours.copy(),
-            np.empty(room, INDEX),
-            graph.weights * ~is_hub,
-            np.empty(n, INDEX),
-            np.ones(n, np.int64),
-            np.arange(n, dtype=INDEX),
-            np.full(len(graph.node_of) + 1, NONE, INDEX),
-            np.empty(n, INDEX),
-            np.empty(n, INDEX),
-            np.full(n, NONE, INDEX),
-            np.empty(n, INDEX),
+        self.state = _State(
+            n=n,
+            room=room,
+            starts=graph.starts[:-1].copy(),
+            lengths=graph.starts[1:] - graph.starts[:-1],
+            elements=np.zeros(n, INDEX),
+            lists=graph.neighbours.copy(),
+            members=np.empty(room, INDEX),
+            weights=graph.weights * ~is_hub,
+            degrees=np.empty(n, INDEX),
+            outside=np.ones(n, np.int64),
+            follower=np.arange(n, dtype=INDEX),
+            heads=np.full(len(graph.node_of) + 1, NONE, INDEX),
+            after=np.empty(n, INDEX),
+            before=np.empty(n, INDEX),
+            alike=np.full(n, NONE, INDEX),
+            pivots=np.empty(n, INDEX),
         )
 
     def finish(self, most_flops: float) -> HostArray | None:
         """The order, or None if its factor has more flops than this. A later call goes on from there."""
         self.flops[Flops.MOST] = most_flops
         while self.flops[Flops.CERTAIN] <= most_flops:
-            self.loops.run(order_by_minimum_degree, *self.arguments, self.order, self.counters, self.flops)
+            self.loops.run(order_by_minimum_degree, *self.state, self.order, self.counters, self.flops)
             if not self.counters[Counter.LEFT]:
                 return self.order
         return None

@@ -13,7 +13,7 @@ from gpucg.kernels.select import kernels_for
 class HostLoops:
     def __init__(self, kernels: Kernels, entries: int) -> None:
         """`kernels` are those of the solve, and `entries` is the size of the graph."""
-        if kernels.label != "cpu/tuned":
+        if not kernels.runs_host_loops:
             kernels = kernels_for(HOST, "auto", entries)
         self.is_compiled = kernels.kind == "tuned"
         self.threads = kernels.threads

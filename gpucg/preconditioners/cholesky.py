@@ -99,7 +99,8 @@ class Cholesky(Preconditioner):
         factor.is_rounded = is_rounded
         factor.is_singular = bool(is_singular.any()) and not A.comm.distributed
         factor.is_exact = is_exact and not shifts.any()
-        factor.patience = None if A.comm.distributed else _SHIFTED_PATIENCE if shifts.any() else _PATIENCE
+        if not A.comm.distributed:
+            factor.patience = _SHIFTED_PATIENCE if shifts.any() else _PATIENCE
         if factor.is_exact and A.matrix and context.solves == 1:
             A.matrix.transient = True  # A few products do not repay packing it.
         factor.entries = 2 * int(analysis.best.size.entries)
@@ -118,7 +119,7 @@ def analysis_of(settings: Cholesky, A: Operator, context: SetupContext) -> Analy
         pattern = _sparse_entries(A)
         timing = Timing(
             costs=context.kernels.costs,
-            is_tuned=context.kernels.label == "cpu/tuned",
+            is_tuned=context.kernels.runs_host_loops,
             is_complex=A.dtype.kind == "c",
             matrices=A.matrix_count,
             columns=costs.columns_per_solve(A, context),

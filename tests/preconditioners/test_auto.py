@@ -150,8 +150,8 @@ def test_goes_back_to_jacobi_from_a_hierarchy_that_is_far_slower(no_room, monkey
 
 
 def test_spending_overrules_a_forecast_that_sees_no_work_left(monkeypatch):
-    progress = Forecast.progress
-    monkeypatch.setattr(Forecast, "progress", lambda self: progress(self)._replace(steps_left=np.ones(1)))
+    progress = Forecast.prognosis
+    monkeypatch.setattr(Forecast, "prognosis", lambda self: progress(self)._replace(steps_left=np.ones(1)))
     result = gpucg.solve(shuffled(plate(120)), noise(14_400), rtol=1e-6)
     assert result.preconditioner == "cholesky"
     assert "took cholesky since so much had been spent" in result.explain()

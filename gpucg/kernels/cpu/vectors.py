@@ -9,7 +9,7 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, DType, HostArray, double_dtype
 from gpucg.forking import cached_property
 from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
-from gpucg.kernels.cpu.runtime.memory import Recycler, aligned, aligned_zeros
+from gpucg.kernels.cpu.runtime.memory import ReusedMemory, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.protocol import Kernels
@@ -36,6 +36,7 @@ def tile_shape(dtype: DType, columns: int, exact: bool) -> TileShape:
 
 class CpuVectorKernels(Kernels):
     kind = "tuned"
+    runs_host_loops = True
 
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
@@ -44,14 +45,14 @@ class CpuVectorKernels(Kernels):
         self._exact_widths: tuple[int, ...] = ()
 
     @cached_property
-    def _recycler(self) -> Recycler:
-        return Recycler()
+    def _reused_memory(self) -> ReusedMemory:
+        return ReusedMemory()
 
     def zeros(self, rows: int, columns: int, dtype: DType) -> Block:
         return Block(aligned_zeros((rows, columns), dtype), dtype)
 
     def empty_like(self, block: Block) -> Block:
-        return Block(aligned(self._recycler.allocate, block.array.shape, block.dtype), block.dtype)
+        return Block(aligned(self._reused_memory.allocate, block.array.shape, block.dtype), block.dtype)
 
     def load(self, array: Array, dtype: DType) -> Block:
         block = Block(aligned(np.empty, array.shape, dtype), dtype)

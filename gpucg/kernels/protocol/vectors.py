@@ -31,6 +31,7 @@ def noise_at(place: Wholes) -> Reals:
 class VectorKernels(ABC):
     kind = "portable"
     threads = 1
+    runs_host_loops = False  # Compiled loops can work on its arrays, which are on the host.
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend

@@ -12,7 +12,7 @@ from gpucg.linear.auto.constants import DIGITS_OF_WHOLE_SOLVE, FORESIGHT, SHARE_
 from gpucg.preconditioners.outlook import Outlook
 
 
-class Progress(NamedTuple):
+class Prognosis(NamedTuple):
     """Each array has an entry for each column that is still running."""
 
     steps: int  # Those of the present round.
@@ -20,7 +20,7 @@ class Progress(NamedTuple):
     steps_left: HostArray
 
     @classmethod
-    def before_any_step(cls, norm: HostArray, target: HostArray) -> "Progress":
+    def before_any_step(cls, norm: HostArray, target: HostArray) -> "Prognosis":
         return cls(0, np.log10(norm / target), np.zeros(len(norm)))
 
 
@@ -83,7 +83,7 @@ class Forecast:
         self._history.extend(figures)
         return False
 
-    def progress(self) -> Progress:
+    def prognosis(self) -> Prognosis:
         quarter = max(self._steps // 4, 1)
         del self._history[: -2 * quarter - 1]
         log_norms, log_roots = np.array(self._history)[..., self._running].astype(float).swapaxes(0, 1)
@@ -96,4 +96,4 @@ class Forecast:
             bound = _by_condition(10 ** (2 * log_roots[-1]), digits) * np.where(growth > STILL_GROWING, 2, 1)
             # Only a lone eigenvalue makes it grow much faster than the steps, and CG is soon done with one.
             steps_left = np.fmin(steps_left, np.where(growth > STILL_GROWING**2, self._steps, bound))
-        return Progress(self._steps, digits, steps_left)
+        return Prognosis(self._steps, digits, steps_left)

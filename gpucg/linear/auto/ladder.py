@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucg import clock
 from gpucg.linear.auto import constants
-from gpucg.linear.auto.forecast import Progress, steps_by_structure
+from gpucg.linear.auto.forecast import Prognosis, steps_by_structure
 from gpucg.linear.auto.rungs import Demand, Indefinite, LeftRung, Rung, Unfit, rungs_above_jacobi
 from gpucg.linear.result import Decision
 from gpucg.preconditioners import costs
@@ -15,6 +15,7 @@ from gpucg.preconditioners.candidates import NAMED, Built, Candidates
 from gpucg.preconditioners.outlook import outlook
 
 JACOBI = NAMED["jacobi"]
+_WENT_ON = "went on"
 
 
 class Ladder:
@@ -63,23 +64,23 @@ class Ladder:
     def charge(self, steps: int, columns: int) -> None:
         self._spent += steps * self._step(columns)
 
-    def budget(self, progress: Progress) -> float:
+    def budget(self, prognosis: Prognosis) -> float:
         """The steps of this round after which the next look is due. Before that, no rung could win."""
-        demand = self._demand(progress)
+        demand = self._demand(prognosis)
         least = min((rung.least(demand) for rung in self.rungs), default=math.inf)
         step = self._step(demand.columns)
         foreseeable = constants.DOUBT * least / (constants.FORESIGHT * step)
         # The steps between two looks must cost more than a look, which is a fraction of a trial.
         worthwhile = self.candidates.context.solves * self._trial() / (constants.OVERRULE * step)
         further = max(constants.LEAST_BUDGET, worthwhile)
-        return max(foreseeable, constants.BUDGET_GROWTH * progress.steps, progress.steps + further)
+        return max(foreseeable, constants.BUDGET_GROWTH * prognosis.steps, prognosis.steps + further)
 
-    def look(self, progress: Progress, iteration: int | None, is_hopeless: bool = False) -> bool:
+    def look(self, prognosis: Prognosis, iteration: int | None, is_hopeless: bool = False) -> bool:
         """Whether `M` has changed. If the present one `is_hopeless`, any other is worth its cost."""
-        demand = self._demand(progress)
-        progress = self._with_structure(progress, demand)
-        going_on = math.inf if is_hopeless else self._cost_of_going_on(progress, demand)
-        steps_left = float(progress.steps_left.max())
+        demand = self._demand(prognosis)
+        prognosis = self._with_structure(prognosis, demand)
+        going_on = math.inf if is_hopeless else self._cost_of_going_on(prognosis, demand)
+        steps_left = float(prognosis.steps_left.max())
         while True:
             least = {rung: rung.least(demand) for rung in self.rungs}
             # Only a rung that could be bought is asked what it expects, which takes a look at A.
@@ -93,24 +94,25 @@ class Ladder:
             choice = min(eligible, key=lambda rung: rung.risk() * expected[rung], default=None)
 
             quotes = tuple((rung.name, least[rung], expected.get(rung)) for rung in self.rungs)
-            seen = (
-                iteration,
-                self.M.name,
-                demand.columns,
-                demand.digits,
-                steps_left,
-                self._spent,
-                going_on,
-                quotes,
+            decision = Decision(
+                iteration=iteration,
+                preconditioner=self.M.name,
+                columns=demand.columns,
+                digits_left=demand.digits,
+                steps_left=steps_left,
+                spent=self._spent,
+                going_on=going_on,
+                quotes=quotes,
+                outcome=_WENT_ON,
             )
             if choice is None:
-                self._record(Decision(*seen, outcome="went on"))
+                self._record(decision)
                 return False
             reason = "as the cheapest" if is_advised else "since so much had been spent"
             M, outcome = self._buy(choice, max(going_on, self._spent), reason)
-            self._record(Decision(*seen, outcome=outcome))
+            self._record(decision._replace(outcome=outcome))
             if M:
-                self._move_to(M, progress, is_hopeless)
+                self._move_to(M, prognosis, is_hopeless)
                 return True
 
     def _is_overdue(self, rung: Rung, least: float, going_on: float) -> bool:
@@ -118,15 +120,15 @@ class Ladder:
         times = constants.OVERRULE**2 if is_halfway else constants.OVERRULE
         return self._spent > times * least and not isinstance(rung, LeftRung)
 
-    def _with_structure(self, progress: Progress, demand: Demand) -> Progress:
+    def _with_structure(self, prognosis: Prognosis, demand: Demand) -> Prognosis:
         """Before Jacobi's first step, a sparse A may show that it would take many."""
         A = self.candidates.A
-        if progress.steps or self.M.source is not JACOBI or A.own_rows is None or A.batch_shape:
-            return progress
+        if prognosis.steps or self.M.source is not JACOBI or A.own_rows is None or A.batch_shape:
+            return prognosis
         if min(rung.least(demand) for rung in self.rungs) < self._trial():  # That settles it without a look.
-            return progress
-        steps = steps_by_structure(outlook(A, self.candidates.context), progress.digits_left)
-        return progress._replace(steps_left=steps)
+            return prognosis
+        steps = steps_by_structure(outlook(A, self.candidates.context), prognosis.digits_left)
+        return prognosis._replace(steps_left=steps)
 
     def _trial(self) -> float:
         return constants.TRIAL_CALLS * costs.costs_for(self.candidates.A, self.candidates.context).call
@@ -153,35 +155,35 @@ class Ladder:
         self.notes.append(note)
         return None, f"tried {name}. {note[:-1]}"
 
-    def _move_to(self, M: Built, progress: Progress, was_hopeless: bool) -> None:
-        if progress.steps and not was_hopeless:
-            rate = float(np.max(progress.steps_left) / max(np.max(progress.digits_left), 1e-3))
+    def _move_to(self, M: Built, prognosis: Prognosis, was_hopeless: bool) -> None:
+        if prognosis.steps and not was_hopeless:
+            rate = float(np.max(prognosis.steps_left) / max(np.max(prognosis.digits_left), 1e-3))
             self.rungs.append(LeftRung(self.candidates, self.M, self.candidates.A.comm.max(rate)))
         self.M = M
         self._spent = 0.0
 
     def _record(self, decision: Decision) -> None:
         """Of the looks in a row that changed nothing, only the last is kept."""
-        if self.decisions and self.decisions[-1].outcome == "went on":
+        if self.decisions and self.decisions[-1].outcome == _WENT_ON:
             self.decisions.pop()
         self.decisions.append(decision)
 
-    def _demand(self, progress: Progress) -> Demand:
-        digits = self.candidates.A.comm.max(float(progress.digits_left.max()))
-        return Demand(len(progress.digits_left) + self.later_columns, max(digits, 1.0))
+    def _demand(self, prognosis: Prognosis) -> Demand:
+        digits = self.candidates.A.comm.max(float(prognosis.digits_left.max()))
+        return Demand(len(prognosis.digits_left) + self.later_columns, max(digits, 1.0))
 
-    def _cost_of_going_on(self, progress: Progress, demand: Demand) -> float:
+    def _cost_of_going_on(self, prognosis: Prognosis, demand: Demand) -> float:
         """Columns leave as they finish, so each pays for its own steps, and the slowest for reading A."""
         A = self.candidates.A
-        running = len(progress.steps_left)
-        column_steps = progress.steps_left.sum() + self.later_columns * (
-            progress.steps + progress.steps_left.mean()
+        running = len(prognosis.steps_left)
+        column_steps = prognosis.steps_left.sum() + self.later_columns * (
+            prognosis.steps + prognosis.steps_left.mean()
         )
         step = self._step(running)
         per_column = self._step(running + 1) - step
         shared = step - running * per_column
-        seconds = A.comm.max(float(column_steps * per_column + progress.steps_left.max() * shared))
-        return seconds if progress.steps else max(seconds, self._trial())
+        seconds = A.comm.max(float(column_steps * per_column + prognosis.steps_left.max() * shared))
+        return seconds if prognosis.steps else max(seconds, self._trial())
 
     def _step(self, columns: int) -> float:
         return costs.step_seconds(self.candidates.A, self.candidates.context, columns, self.M.operator)

@@ -8,7 +8,7 @@ import numpy as np
 from gpucg.backends.storage import HostArray
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.linear.auto import constants
-from gpucg.linear.auto.forecast import Progress
+from gpucg.linear.auto.forecast import Prognosis
 from gpucg.linear.auto.ladder import JACOBI, Ladder
 from gpucg.linear.auto.strategy import Evidence, Strategy
 from gpucg.operators.inverse import ApproximateInverse
@@ -34,7 +34,7 @@ class Policy:
         self.maxiter = maxiter
         self.patience = patience_for(size)
         self.strategies: list[Strategy] = []
-        self._progress: Progress | None = None  # As of the last look in this round.
+        self._prognosis: Prognosis | None = None  # As of the last look in this round.
         self._adopt(replace(first, M=ladder.M) if ladder else first, 0)
 
     @property
@@ -44,8 +44,8 @@ class Policy:
     def first_look(self, norm: HostArray, tolerance: HostArray) -> None:
         """These are the figures of the running columns, before any step."""
         if self.ladder and self.ladder.is_open and len(norm):
-            progress = Progress.before_any_step(norm, np.maximum(tolerance, np.finfo(float).eps * norm))
-            if self.ladder.look(progress, 0):
+            prognosis = Prognosis.before_any_step(norm, np.maximum(tolerance, np.finfo(float).eps * norm))
+            if self.ladder.look(prognosis, 0):
                 self._adopt(replace(self.strategies.pop(), M=self.ladder.M), 0)
 
     def next_strategy(self, running: HostArray, steps: int, evidence: Evidence | None) -> Strategy:
@@ -61,20 +61,20 @@ class Policy:
         """The steps that a round may take before the policy wants a look. It may be infinite."""
         if not (self.ladder and self.ladder.is_open):
             return math.inf
-        self._progress = Progress.before_any_step(norm, target)
-        return self.ladder.budget(self._progress)
+        self._prognosis = Prognosis.before_any_step(norm, target)
+        return self.ladder.budget(self._prognosis)
 
-    def next_budget(self, progress: Progress, steps_before: int) -> float | None:
+    def next_budget(self, prognosis: Prognosis, steps_before: int) -> float | None:
         """None if the round should end, because another strategy takes over."""
         assert self.ladder
-        assert self._progress
-        self.ladder.charge(progress.steps - self._progress.steps, len(progress.steps_left))
-        self._progress = progress
-        steps = steps_before + progress.steps
-        if self.ladder.look(progress, steps):
+        assert self._prognosis
+        self.ladder.charge(prognosis.steps - self._prognosis.steps, len(prognosis.steps_left))
+        self._prognosis = prognosis
+        steps = steps_before + prognosis.steps
+        if self.ladder.look(prognosis, steps):
             self._follow_ladder(steps)
             return None
-        return self.ladder.budget(progress)
+        return self.ladder.budget(prognosis)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
         self._adopt(replace(self._successor, M=M), steps)
@@ -131,9 +131,9 @@ class Policy:
         elif strategy.M.is_doubtful:
             self._adopt(self._rebuilt(), steps)
         elif self.ladder and not (strategy.M.operator and strategy.M.operator.patience):
-            digits = self._progress.digits_left.max() if self._progress else 1.0
-            progress = Progress(steps, np.full(columns, digits), np.full(columns, math.inf))
-            if self.ladder.look(progress, steps, is_hopeless=True):
+            digits = self._prognosis.digits_left.max() if self._prognosis else 1.0
+            prognosis = Prognosis(steps, np.full(columns, digits), np.full(columns, math.inf))
+            if self.ladder.look(prognosis, steps, is_hopeless=True):
                 self._follow_ladder(steps)
             else:
                 self.step_limit = self.maxiter

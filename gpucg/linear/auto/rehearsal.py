@@ -8,7 +8,7 @@ from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.iteration import Iteration
 from gpucg.krylov.recurrence import System
 from gpucg.linear.auto.constants import LEAST_BUDGET
-from gpucg.linear.auto.forecast import Forecast, Progress
+from gpucg.linear.auto.forecast import Forecast, Prognosis
 from gpucg.linear.auto.ladder import Ladder
 from gpucg.linear.options import default_rtol
 from gpucg.preconditioners.base import scaled_noise
@@ -25,20 +25,20 @@ def _changes_rung(ladder: Ladder, patience: int) -> bool:
     kernels = ladder.candidates.own_context().kernels
     count = A.matrix_count
     rtol = default_rtol(A.dtype)
-    progress = Progress.before_any_step(np.ones(count), np.full(count, rtol))
-    if ladder.look(progress, None):
+    prognosis = Prognosis.before_any_step(np.ones(count), np.full(count, rtol))
+    if ladder.look(prognosis, None):
         return True
     load = scaled_noise(A, kernels, count)
     target = max(rtol, epsilon(A.dtype)) * columns.norms(kernels, A.comm, load)
     forecast = Forecast(ConjugateGradients, count)
     system = System(kernels, A, ladder.M.operator)
     iteration = Iteration(ConjugateGradients, system, load, target, np.full(count, patience), [forecast])
-    while ladder.is_open and iteration.advance(ladder.budget(progress)):
-        earlier = progress
-        progress = forecast.progress()
-        ladder.charge(progress.steps - earlier.steps, len(progress.steps_left))
-        if ladder.look(progress, None):
+    while ladder.is_open and iteration.advance(ladder.budget(prognosis)):
+        earlier = prognosis
+        prognosis = forecast.prognosis()
+        ladder.charge(prognosis.steps - earlier.steps, len(prognosis.steps_left))
+        if ladder.look(prognosis, None):
             return True
-        if A.comm.max(float(progress.steps_left.max())) < max(progress.steps, LEAST_BUDGET):
+        if A.comm.max(float(prognosis.steps_left.max())) < max(prognosis.steps, LEAST_BUDGET):
             break
     return False

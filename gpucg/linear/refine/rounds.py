@@ -92,7 +92,7 @@ class Rounds:
         was_cut_short = False
         while not was_cut_short and iteration.advance(budget):
             assert forecast
-            next_budget = policy.next_budget(forecast.progress(), int(solution.iterations.max()))
+            next_budget = policy.next_budget(forecast.prognosis(), int(solution.iterations.max()))
             was_cut_short = next_budget is None
             budget = next_budget or 0
         correction, table = iteration.finish()

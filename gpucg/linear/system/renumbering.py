@@ -47,7 +47,7 @@ class Renumbering(ChangeOfVariables):
 
 def can_gain(A: Operator, kernels: Kernels) -> bool:
     """Whether products with A would be faster in another order."""
-    if kernels.label != "cpu/tuned" or A.matrix is None or A.batch_shape or A.rows < _FROM_ROWS:
+    if not kernels.runs_host_loops or A.matrix is None or A.batch_shape or A.rows < _FROM_ROWS:
         return False
     return _is_scattered(A.matrix)
 

@@ -31,7 +31,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> HostArray:
     return aligned(np.zeros, shape, dtype)
 
 
-class Recycler:
+class ReusedMemory:
     """Hands out the same memory again once no view of it is left: fresh pages cost more than filling them."""
 
     def __init__(self) -> None:
