@@ -179,3 +179,16 @@ def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
             assert os.wait()[1] == 0, room
     """)
     assert set(output.split()) == {"MemoryError", "True"}
+
+
+def test_finding_blas_searches_no_libraries_and_the_search_finds_the_same():
+    run("""
+        import ctypes
+        from gpucg.kernels.cpu.runtime import blas
+        search, blas.ThreadpoolController = blas.ThreadpoolController, None
+        [own] = blas._libraries()
+        blas.ThreadpoolController, blas.cython_blas.__file__ = search, None
+        [found] = blas._libraries.__wrapped__()
+        addresses = {ctypes.cast(library.threads, ctypes.c_void_p).value for library in (own, found)}
+        assert len(addresses) == 1
+    """)

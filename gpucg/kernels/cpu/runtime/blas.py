@@ -12,6 +12,7 @@ from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
 
 from gpucg.backends.storage import DType
+from gpucg.forking import COMPILING
 from gpucg.machine import free_address_space
 
 _ROUTINES = {
@@ -20,6 +21,7 @@ _ROUTINES = {
     "complex64": ("cgemm", "cherk"),
     "complex128": ("zgemm", "zherk"),
 }
+_OPENMP = 2  # As OpenBLAS names its way of threading.
 # SciPy's wheels give OpenBLAS's names a prefix, and build it with smaller buffers than the default.
 _OPENBLAS_BUFFERS = {"scipy_openblas": 33 << 20, "openblas": 129 << 20}
 
@@ -51,33 +53,46 @@ def _swapping(threads: Callable[[], int], set_threads: Callable[[int], object]) 
     return swap
 
 
-def _library_of(controller: Any) -> _Library | None:
-    """None for an OpenBLAS with 64-bit integers, such as NumPy's own, which the loops never call.
+def _library_of(symbols: Any) -> _Library | None:
+    """MKL or OpenBLAS, by their own functions. An OpenBLAS with 64-bit integers, as NumPy's is, has none.
 
-    The scope of threadpoolctl's setters depends on its version and on the thread that first used them.
-    So it only finds the libraries, and their own functions are called.
+    threadpoolctl's setters will not do, as their scope depends on its version and on the first thread to ask.
     """
-    symbols = controller.dynlib
-    if controller.internal_api == "mkl":
+    if hasattr(symbols, "MKL_Set_Num_Threads_Local"):
         return _Library(symbols.MKL_Get_Max_Threads, symbols.MKL_Set_Num_Threads_Local, True)
-    if controller.internal_api != "openblas":
-        threads = controller.get_num_threads
-        return _Library(threads, _swapping(threads, controller.set_num_threads), False)
     for prefix, buffer_bytes in _OPENBLAS_BUFFERS.items():
-        if hasattr(symbols, f"{prefix}_get_num_threads"):
-            is_openmp = controller.threading_layer == "openmp" and hasattr(symbols, "omp_set_num_threads")
-            threads = getattr(symbols, "omp_get_max_threads" if is_openmp else f"{prefix}_get_num_threads")
-            set_threads = getattr(
-                symbols, "omp_set_num_threads" if is_openmp else f"{prefix}_set_num_threads"
-            )
-            return _Library(threads, _swapping(threads, set_threads), is_openmp, buffer_bytes)
+        if not hasattr(symbols, f"{prefix}_get_parallel"):
+            continue
+        if symbols[f"{prefix}_get_parallel"]() == _OPENMP and hasattr(symbols, "omp_set_num_threads"):
+            threads = symbols.omp_get_max_threads
+            return _Library(threads, _swapping(threads, symbols.omp_set_num_threads), True, buffer_bytes)
+        threads = symbols[f"{prefix}_get_num_threads"]
+        return _Library(
+            threads, _swapping(threads, symbols[f"{prefix}_set_num_threads"]), False, buffer_bytes
+        )
     return None
 
 
 @functools.cache
 def _libraries() -> list[_Library]:
-    controllers = ThreadpoolController().select(user_api="blas").lib_controllers
-    return [library for library in map(_library_of, controllers) if library]
+    """Except on Windows, SciPy's module leads to the symbols of its BLAS.
+
+    A search of all loaded libraries comes last, since it can deadlock with an import in another thread.
+    """
+    own = _library_of(ctypes.CDLL(cython_blas.__file__))
+    if own:
+        return [own]
+    with COMPILING:
+        controllers = ThreadpoolController().select(user_api="blas").lib_controllers
+    found = []
+    for controller in controllers:
+        library = _library_of(controller.dynlib)
+        if controller.internal_api not in ("openblas", "mkl"):
+            threads = controller.get_num_threads
+            library = _Library(threads, _swapping(threads, controller.set_num_threads), False)
+        if library:
+            found.append(library)
+    return found
 
 
 def check_room_for_buffers(threads: int) -> None:
