@@ -307,14 +307,15 @@ def test_command(tmp_path, capsys):
 
 
 def test_auto_goes_on_with_jacobi_if_multigrid_does_not_fit(monkeypatch):
-    monkeypatch.setattr(gpucg.preconditioners.AMG, "seconds", lambda *_: 0.0)  # So "auto" wants it.
+    for quote in "least", "expected":  # So "auto" wants it.
+        monkeypatch.setattr(f"gpucg.linear.auto.rungs.MultigridRung.{quote}", lambda *_: 0.0)
     host = gpucg.gallery.diffusion((12, 12, 12))
     matrix, b = cupyx.scipy.sparse.csr_matrix(host), cupy.asarray(noise(12**3))
     assert gpucg.solve(matrix, b, rtol=1e-3).preconditioner == "amg"
     with own_pool(40 * host.nnz):
         result = gpucg.solve(matrix, b, rtol=1e-3)
     assert (result.converged, result.preconditioner) == (True, "jacobi")
-    assert "Multigrid was dropped, because it did not fit in memory" in result.message
+    assert "'amg' was dropped, because it did not fit in memory" in result.message
 
 
 def test_chunks_need_no_room_to_be_joined():

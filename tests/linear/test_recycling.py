@@ -25,7 +25,7 @@ ALL_M = [None, "auto", "jacobi", "block-jacobi", "chebyshev", "fsai", "amg", "ny
 @pytest.fixture
 def free_calls(monkeypatch):
     """The systems here are so small that a search for slow modes would rarely repay its Python."""
-    monkeypatch.setattr(constants, "CALLS_PER_MODE", 0)
+    monkeypatch.setattr(constants, "RECYCLING_CALLS", 0)
 
 
 def drifting_load(step, rows=N, columns=None):

@@ -33,6 +33,7 @@ FEW_POSITIVE = 0.02  # With more couplings positive,
 MANY_NEGATIVE = 0.1  # and more row sums negative, A is no diffusion. Quadratic tetrahedra reach 0.04.
 
 # Nyström, on a Gaussian kernel of 8,000 points.
+NYSTROM_FROM = 1500  # Rows. Below, its block has over a tenth of the columns of A.
 EVEN_DIAGONAL = 10  # It does not scale A, so the diagonal may vary by only so much.
 NYSTROM_STEPS_PER_DIGIT = 3
 
@@ -44,6 +45,5 @@ SOLVES_OF_REHEARSAL = 16  # It exists to be used again, and chooses as if for so
 
 # Recycling, on the sequences of ``make bench ARGS=recycling``.
 RECYCLING_SHARE = 0.08  # Of what a plain Solver would cost. It may risk that, beyond what it has saved.
-RECYCLING_CALLS = 120  # The array operations that it adds to a solve,
-CALLS_PER_MODE = 100  # and to a search for each mode. An answer takes half as many.
+RECYCLING_CALLS = 120  # It adds so many to a solve, and to a search for each mode. An answer takes half.
 RECYCLING_IS_FREE_BELOW = 5000  # Rows. Such a solve takes milliseconds, and the user has asked to recycle.

@@ -64,11 +64,13 @@ class Ladder:
     def charge(self, steps: int, columns: int) -> None:
         self._spent += steps * self._step(columns)
 
-    def budget(self, prognosis: Prognosis) -> float:
+    def budget(self, prognosis: Prognosis, patience: int) -> float:
         """The steps of this round after which the next look is due. Before that, no rung could win."""
         demand = self._demand(prognosis)
         least = min((rung.least(demand) for rung in self.rungs), default=math.inf)
         step = self._step(demand.columns)
+        if least > patience * step:  # The round is given up before any rung could pay.
+            return math.inf
         foreseeable = constants.DOUBT * least / (constants.FORESIGHT * step)
         # The steps between two looks must cost more than a look, which is a fraction of a trial.
         worthwhile = self.candidates.context.solves * self._trial() / (constants.OVERRULE * step)

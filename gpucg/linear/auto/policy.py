@@ -62,7 +62,7 @@ class Policy:
         if not (self.ladder and self.ladder.is_open):
             return math.inf
         self._prognosis = Prognosis.before_any_step(norm, target)
-        return self.ladder.budget(self._prognosis)
+        return self.ladder.budget(self._prognosis, self.patience)
 
     def next_budget(self, prognosis: Prognosis, steps_before: int) -> float | None:
         """None if the round should end, because another strategy takes over."""
@@ -74,7 +74,7 @@ class Policy:
         if self.ladder.look(prognosis, steps):
             self._follow_ladder(steps)
             return None
-        return self.ladder.budget(prognosis)
+        return self.ladder.budget(prognosis, self.patience)
 
     def use_preconditioner(self, M: Built, steps: int) -> None:
         self._adopt(replace(self._successor, M=M), steps)

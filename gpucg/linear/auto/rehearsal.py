@@ -1,5 +1,7 @@
 """A Solver builds ahead: before it has any b, it climbs the ladder on a random load."""
 
+import math
+
 import numpy as np
 
 from gpucg.backends.storage import epsilon
@@ -28,12 +30,14 @@ def _changes_rung(ladder: Ladder, patience: int) -> bool:
     prognosis = Prognosis.before_any_step(np.ones(count), np.full(count, rtol))
     if ladder.look(prognosis, None):
         return True
+    if ladder.budget(prognosis, patience) == math.inf:
+        return False
     load = scaled_noise(A, kernels, count)
     target = max(rtol, epsilon(A.dtype)) * columns.norms(kernels, A.comm, load)
     forecast = Forecast(ConjugateGradients, count)
     system = System(kernels, A, ladder.M.operator)
     iteration = Iteration(ConjugateGradients, system, load, target, np.full(count, patience), [forecast])
-    while ladder.is_open and iteration.advance(ladder.budget(prognosis)):
+    while ladder.is_open and iteration.advance(ladder.budget(prognosis, patience)):
         earlier = prognosis
         prognosis = forecast.prognosis()
         ladder.charge(prognosis.steps - earlier.steps, len(prognosis.steps_left))

@@ -228,7 +228,7 @@ def rungs_above_jacobi(candidates: Candidates) -> list[Rung]:
     rungs: list[Rung] = []
     if A.diagonal is None or not A.total_entries:
         return rungs
-    if isinstance(A, Dense) and A.scale_range <= constants.EVEN_DIAGONAL:
+    if isinstance(A, Dense) and A.rows >= constants.NYSTROM_FROM and A.scale_range <= constants.EVEN_DIAGONAL:
         rungs.append(NystromRung(candidates))
     if A.own_rows is not None and not A.batch_shape and A.partition.total > COARSEST:
         rungs.append(MultigridRung(candidates))

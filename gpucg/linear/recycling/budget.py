@@ -27,13 +27,13 @@ class Prices:
 
     def of_starting(self, answers: int) -> float:
         """The answers are read for their Gram matrix, for the load, for the guess, and to make room."""
-        calls = constants.RECYCLING_CALLS + answers * constants.CALLS_PER_MODE / 2
+        calls = constants.RECYCLING_CALLS + answers * constants.RECYCLING_CALLS / 2
         return calls * self.call + 6 * answers * self.vector + 2 * self.product
 
     def of_searching(self, modes: int) -> float:
         """Each vector takes two products and M, and meets all the others twice."""
         return modes * (
-            constants.CALLS_PER_MODE * self.call + self.step + self.product + 2 * modes * self.vector
+            constants.RECYCLING_CALLS * self.call + self.step + self.product + 2 * modes * self.vector
         )
 
 

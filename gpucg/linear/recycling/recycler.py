@@ -198,7 +198,7 @@ class Recycling:
 
     def _weight(self, iterations: int) -> float:
         """What the solve has cost as a share of a search, up to 1."""
-        search = self.recycler.size * (self.prices.step + constants.CALLS_PER_MODE * self.prices.call)
+        search = self.recycler.size * (self.prices.step + constants.RECYCLING_CALLS * self.prices.call)
         return min(iterations * self.prices.step / search, 1.0)
 
     def _cost_of_mode(self) -> float:
