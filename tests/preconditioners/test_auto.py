@@ -202,9 +202,8 @@ def test_hubs_of_a_tied_chain_go_last():
 
 
 @pytest.mark.parametrize("is_stack", [False, True])
+@pytest.mark.parametrize("place", ["portable", "tiny", "tuned"], indirect=True)
 def test_lone_stored_zeros_cost_no_fill_and_may_be_filled_in(place, orderings, is_stack):
-    if place.name == "strict":
-        pytest.skip("it has no sparse matrices")
     A = gpucg.gallery.poisson((12, 12))
     far = np.random.default_rng(0).integers(6, 60, 40) + np.array([[0], [80]])
     links = scipy.sparse.coo_array(

@@ -15,7 +15,8 @@ _BLOCK_REACH = 2  # In a block of three unknowns, entries lie so many columns ap
 
 def lone_zeros(A: Operator) -> Array | None:
     """Whether each stored entry is one, in all the matrices of a stack. None if there is none."""
-    if not isinstance(A, Sparse) or A.comm.distributed:
+    # On a GPU, the search would cost every solve two compilations and room for a flag on each entry.
+    if not isinstance(A, Sparse) or A.comm.distributed or not A.backend.on_host:
         return None
     xp = A.backend.xp
     matrix = A.matrix
