@@ -1,7 +1,6 @@
 """Operators that are only known by their action."""
 
 import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,8 +36,7 @@ class Function(Operator):
     def calibrate(self, kernels: Kernels, comm: Communicator, range_dtype: DType) -> None:
         """Learn the dtype and the magnitude from one product."""
         self.comm = comm
-        matrices = math.prod(self.batch_shape)
-        product = self._call(columns.random_block(kernels, self.rows, matrices, self.dtype).array)
+        product = self._call(columns.random_block(kernels, self.rows, self.matrix_count, self.dtype).array)
         self.dtype = np.result_type(
             *comm.allgather(np.promote_types(self.dtype, dtype_of(product, self.name)))
         )
@@ -99,7 +97,7 @@ class FunctionStack(Function):
         """It runs on the host, as the only such maps are SciPy's."""
         super().__init__(name, function, backend, backend, shape[-1], dtype)
         self.batch_shape = shape[:-2]
-        self._assign(np.arange(math.prod(self.batch_shape)))
+        self._assign(np.arange(self.matrix_count))
 
     def for_columns(self, columns: HostArray) -> Operator:
         chosen = copy.copy(self)
@@ -116,7 +114,7 @@ class FunctionStack(Function):
         self.slots[order] = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
 
     def _call(self, block: Array) -> Array:
-        shape = math.prod(self.batch_shape), self.rows, self.slots.max(initial=-1) + 1
+        shape = self.matrix_count, self.rows, self.slots.max(initial=-1) + 1
         stack = np.zeros(shape, block.dtype)
         stack[self.owners, :, self.slots] = block.T
         products = super()._call(stack.reshape(*self.batch_shape, *shape[1:]))

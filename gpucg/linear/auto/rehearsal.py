@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from gpucg.backends.storage import epsilon
 from gpucg.kernels import columns
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.iteration import Iteration
@@ -33,7 +32,7 @@ def _changes_rung(ladder: Ladder, patience: int) -> bool:
     if ladder.budget(prognosis, patience) == math.inf:
         return False
     load = scaled_noise(A, kernels, count)
-    target = max(rtol, epsilon(A.dtype)) * columns.norms(kernels, A.comm, load)
+    target = rtol * columns.norms(kernels, A.comm, load)
     forecast = Forecast(ConjugateGradients, count)
     system = System(kernels, A, ladder.M.operator)
     iteration = Iteration(ConjugateGradients, system, load, target, np.full(count, patience), [forecast])

@@ -26,8 +26,9 @@ def diagnose(solution: Solution, rounds: Rounds, chunk: Chunk, is_scaled: HostAr
     failed = (status != Status.CONVERGED) & (status != Status.STOPPED) & np.isfinite(equations.tolerance)
     if failed.any() and setup.nullspace:
         outside = setup.nullspace.inconsistency(equations.kernels, equations.b)
+        norms = chunk.users_norms(outside)
         for column in np.flatnonzero(failed & (outside > equations.tolerance)).tolist():
-            norm = chunk.users_norms(outside)[column]
+            norm = norms[column]
             advice[column] = (
                 f"b is inconsistent: its part in the nullspace has norm {norm:.2e}, and no x can match it. "
                 "Remove that part from b."
@@ -45,8 +46,9 @@ def diagnose(solution: Solution, rounds: Rounds, chunk: Chunk, is_scaled: HostAr
         is_suspect &= (status != Status.MAX_ITERATIONS) | (solution.iterations >= setup.size)
         is_suspect &= (status != Status.STAGNATED) | ~rounds.is_settled
         unmatched = _unmatched_null_part(solution, rounds) if is_suspect.any() else np.zeros(len(status))
+        norms = chunk.users_norms(unmatched)
         for column in np.flatnonzero(is_suspect & (unmatched > equations.tolerance)).tolist():
-            norm = chunk.users_norms(unmatched)[column]
+            norm = norms[column]
             advice[column] = (
                 f"A looks singular and b inconsistent: b has a part of norm {norm:.2e} along a vector that A "
                 "maps to zero, and no x can match it. Remove that part from b, or add a boundary condition."
