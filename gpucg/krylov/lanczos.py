@@ -21,8 +21,6 @@ class Spectrum(NamedTuple):
     smallest: float
     largest: float
     converged: bool
-    alpha: HostArray = np.empty(0)
-    rho: HostArray = np.empty(0)
     x: Block | None = None  # Where the steps ended. The other fields are those of its first column.
 
 
@@ -68,4 +66,4 @@ def estimate_spectrum(system: System, b: Block, steps: int) -> Spectrum:
         return Spectrum(np.nan, np.nan, False)
     _, alpha, rho = table[log_row(0) :].reshape(-1, len(LOGGED))[: int(table[Row.STEPS]) + 1].T
     values = ritz_values(alpha[1:], rho)
-    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == TARGET_MET), alpha[1:], rho, x)
+    return Spectrum(values[0], values[-1], bool(table[Row.STATUS] == TARGET_MET), x)

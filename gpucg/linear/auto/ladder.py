@@ -34,7 +34,7 @@ class Ladder:
     def __init__(self, candidates: Candidates, M: Built) -> None:
         self.candidates = candidates
         self.M = M
-        self.rungs = [rung for rung in rungs_above_jacobi(candidates) if rung.preconditioner != M.source]
+        self.rungs = rungs_above_jacobi(candidates)
         self.decisions: list[Decision] = []
         self.notes: list[str] = []  # They tell the user of the rungs that were taken off.
         self.later_columns = 0  # Those of the chunks to come.
