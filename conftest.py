@@ -23,3 +23,4 @@ if not gpu.is_standin():
 def _auto_means_cpu(monkeypatch):
     """Only the tests that ask for a GPU get one."""
     monkeypatch.setenv("GPUCG_DEVICE", "cpu")
+    monkeypatch.delenv("GPUCG_KERNELS", raising=False)

@@ -6,6 +6,7 @@ It starts no process, because an emulated Python cannot.
 import contextlib
 import io
 import json
+import os
 import platform
 import sys
 import tempfile
@@ -17,11 +18,12 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 import gpucg
 from gpucg.cli import main
-from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.cuda import source
+from gpucg.machine import thread_count
 
 GRID = gpucg.gallery.diffusion((150, 150))
 LOADS = np.random.default_rng(0).standard_normal((GRID.shape[0], 8))
@@ -38,6 +40,19 @@ def installation():
     assert "__global__" in source.code()
 
 
+def uncompiled():
+    """It must come first. From here on, the checks ask for the compiled kernels."""
+    grid = gpucg.gallery.diffusion((40, 40))
+    links = scipy.sparse.coo_array((np.ones(1599), (np.arange(1, 1600), np.arange(1599) // 2)), grid.shape)
+    tree = scipy.sparse.csr_array(4 * scipy.sparse.eye_array(1600) - links - links.T)
+    for A, routines in (grid, "LAPACK"), (grid.toarray(), "LAPACK"), (tree, "SuperLU"):
+        solver = gpucg.Solver(A, M="cholesky")
+        assert routines in repr(solver), solver
+        assert np.linalg.norm(LOADS[:1600] - A @ solver.solve(LOADS[:1600]).x) <= 1e-8 * np.linalg.norm(LOADS)
+    assert not {"numba", "llvmlite"} & set(sys.modules)
+    os.environ["GPUCG_KERNELS"] = "tuned"
+
+
 def sparse():
     assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="jacobi"), "jacobi")
 
@@ -47,7 +62,8 @@ def multigrid():
 
 
 def cholesky():
-    assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M="cholesky"), "cholesky")
+    for M in "cholesky", gpucg.preconditioners.Cholesky("minimum-degree"):
+        assert_solved(GRID, LOADS, gpucg.solve(GRID, LOADS, M=M), "cholesky")
 
 
 def dense():
@@ -95,6 +111,7 @@ def command():
 
 packages = ", ".join(f"{name} {version(name)}" for name in ("gpucg", "numpy", "scipy", "numba"))
 print(f"{sys.platform} on {platform.machine()}, Python {platform.python_version()}, {packages}")
-for check in (installation, sparse, multigrid, cholesky, dense, matrix_free, threads, minimize, command):
+SOLVES = uncompiled, sparse, multigrid, cholesky, dense, matrix_free
+for check in (installation, *SOLVES, threads, minimize, command):
     check()
     print(f"  {check.__name__}: ok", flush=True)

@@ -1,9 +1,8 @@
 """Wall times for the user's information. No choice ever depends on them."""
 
-import contextlib
 import contextvars
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 COMPILE = "compile"
 SET_UP = "set-up"
@@ -35,24 +34,31 @@ class Clock:
 _running: contextvars.ContextVar[Clock | None] = contextvars.ContextVar("clock", default=None)
 
 
-@contextlib.contextmanager
-def running(clock: Clock) -> Iterator[Clock]:
-    token = _running.set(clock)
-    try:
-        yield clock
-    finally:
-        _running.reset(token)
+class running:
+    """A context in which `phase` counts for this clock."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+
+    def __enter__(self) -> None:
+        self._token = _running.set(self._clock)
+
+    def __exit__(self, *_: object) -> None:
+        _running.reset(self._token)
 
 
-@contextlib.contextmanager
-def phase(name: str) -> Iterator[None]:
-    clock = _running.get()
-    if clock is None:
-        yield
-        return
-    outer = clock.phase
-    clock.enter(name)
-    try:
-        yield
-    finally:
-        clock.enter(outer)
+class phase:
+    """A context. It is a class because that costs a third of what a generator does."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._clock = _running.get()
+
+    def __enter__(self) -> None:
+        if self._clock:
+            self._outer = self._clock.phase
+            self._clock.enter(self._name)
+
+    def __exit__(self, *_: object) -> None:
+        if self._clock:
+            self._clock.enter(self._outer)

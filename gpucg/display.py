@@ -18,10 +18,14 @@ _COMPILING = "gpucg is compiling kernels. They are kept on disk, so later runs o
 _pending_notices: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notices", default=None)
 
 
-@contextlib.contextmanager
-def announcing(is_wanted: bool) -> Iterator[None]:
+def announcing(is_wanted: bool) -> contextlib.AbstractContextManager[None]:
     """Within it, the first wait for a compiler is explained."""
-    token = _pending_notices.set([_COMPILING] if is_wanted else None)
+    return _with_notice() if is_wanted else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _with_notice() -> Iterator[None]:
+    token = _pending_notices.set([_COMPILING])
     try:
         yield
     finally:

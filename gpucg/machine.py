@@ -10,6 +10,7 @@ from pathlib import Path
 _GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _STATUS = "/proc/self/status"
+_THREAD_VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _USUAL_MEMORY = 32 << 30  # It is assumed where the system does not tell.
 
 
@@ -41,6 +42,17 @@ def available_cores() -> int:
     """Those that the process may run on, or fewer if its container has a CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(cores, _cpu_quota()))
+
+
+def thread_count() -> int:
+    for variable in _THREAD_VARIABLES:
+        text = os.environ.get(variable, "").partition(",")[0].strip()
+        if text.isdecimal() and int(text) > 0:
+            return min(int(text), available_cores())
+        # OpenMP's libraries ignore a bad value, and so does Numba.
+        if text and variable != "OMP_NUM_THREADS":
+            raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
+    return available_cores()
 
 
 def _physical_memory() -> int:

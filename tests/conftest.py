@@ -8,6 +8,8 @@ import hypothesis
 import pytest
 
 import gpucg
+from gpucg.factor.analysis import Analysis
+from gpucg.factor.lapack.base import LapackPlan
 from tests.support import places
 
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -21,11 +23,34 @@ SELF_TESTS = (
 )
 
 
-@pytest.fixture(params=["portable", "tiny", "tuned", "strict", "gpu"])
+@pytest.fixture(params=["portable", "numpy", "tuned", "strict", "gpu"])
 def place(request):
-    """Each kernel set in turn: on NumPy, on a device of array-api-strict, and on a GPU."""
+    """Each kernel set in turn: the reference, NumPy's, the tuned one, array-api-strict's and a GPU's."""
     with places.opened(request.param) as opened:
         yield opened
+
+
+@pytest.fixture
+def tuned(monkeypatch):
+    """The compiled kernels, however small the problem. Processes that the test starts get them too."""
+    monkeypatch.setenv("GPUCG_KERNELS", "tuned")
+
+
+@pytest.fixture
+def fronts(tuned, monkeypatch):
+    """Every Cholesky factor on the tuned kernels is the multifrontal one."""
+    monkeypatch.setattr("gpucg.kernels.cpu.vectors.CpuVectorKernels.calls_lapack", False)
+
+
+@pytest.fixture
+def single_pays(monkeypatch):
+    """Call it to settle whether a factor in single precision should save time."""
+
+    def settle(does_pay):
+        monkeypatch.setattr(Analysis, "saving_in_single", 1e-9 * does_pay)
+        monkeypatch.setattr(LapackPlan, "saving_in_single", 1e-9 * does_pay)
+
+    return settle
 
 
 @pytest.fixture

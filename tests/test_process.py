@@ -20,6 +20,8 @@ import numpy as np, scipy.linalg, threadpoolctl
 import gpucg
 from tests.support.problems import differing, neumann, noise, plate
 
+FRONTS = gpucg.preconditioners.Cholesky("nested-dissection")
+
 def limits():
     return [library["num_threads"] for library in threadpoolctl.threadpool_info()]
 
@@ -35,8 +37,8 @@ def assert_user_can_limit():
 """
 
 
-def run(script, timeout=600):
-    environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+def run(script, timeout=600, kernels="tuned"):
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2", "GPUCG_KERNELS": kernels}
     process = subprocess.run(
         [sys.executable, "-c", PRELUDE + textwrap.dedent(script)],
         env=environment,
@@ -56,7 +58,7 @@ def test_solves_in_a_pool_restore_blas(check):
         A = plate(110)
         before = limits()
         with ThreadPoolExecutor(4) as pool:
-            results = list(pool.map(lambda _: gpucg.solve(A, noise(110**2)), range(12)))
+            results = list(pool.map(lambda M: gpucg.solve(A, noise(110**2), M=M), ["auto", FRONTS] * 6))
         assert all(result.preconditioner == "cholesky" for result in results)
         assert set(before) == {{2}} and limits() == before, limits()
         {check}
@@ -69,7 +71,7 @@ def test_any_thread_limits_blas_and_gets_the_same_bits():
         from gpucg.factor import tuned
         A = gpucg.gallery.poisson((30, 30, 30))
         def solve():
-            return gpucg.solve(A, noise(30**3), M="cholesky").x
+            return gpucg.solve(A, noise(30**3), M=FRONTS).x
         first = solve()
         call, seen = tuned.call, []
         def watched(loop, first_front, end_front, *arguments):
@@ -83,10 +85,11 @@ def test_any_thread_limits_blas_and_gets_the_same_bits():
 
 
 @needs_two_cores
-def test_repeated_ctrl_c_restores_blas():
-    run("""
+@pytest.mark.parametrize("M", ["FRONTS", "'cholesky'"])
+def test_repeated_ctrl_c_restores_blas(M):
+    run(f"""
         A = gpucg.gallery.poisson((30, 30))
-        solver = gpucg.Solver(A, M="cholesky")
+        solver = gpucg.Solver(A, M={M})
         expected = solver.solve(noise(900)).x
         before, is_armed, interruptions = limits(), False, 0
         def interrupt(*_):
@@ -111,8 +114,11 @@ def test_repeated_ctrl_c_restores_blas():
 
 
 @needs_two_cores
-def test_no_mixture_of_solves_changes_the_process():
-    run("""
+@pytest.mark.parametrize("kernels", ["tuned", "auto"])
+def test_no_mixture_of_solves_changes_the_process(kernels):
+    run(
+        kernels=kernels,
+        script="""
         import contextlib, gc, os, tracemalloc, warnings
         def state():
             handlers = [signal.getsignal(number) for number in sorted(signal.valid_signals())]
@@ -129,7 +135,7 @@ def test_no_mixture_of_solves_changes_the_process():
             if any_of(False, False, True):
                 gpucg.solve(differing(A, 2), b, M="cholesky", maxiter=50, on_failure="ignore")
                 return
-            solver = gpucg.Solver(A, M=any_of("auto", "cholesky", "amg"), recycle=any_of(0, 4))
+            solver = gpucg.Solver(A, M=any_of("auto", "cholesky", FRONTS, "amg"), recycle=any_of(0, 4))
             solver.update(2 * A)
             with contextlib.suppress(gpucg.ConvergenceError):
                 solver.solve(b, maxiter=50, on_failure="raise")
@@ -147,7 +153,8 @@ def test_no_mixture_of_solves_changes_the_process():
         mixture()
         assert state() == before
         assert tracemalloc.get_traced_memory()[0] < 1 << 20
-    """)
+    """,
+    )
 
 
 @pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
@@ -157,7 +164,7 @@ def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
         from gpucg.factor import tuned
         A, b = gpucg.gallery.poisson((24, 24, 24)), noise(24**3)
         if os.fork() == 0:  # It fills the cache, and leaves the buffers of this process unmapped.
-            gpucg.solve(A, b, M="cholesky")
+            gpucg.solve(A, b, M=FRONTS)
             os._exit(0)
         os.wait()
         factorise = tuned._Factorisation.compile
@@ -172,7 +179,7 @@ def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
             if os.fork() == 0:
                 signal.alarm(60)
                 try:
-                    print(gpucg.solve(A, b, M="cholesky").converged, flush=True)
+                    print(gpucg.solve(A, b, M=FRONTS).converged, flush=True)
                 except MemoryError:
                     print("MemoryError", flush=True)
                 os._exit(0)
@@ -192,3 +199,27 @@ def test_finding_blas_searches_no_libraries_and_the_search_finds_the_same():
         addresses = {ctypes.cast(library.threads, ctypes.c_void_p).value for library in (own, found)}
         assert len(addresses) == 1
     """)
+
+
+@needs_two_cores
+def test_lapack_and_superlu_run_on_one_thread_and_free_their_memory_from_any():
+    run(
+        kernels="auto",
+        script="""
+        import gc, scipy.sparse
+        from gpucg.factor.lapack import base
+        from tests.support.problems import tree
+        solve_each, seen = base.LapackFactor._solve_each, set()
+        base.LapackFactor._solve_each = lambda *given: seen.add(min(limits())) or solve_each(*given)
+        A, before = tree(20_000), limits()
+        def resident():
+            return gpucg.machine._kilobytes("/proc/self/status", "VmRSS") >> 10
+        for round in range(45):
+            start = resident() if round == 5 else round > 5 and start
+            solver = in_thread(lambda: gpucg.Solver(A, M="cholesky"))
+            assert "SuperLU" in repr(solver) and solver.solve(noise(20_000)).iterations == 1
+            gc.collect()
+        assert resident() - start < 20, resident() - start
+        assert seen == {1} and limits() == before
+    """,
+    )

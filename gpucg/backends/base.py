@@ -13,13 +13,14 @@ from gpucg.machine import free_memory
 
 _SURELY_FITS = 1 << 25  # Asking the system would take longer than filling so many bytes is worth.
 _FLOATING = {name: np.dtype(name) for name in ("float32", "float64", "complex64", "complex128")}
+_BY_CODE = {dtype.char: dtype for dtype in _FLOATING.values()}
 
 
 def dtype_of(array: Array, name: str) -> DType:
     """The precision in which `array` is used: its own, or float64 for integers."""
     dtype: object = array.dtype
-    if dtype is FLOAT64:  # Asking NumPy for a name is slow.
-        return FLOAT64
+    if isinstance(dtype, np.dtype) and dtype.char in _BY_CODE:  # Asking NumPy for a name is slow.
+        return _BY_CODE[dtype.char]
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label in _FLOATING:
         return _FLOATING[label]
@@ -52,7 +53,7 @@ class Backend:
         return f"<gpucg backend {self.place}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Backend) and self.place == other.place
+        return self is other or (isinstance(other, Backend) and self.place == other.place)
 
     def __hash__(self) -> int:
         return hash(self.place)

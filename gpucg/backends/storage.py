@@ -30,6 +30,12 @@ def single_dtype(dtype: DType) -> DType:
 
 
 @functools.cache
+def name_of(dtype: DType) -> str:
+    """NumPy works it out anew each time."""
+    return dtype.name
+
+
+@functools.cache
 def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 

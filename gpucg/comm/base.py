@@ -8,6 +8,7 @@ from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, HostArray
 
 Spans = list[tuple[int, slice]]  # For each neighbour, its rank and its rows of a buffer.
+_UNGUARDED = contextlib.nullcontext()
 
 
 class Communicator:
@@ -63,7 +64,7 @@ class Communicator:
 
     def collective_errors(self) -> contextlib.AbstractContextManager[None]:
         """If the body raises on one process, raise on all. It may communicate only through this class."""
-        return contextlib.nullcontext()
+        return _UNGUARDED
 
 
 COMM_SELF = Communicator()

@@ -1,1 +1,1 @@
-"""The sparse Cholesky factor: its ordering and analysis on the host, and its two numeric forms."""
+"""The Cholesky factor: by SciPy's routines, or by fronts after an ordering and analysis on the host."""

@@ -1,4 +1,4 @@
-"""All that the factor needs to know of a pattern. Each part is worked out when it is first wanted."""
+"""All that the multifrontal factor needs to know of a pattern. Each part is worked out on first need."""
 
 import functools
 import math
@@ -10,15 +10,20 @@ import numpy as np
 
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Array, Csr, HostArray
-from gpucg.factor.base import Plan
+from gpucg.backends.storage import Array, Csr, DType, HostArray
+from gpucg.display import counted
+from gpucg.factor.base import Factor, Matrices, Plan
 from gpucg.factor.batched import BatchedPlan
 from gpucg.factor.graph import INDEX, Graph, complete_graph, graph_of
 from gpucg.factor.ordering import MinimumDegree, nested_dissection
 from gpucg.factor.size import Size, Timing, guess_flops
 from gpucg.factor.tree import FrontTree, tree_of
 from gpucg.forking import COMPILING, cached_property
+from gpucg.kernels.costs import COMPILING_PRICE
 from gpucg.kernels.host_loops import HostLoops
+from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import compiled_for, kernels_for
+from gpucg.operators.base import Operator
 
 MINIMUM_DEGREE = "minimum-degree"
 DISSECTION = "nested-dissection"
@@ -43,17 +48,54 @@ class Ordered(NamedTuple):
 class Analysis:
     """Threads may share it. What it returns depends on the arguments alone, never on earlier calls."""
 
-    def __init__(self, n: int, pattern: Csr | None, ordering: str, loops: HostLoops, timing: Timing) -> None:
-        """A dense matrix has no `pattern`."""
+    def __init__(self, n: int, pattern: Csr | None, ordering: str, kernels: Kernels, timing: Timing) -> None:
+        """A dense matrix has no `pattern`. The `timing` is that on the `kernels` of the solve."""
         self.n = n
         self.pattern = pattern and (pattern.indptr, pattern.indices)
         self.entries = pattern.entries if pattern else n * n
         self.ordering = ordering if pattern else "natural"
-        self.loops = loops
-        self.timing = timing
+        self.rent = (_INTERPRETED - 1) * _compiled_seconds(n, self.entries) if pattern else 0.0
+        if kernels.may_compile:
+            least = Size.guessed(n, 0.0)
+            self.rent += timing.of_all(least) - timing._replace(is_tuned=True).of_all(least)
+        is_on_host = kernels.may_compile or kernels.runs_host_loops
+        self._host_kernels = kernels if is_on_host else kernels_for(HOST)
+        self.is_compiled = self._host_kernels.runs_host_loops or (
+            self._host_kernels.may_compile and self.rent >= COMPILING_PRICE
+        )
+        self.timing = timing._replace(is_tuned=is_on_host and self.is_compiled)
         self._lock = threading.Lock()
         self._ordered: dict[str, Ordered] = {}
+        self._plans: dict[bool, Plan] = {}
         self._paused: MinimumDegree | None = None
+
+    @property
+    def loops(self) -> HostLoops:
+        """They are interpreted after all if compiling has failed."""
+        return HostLoops(compiled_for(self._host_kernels, self.rent))
+
+    @property
+    def name(self) -> str:
+        return f"{self.best.name} ordering, {counted(len(self.best.tree.pivots), 'front')}"
+
+    @property
+    def size(self) -> Size:
+        return self.best.size
+
+    @property
+    def saving_in_single(self) -> float:
+        return self.timing.saving_in_single(self.size)
+
+    def memory(self, dtype: DType) -> int:
+        return self.plan.memory(dtype, self.timing.matrices)
+
+    def factorise(
+        self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
+    ) -> tuple[Factor, Array]:
+        plan = self.plan
+        factor, pivots = plan.factorise(A, matrices, dtype, kernels)
+        factor.order = plan.layout.order
+        return factor, pivots
 
     @property
     def seconds(self) -> float:
@@ -94,11 +136,14 @@ class Analysis:
     def best(self) -> Ordered:
         return self.best_within(math.inf)
 
-    @cached_property
+    @property
     def plan(self) -> Plan:
-        if self.timing.is_tuned:
-            return _tuned_plan_class()(self._graph, self.best.tree, self.loops)
-        return BatchedPlan(self._graph, self.best.tree, self.loops)
+        loops = self.loops
+        is_tuned = self.timing.is_tuned and loops.is_compiled
+        if is_tuned not in self._plans:
+            kind = _tuned_plan_class() if is_tuned else BatchedPlan
+            self._plans[is_tuned] = kind(self._graph, self.best.tree, loops)
+        return self._plans[is_tuned]
 
     @cached_property
     def _on_host(self) -> tuple[HostArray, HostArray]:
@@ -111,8 +156,7 @@ class Analysis:
         return graph_of(*self._on_host, self.loops) if self.pattern else complete_graph(self.n)
 
     def _ordering_seconds(self, nodes: int, edges: int) -> float:
-        slowdown = 1 if self.loops.is_compiled else _INTERPRETED
-        return _PER_ANALYSIS + slowdown * (_PER_NODE * nodes + _PER_EDGE * edges)
+        return _PER_ANALYSIS + (1 if self.is_compiled else _INTERPRETED) * _compiled_seconds(nodes, edges)
 
     def _ordered_by(self, name: str, seconds: float) -> Ordered | None:
         """It may give up once the flops alone would take more `seconds`."""
@@ -134,6 +178,10 @@ class Analysis:
             self._paused = ordering if order is None else None
             return order
         return np.arange(self._graph.nodes, dtype=INDEX)
+
+
+def _compiled_seconds(nodes: int, edges: int) -> float:
+    return _PER_NODE * nodes + _PER_EDGE * edges
 
 
 @functools.cache

@@ -120,12 +120,13 @@ class _Factorisation:
         """The scaled lower triangle in the new numbering, sorted by where the entries go in the fronts."""
         xp = self.kernels.xp
         backend = self.kernels.backend
-        entries = xp.arange(matrices.indices.shape[0], dtype=matrices.indptr.dtype, device=backend.device)
-        rows = xp.searchsorted(matrices.indptr, entries, side="right") - 1
+        indptr, indices = matrices.pattern(xp)
+        entries = xp.arange(indices.shape[0], dtype=indptr.dtype, device=backend.device)
+        rows = xp.searchsorted(indptr, entries, side="right") - 1
         places = backend.asarray(self.plan.layout.places.astype(np.int64))
-        kept = xp.nonzero(xp.take(places, rows) >= xp.take(places, matrices.indices))[0]
+        kept = xp.nonzero(xp.take(places, rows) >= xp.take(places, indices))[0]
         rows = xp.take(rows, kept)
-        columns = xp.take(matrices.indices, kept)
+        columns = xp.take(indices, kept)
         values = xp.take(matrices.values, kept, axis=0) * xp.take(matrices.scales, rows, axis=0)
         values = backend.cast(values * xp.take(matrices.scales, columns, axis=0), self.dtype)
 

@@ -27,6 +27,7 @@ _VISITS_PER_SORTED_ENTRY = 400
 _BATCHED_FLOPS = 4  # It pads the fronts, and works on both of their triangles.
 _SWEEP_VISITS = 1.3  # The tuned form reads each entry once in each sweep, and has no indices.
 _FURTHER_COLUMN = 0.03
+SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
 
 
 class Size(NamedTuple):
@@ -72,6 +73,9 @@ class Timing(NamedTuple):
     def of_all(self, size: Size) -> float:
         # The tuned form does not apply M again once CG has met its target.
         return self.of_factorising(size) + (1 if self.is_tuned else 2) * self.of_substituting(size)
+
+    def saving_in_single(self, size: Size) -> float:
+        return size.flops * self.per_flop / 2 - SINGLE_STEPS * self.of_substituting(size)
 
     def of_factorising(self, size: Size) -> float:
         if self.is_tuned:

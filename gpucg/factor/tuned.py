@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Block, DType, HostArray, real_dtype
-from gpucg.factor.base import Factor, Matrices, null_pivot, rounding_of
+from gpucg.factor.base import Factor, Matrices, lift_for, null_pivot, rounding_of
 from gpucg.factor.gathering import with_gatherers
 from gpucg.factor.graph import INDEX, Graph
 from gpucg.factor.layout import layout_of, sorted_by_key, starts_of
@@ -32,8 +32,6 @@ from gpucg.operators.inverse import ApproximateInverse
 
 _LOOP = "plain.gpucg.kernels.cpu.loops.multifrontal.factorise"
 _WORK_PER_CALL = 5e9  # That is a fraction of a second, after which Python can see Ctrl-C.
-_HEADROOM = 8  # Bits above a lifted front. No entry of a definite matrix exceeds its unit diagonal.
-_SEED_GROWTH = 256  # Dividing by small pivots makes the seed's traces larger than it is.
 _LEAST_JOB = 3e7  # A thread's share of a stack must have this much work.
 _THREADED_TOP = (
     3e8  # With fewer flops at the top of the tree, waking BLAS's threads costs more than it saves.
@@ -41,7 +39,7 @@ _THREADED_TOP = (
 
 
 class TunedFactor(Factor):
-    cache_bound = True
+    cache_bound = needs_tuned_kernels = True
 
     def __init__(self, A: Operator, panels: Panels) -> None:
         super().__init__(HOST, A.rows, A.dtype)
@@ -49,14 +47,8 @@ class TunedFactor(Factor):
         self.batch_shape = A.batch_shape
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        if isinstance(kernels, CpuKernels):
-            kernels.substitute(self.panels, v, out)
-            return
-        # A solve with few columns may be too small for the tuned kernels, although its set-up was not.
-        tuned = CpuKernels(HOST)
-        result = tuned.zeros_like(v)
-        tuned.substitute(self.panels, tuned.view(v.array, v.dtype), result)
-        kernels.assign(out, result.array)
+        assert isinstance(kernels, CpuKernels)
+        kernels.substitute(self.panels, v, out)
 
     def for_columns(self, columns: HostArray) -> ApproximateInverse:
         if not self.batch_shape:
@@ -132,19 +124,14 @@ class _Factorisation:
 
         data = matrices.values if matrices.values.flags.forc else np.ascontiguousarray(matrices.values)
         steps = [stride // data.itemsize for stride in data.strides]
-        pattern = [np.ascontiguousarray(part, INDEX) for part in (matrices.indptr, matrices.indices)]
+        pattern = [np.ascontiguousarray(part, INDEX) for part in matrices.pattern(np)]
         self.matrix = *pattern, data.ravel("K"), *steps, self.scales
 
         self.numbers = np.zeros(len(Number), dtype)
         self.numbers[Number.MINUS_ONE] = -1
         self.numbers[Number.ONE] = 1
         self.numbers[Number.NULL_PIVOT] = null_pivot(rounding)
-        limits = np.finfo(dtype)
-        lift = 2.0 ** ((limits.maxexp - _HEADROOM) // 2)
-        seed_of_factor = 4 * float(limits.smallest_normal) ** 0.5
-        self.numbers[Number.LIFT] = lift
-        self.numbers[Number.SEED] = seed_of_factor * lift
-        self.numbers[Number.NEGLIGIBLE] = _SEED_GROWTH * seed_of_factor / lift
+        self.numbers[[Number.LIFT, Number.SEED, Number.NEGLIGIBLE]] = lift_for(dtype)
 
     def compile(self) -> None:
         """A call without fronts compiles the loop here, where Ctrl-C can end that and BLAS is not limited."""

@@ -13,7 +13,7 @@ from gpucg.kernels.protocol import Kernels
 
 
 def read(kernels: Kernels, array: Array) -> HostArray:
-    return np.array(kernels.backend.to_numpy(array), dtype=np.float64)
+    return np.array(kernels.backend.to_numpy(array), np.float64)
 
 
 def exponent_of(magnitude: HostArray) -> HostArray:
@@ -27,8 +27,10 @@ def if_extreme(exponent: HostArray, dtype: DType) -> HostArray:
 
 
 def all_between(low: float, values: HostArray, high: float) -> bool:
-    """NaN is not. Python's numbers are used because NumPy takes microseconds even for one."""
-    return all(low < value < high for value in values.tolist())
+    """NaN is not. NumPy takes microseconds even for one number, so Python compares that."""
+    if len(values) == 1:
+        return bool(low < values.item() < high)
+    return bool(low < values.min(initial=math.inf) and values.max(initial=-math.inf) < high)
 
 
 def extreme_exponent(magnitude: HostArray, dtype: DType) -> HostArray:
@@ -89,6 +91,8 @@ def norms(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
         return np.sqrt(squares)
     doubtful = ~((squares > least) & np.isfinite(squares))
     peak = max_abs(kernels, comm, block)
+    if not np.count_nonzero(doubtful & (peak != 0)):
+        return np.sqrt(squares)
     exponent = np.where(doubtful, exponent_of(peak), 0)
     if exponent.any():
         scaled = kernels.load(block.array, block.dtype)

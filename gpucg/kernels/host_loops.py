@@ -1,20 +1,16 @@
-"""Running the loops of `graphs`: compiled if that is possible and repays it, and otherwise by Python."""
+"""Running the loops of `graphs`: compiled, or by Python."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpucg.backends.host import HOST
 from gpucg.backends.storage import HostArray
 from gpucg.kernels.protocol import Kernels
-from gpucg.kernels.select import kernels_for
 
 
 class HostLoops:
-    def __init__(self, kernels: Kernels, entries: int) -> None:
-        """`kernels` are those of the solve, and `entries` is the size of the graph."""
-        if not kernels.runs_host_loops:
-            kernels = kernels_for(HOST, "auto", entries)
+    def __init__(self, kernels: Kernels) -> None:
+        """They are compiled if these kernels of the host are."""
         self.is_compiled = kernels.kind == "tuned"
         self.threads = kernels.threads
 

@@ -1,40 +1,93 @@
-"""Picking the kernel set for a backend."""
+"""Picking the kernel set for a backend, and buying the compiled one once it pays."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import TypeVar
 
+from gpucg.arguments import check_choice
 from gpucg.backends.base import Backend
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.host import HOST
-from gpucg.forking import COMPILING
+from gpucg.forking import COMPILING, cached_property
+from gpucg.kernels.costs import COMPILING_PRICE, TUNED_CPU, DeviceCosts, on_threads
 from gpucg.kernels.portable.kernels import PortableKernels
+from gpucg.kernels.portable.on_numpy import NumpyKernels
 from gpucg.kernels.portable.sparse import SparseKernels
-from gpucg.kernels.portable.tiny import TinyKernels
 from gpucg.kernels.protocol import CompileError, CudaFaultError, Kernels
+from gpucg.machine import thread_count
 from gpucg.status import warn
-
-# Below this many numbers per iteration, a solve is over before compiled code could even be loaded.
-TUNED_FROM = 2500
 
 _Result = TypeVar("_Result")
 _compile_faults: list[str] = []
 
 
-def kernels_for(backend: Backend, mode: str = "auto", size: int = 0) -> Kernels:
-    """A fresh kernel set for one call that touches about `size` numbers in each iteration."""
+class UncompiledKernels(NumpyKernels):
+    """They state the costs of the tuned kernels. What they take beyond those is charged as rent."""
+
+    may_compile = True
+
+    @property
+    def costs(self) -> DeviceCosts:
+        return self._tuned_costs
+
+    @cached_property
+    def _tuned_costs(self) -> DeviceCosts:
+        return on_threads(TUNED_CPU, thread_count())
+
+
+class Compiling:
+    """The purchase of the tuned kernels, within one call. It is made once the rent has reached the price."""
+
+    def __init__(self, kernels: Kernels, sure_rent: float = 0.0) -> None:
+        self.kernels = compiled_for(kernels, sure_rent)
+        self._paid = sure_rent
+
+    @property
+    def is_open(self) -> bool:
+        return self.kernels.may_compile
+
+    @property
+    def price(self) -> float:
+        """The most that is still to be paid."""
+        return COMPILING_PRICE - self._paid if self.kernels.may_compile else 0.0
+
+    def charge(self, rent: float) -> None:
+        self._paid += rent
+        self.kernels = compiled_for(self.kernels, self._paid)
+
+    def buy(self) -> None:
+        self.charge(math.inf)
+
+
+def kernel_mode(mode: str) -> str:
+    """The argument `kernels`, with what the environment says that "auto" means."""
+    chosen = os.environ.get("GPUCG_KERNELS", "").strip().lower() if mode == "auto" else ""
+    return check_choice("GPUCG_KERNELS", chosen, ("auto", "portable", "tuned")) if chosen else mode
+
+
+def kernels_for(backend: Backend, mode: str = "auto") -> Kernels:
+    """A fresh kernel set for one call."""
+    chosen = kernel_mode(mode)
+    if backend is HOST:
+        if chosen == "auto":
+            return NumpyKernels(HOST) if _compile_faults else UncompiledKernels(HOST)
+        return _cpu_kernels(mode) if chosen == "tuned" else NumpyKernels(HOST)
     if isinstance(backend, CudaBackend):
         from gpucg.kernels.cuda.trust import trusted_kernels
 
-        return trusted_kernels(backend, mode)
-    if backend is HOST and mode != "portable":
-        return TinyKernels(backend) if mode == "auto" and size < TUNED_FROM else _cpu_kernels(mode)
+        return trusted_kernels(backend, "portable" if chosen == "portable" else mode)
     if mode == "tuned":
         raise ValueError(
             f"kernels is 'tuned', but {backend.place} has only the portable kernels; use kernels='auto'."
         )
     return PortableKernels(backend)
+
+
+def compiled_for(kernels: Kernels, rent: float) -> Kernels:
+    """The tuned kernels in place of uncompiled ones, if work of this rent repays them."""
+    return _cpu_kernels("auto") if kernels.may_compile and rent >= COMPILING_PRICE else kernels
 
 
 def sparse_kernels_for(kernels: Kernels) -> SparseKernels:
@@ -64,7 +117,7 @@ def _cpu_kernels(mode: str) -> Kernels:
         raise RuntimeError(
             f"kernels is 'tuned', but they cannot be compiled ({_compile_faults[0]}); use 'auto'."
         )
-    return PortableKernels(HOST)
+    return NumpyKernels(HOST)
 
 
 @functools.cache

@@ -24,6 +24,14 @@ class BlockConjugateGradients(Recurrence):
         self.steps, self.scalars = self.kernels.block_steps(self.r, table)
         self.replayable = system.replayable and self.steps.replayable
 
+    def move_to(self, system: System, table: HostArray) -> None:
+        C = self.steps.C
+        super().move_to(system, table)
+        self.steps.C[...] = C
+
+    def detach(self) -> list[Block]:
+        return [self.r, self.w, self.s, self.t, self.u]
+
     def step(self) -> None:
         # T = A S;  ξ = (Sᴴ T)⁻¹;  X += S ξ C;  V = W − T ξ. Finished systems still lend directions.
         self.system.A.multiply(self.kernels, self.s, self.t)

@@ -1,6 +1,6 @@
 """The conjugate-gradient recurrence: independent systems that share each product."""
 
-import contextlib
+import functools
 
 from gpucg.backends.storage import Block, HostArray
 from gpucg.kernels.protocol.iteration import Step
@@ -40,13 +40,18 @@ class ConjugateGradients(Recurrence):
         scalars = self.scalars
         allreduce = self.system.A.comm.kernel_allreduce
         # r −= α q;  z = M r;  β = r·z / ρ;  ρ = r·z
-        if self.fused:
+        M = self.system.M
+        if M is None or self.weights is not None:
             kernels.update_residual(self.r, self.q, self.weights, scalars, allreduce)
             z = self.r  # The weights are applied on the fly.
         else:
             kernels.step_residual(self.r, self.q, scalars)
-            with kernels.unless_target_met(self.r, scalars) if self._may_skip_M else contextlib.nullcontext():
-                z = self.system.precondition(self.r, out=self.q)
+            z = self.q
+            precondition = functools.partial(M.multiply, kernels, self.r, z)
+            if self._may_skip_M:
+                kernels.unless_target_met(self.r, scalars, precondition)
+            else:
+                precondition()
             kernels.residual_products(self.r, z, scalars, allreduce)
         # x += α p;  p = z + β p
         kernels.update_iterate(self.x, self.p, z, self.weights, scalars)
@@ -56,8 +61,8 @@ class ConjugateGradients(Recurrence):
         M = system.M
         self.q = self.kernels.zeros_like(self.r)
         self.weights = None if M is None else M.row_weights(self.r.dtype)
-        self.fused = M is None or self.weights is not None
-        self._may_skip_M = M is not None and M.is_expensive and not system.wants_last_rho
+        self._may_skip_M = bool(M and M.is_expensive) and not system.wants_last_rho
+        self._may_skip_M &= not system.A.comm.distributed  # A rank knows only its own part of r·r.
 
     def detach(self) -> list[Block]:
         del self.q

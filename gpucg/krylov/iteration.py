@@ -15,6 +15,7 @@ from gpucg.krylov.recurrence_cache import RecurrenceCache
 from gpucg.status import Status
 
 _INTERVAL = LOG_SLOTS - 1
+_DROPPING_COST_OF_RANKS = 6  # They must all drop the same columns at once, whatever their kernels.
 _EXPENSIVE_INTERVAL = 2  # A GPU cannot stop by itself, and would waste the steps up to the next read.
 
 
@@ -53,12 +54,29 @@ class Iteration:
         self._recurrence = self._cache.start(method, system, r, self._final.copy())
         self._read()
 
+    @property
+    def steps(self) -> int:
+        """Those of the column that has taken the most."""
+        return int(self._table[Row.STEPS].max())
+
+    @property
+    def width(self) -> int:
+        """The columns that a step now works on."""
+        return len(self._live)
+
+    def move_to(self, system: System) -> None:
+        """Go on undisturbed with the kernels of this system, which is otherwise the same."""
+        self.system = system
+        if len(self._active.columns) < self._final.shape[1]:
+            system = system.for_columns(self._active.columns)
+        self._recurrence.move_to(system, self._table)
+
     def advance(self, budget: float = math.inf) -> bool:
         """Go on until it has taken `budget` steps in all, and say whether it has only paused."""
         system = self.system
         recurrence = self._recurrence
         while np.count_nonzero(self._live) and not self._is_stopped:
-            allowed = budget - max(self._table[Row.STEPS].tolist())
+            allowed = budget - self.steps
             if allowed <= 0:
                 return True
             steps = self._steps_until_next_read(allowed)
@@ -93,14 +111,14 @@ class Iteration:
     def _steps_until_next_read(self, allowed: float) -> int:
         system = self.system
         table = self._table
-        most = [allowed, max((table[Row.LIMIT] - table[Row.STEPS])[self._live].tolist())]
+        most = [allowed, (table[Row.LIMIT] - table[Row.STEPS])[self._live].max()]
         most += [observer.interval for observer in self.observers]
         if system.M and system.M.is_expensive and not system.kernels.backend.on_host:
             most.append(1 if system.M.is_exact else _EXPENSIVE_INTERVAL)
         if system.project:
             most.append(_INTERVAL)
         if len(self._live) > 1:  # Some columns may finish early, and should then be dropped.
-            most.append(max(_INTERVAL, int(table[Row.STEPS].max()) // 4))
+            most.append(max(_INTERVAL, self.steps // 4))
         return math.ceil(min(most))
 
 
@@ -133,10 +151,13 @@ class _ActiveColumns:
         steps = int(table[Row.STEPS].max())
         self._waste += (steps - np.maximum(table[Row.STEPS, ~live], self._steps)).sum()
         self._steps = steps
-        if self._waste < kernels.dropping_cost * len(self.columns):
+        A = recurrence.system.A
+        cost = _DROPPING_COST_OF_RANKS if A.comm.distributed else kernels.dropping_cost
+        if self._waste < cost * len(self.columns):
             return
         width = int(live.sum())
-        if recurrence.system.A.diagonal is not None:  # A user's function gets no finished column at all.
+        # A user's function gets no finished column at all.
+        if A.diagonal is not None and not A.comm.distributed:
             width = kernels.width_after_dropping(width, recurrence.x.dtype)
         if width >= len(self.columns):
             return

@@ -73,6 +73,13 @@ class Recurrence:
         self.cache_key = None
         self._repeat = None
 
+    def move_to(self, system: System, table: HostArray) -> None:
+        """Go on with the kernels of this system, which work on the same device."""
+        self.release()
+        for block in (self.x, *self.detach()):
+            block.array = system.kernels.load(block.array, block.dtype).array
+        self.attach(system, table)
+
     def advance(self, most: int) -> None:
         """Take between 1 and `most` steps."""
         if self._repeat is None:

@@ -1,6 +1,5 @@
 """Solving all the systems of one call, a chunk of columns at a time."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -48,7 +47,7 @@ def run(problem: Problem, monitor: Monitor | None, recycler: Recycler | None) ->
             x = home.xp.empty((problem.layout.rows, count), dtype=problem.dtype)
         width = min(width, _plan(problem, every_step=False)[0])
 
-    ladder = setup.ladder and setup.ladder.copy()
+    ladder = setup.ladder and setup.ladder.copy(problem.compiling)
     outcomes = []
     start = 0
     while start < count:
@@ -81,9 +80,12 @@ def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outco
         empty = home.cast(np.zeros((problem.layout.rows, 0)), problem.dtype)
         with home.activate():
             x = columns.join(home, [outcome.x for outcome in outcomes] or [empty])
-    advice = [
-        np.full(len(each.status), "", object) if each.advice is None else each.advice for each in outcomes
-    ]
+    advice = None
+    if any(each.advice is not None for each in outcomes):
+        texts = (
+            np.full(len(each.status), "", object) if each.advice is None else each.advice for each in outcomes
+        )
+        advice = joined(texts, object)
     return Outcome(
         x=x,
         status=joined((outcome.status for outcome in outcomes), np.int64),
@@ -92,7 +94,7 @@ def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outco
         tested_norm=joined((outcome.tested_norm for outcome in outcomes), np.float64),
         tolerance=joined((outcome.tolerance for outcome in outcomes), np.float64),
         b_norm=joined((outcome.b_norm for outcome in outcomes), np.float64),
-        advice=joined(advice, object),
+        advice=advice,
         strategies=[each for outcome in outcomes for each in outcome.strategies] or [problem.setup.strategy],
     )
 
@@ -107,7 +109,7 @@ def _solve_chunk(chunk: Chunk, policy: Policy, monitor: Monitor | None, recycler
     equations.given_A = chunk.given_A
     solution = Solution(equations, chunk.first_guess())
     rounds = Rounds(problem, chunk.columns, monitor)
-    policy.first_look(solution.norm[solution.running], equations.tolerance[solution.running])
+    policy.first_look(solution.running, solution.norm, equations.tolerance)
 
     recycling = None
     M = policy.strategy.M.operator
@@ -117,8 +119,11 @@ def _solve_chunk(chunk: Chunk, policy: Policy, monitor: Monitor | None, recycler
         rounds.snapshots = recycling.snapshots
     start_norm = solution.norm
     refine(solution, policy, rounds)
-    rate = _iterations_per_digit(solution, start_norm)
-    _judge_preconditioner(setup, policy, rate)
+    first_M = policy.strategies[0].M.operator
+    can_go_stale = bool(first_M and first_M.can_go_stale)
+    rate = _iterations_per_digit(solution, start_norm) if recycling or can_go_stale else None
+    if can_go_stale:
+        _judge_preconditioner(setup, policy, rate)
     tested = refine_small_rows(solution, policy, rounds)
     if recycling:
         recycling.learn(solution, policy, rate)
@@ -147,18 +152,18 @@ def _solve_chunk(chunk: Chunk, policy: Policy, monitor: Monitor | None, recycler
 def _iterations_per_digit(solution: Solution, start_norm: HostArray) -> float | None:
     """None if no column has gained enough digits to tell."""
     end_norm = np.maximum(solution.norm, solution.equations.tolerance)
-    figures = zip(solution.iterations.tolist(), start_norm.tolist(), end_norm.tolist(), strict=True)
-    rates = [steps / math.log10(start / end) for steps, start, end in figures if 0 < _TELLING * end < start]
-    return sum(rates) / len(rates) if rates else None
+    is_telling = (end_norm > 0) & (_TELLING * end_norm < start_norm)
+    digits = np.log10(start_norm[is_telling] / end_norm[is_telling])
+    return float(np.mean(solution.iterations[is_telling] / digits)) if len(digits) else None
 
 
 def _judge_preconditioner(setup: Setup, policy: Policy, rate: float | None) -> None:
     """The next `Solver.update` learns from it whether M has gone stale."""
     M = policy.strategies[0].M.operator
-    if M and M.can_go_stale:
-        if rate:
-            setup.rates.record(rate)
-        setup.rates.was_given_up |= M.is_reused and policy.strategy.M.operator is not M
+    assert M
+    if rate:
+        setup.rates.record(rate)
+    setup.rates.was_given_up |= M.is_reused and policy.strategy.M.operator is not M
 
 
 def _plan(problem: Problem, every_step: bool) -> tuple[int, type[Recurrence]]:

@@ -185,5 +185,5 @@ def conjugate_directions(A: Any, b: Any, D: Any, *, x0: Any = None) -> SolveResu
             f"x is the minimiser over {count} of {operator.rows} directions; "
             f"the residual norm is at most {norm.max():.2e}."
         )
-    answer = layout.unfold([layout.home.asarray(solution.x.array)])
+    answer = layout.unfold(layout.home.asarray(solution.x.array))
     return SolveResult(answer, not status.any(), status, iterations, norm, message, kernels.label)

@@ -45,7 +45,7 @@ def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Probl
         b = layout.fold("b", b)
         if x0 is not None:
             x0 = layout.fold("x0", x0)
-        kernels = setups.kernels(setup, math.prod(b.shape))
+        compiling = setups.compiling(setup, layout.columns, dtype)
 
     rtol = default_rtol(dtype) if options.rtol is None else options.rtol
     maxiter = default_maxiter(options.maxiter, setup.size)
@@ -59,5 +59,4 @@ def prepare(setups: SetupCache, b: Any, x0: Any, options: SolveOptions) -> Probl
         atol=options.atol,
         maxiter=maxiter,
     )
-    kernels.dropping_cost = int(comm.max(kernels.dropping_cost))  # All ranks must drop columns together.
-    return Problem(setup, kernels, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)
+    return Problem(setup, compiling, layout, b, x0, dtype, options.method, rtol, options.atol, maxiter)

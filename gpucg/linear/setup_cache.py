@@ -1,5 +1,6 @@
 """The user's A and options, and the set-ups that have been made of them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,13 @@ from gpucg.backends.base import dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
-from gpucg.backends.storage import FLOAT64
+from gpucg.backends.storage import FLOAT64, DType
 from gpucg.comm.select import communicator_for
-from gpucg.kernels.protocol import Kernels
-from gpucg.kernels.select import kernels_for
+from gpucg.kernels.costs import sure_rent
+from gpucg.kernels.select import Compiling, kernels_for
 from gpucg.linear.options import SetupOptions
 from gpucg.linear.recycling.recycler import Recycler
-from gpucg.linear.system.setup import SOLVES_OF_A_SOLVER, Expected, Setup
+from gpucg.linear.system.setup import Expected, Setup
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import as_array, declared_dtype, is_action
 from gpucg.preconditioners.amg import AMG
@@ -64,6 +65,8 @@ class SetupCache:
         )
 
     def get(self, b: Any, columns: int, earlier: Setup | None = None) -> Setup:
+        if None in self.made:  # A stored matrix has only one.
+            return self.made[None]
         A = self.A
         home = backend_of(b)
         origin = (backend_of_operator(A, home) if self._has_device else None) or home or HOST
@@ -81,10 +84,13 @@ class SetupCache:
             )
         return self.made[key]
 
-    def kernels(self, setup: Setup, numbers: int) -> Kernels:
-        """For a b of so many numbers."""
-        solves = SOLVES_OF_A_SOLVER if self.keep and setup.A.matrix and not setup.A.batch_shape else 1
-        return kernels_for(setup.backend, self.options.kernels, solves * (setup.A.entries + numbers))
+    def compiling(self, setup: Setup, columns: int, dtype: DType) -> Compiling:
+        """The kernels for a solve of so many columns."""
+        A = setup.A
+        rent = math.inf
+        if setup.compiling.is_open:
+            rent = sure_rent(A.rows, columns, dtype.itemsize, A.matrix.entries if A.matrix else 0)
+        return Compiling(kernels_for(setup.backend, self.options.kernels), rent)
 
 
 def _outline(M: Any) -> object:

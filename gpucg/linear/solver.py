@@ -281,8 +281,8 @@ def solve(
     check : bool
         Refuse a stored matrix that is not Hermitian up to rounding.
     kernels : {"auto", "portable", "tuned"}
-        The portable kernels use only the array API, and the tuned ones are compiled. ``"auto"`` takes the
-        tuned ones, unless the problem is tiny and on the CPU, or they cannot be compiled.
+        The portable kernels use only the array library, and the tuned ones are compiled. On the CPU,
+        ``"auto"`` compiles only for work that repays it. ``GPUCG_KERNELS`` decides what ``"auto"`` means.
     precision : {"full", "mixed"}
         ``"mixed"`` iterates in single precision and corrects in double, to the same tolerance.
     nullspace : array (n,) or (n, m), optional

@@ -22,7 +22,7 @@ from gpucg.nonlinear.bounds import Box
 from gpucg.nonlinear.directions.base import Direction
 from gpucg.nonlinear.looks import Looks
 from gpucg.nonlinear.objective import EvaluationsSpentError, Objective
-from gpucg.nonlinear.problems import Problems, problems_for, record
+from gpucg.nonlinear.problems import Problems, record
 from gpucg.status import RUNNING, Status
 
 _SADDLE_TRIALS = 15
@@ -87,6 +87,9 @@ class Driver:
                     self._count_evaluations()
                 if not (events & state.GOES_ON or self._looks.point):
                     break
+                if self.space.charge_round():
+                    self.problems.compile()
+                    self.direction.take_up_kernels(self.problems)
                 trial = self._evaluate(self.problems.coefficients.search.step, self._looks.point)
                 events = self._decide_and_act(trial, rules.AT_TRIAL)
                 if self._looks.point:
@@ -110,7 +113,9 @@ class Driver:
         settings = self._settings()
         kind = type(self.search)
         formulas = state.Formulas(kind.judge, kind.next_step, self.direction.beta)
-        self.problems = problems_for(self.space.count, settings, formulas)
+        self.problems = Problems(
+            self.space.count, settings, formulas, self.space.compiling.kernels.runs_host_loops
+        )
         self._looks = Looks(objective, self.problems, may_converge=self.limits.gtol is None)
         each = self.problems.each
         x_norm = self.space.max_abs(self.x)

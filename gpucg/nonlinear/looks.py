@@ -3,6 +3,8 @@
 A look holds its problems still, and puts its own points in their place. So the rest of a batch goes on.
 """
 
+from typing import Any
+
 import numpy as np
 
 from gpucg.backends.storage import FLOAT32, Block, HostArray
@@ -24,7 +26,7 @@ class Looks:
 
     def __init__(self, objective: Objective, problems: Problems, may_converge: bool) -> None:
         self.objective = objective
-        self.each = problems.each
+        self.problems = problems
         self.may_converge = may_converge
         self._is_on = may_converge or bool(objective.differences)
         # An exact gradient in double precision is rarely noise, so only its failures are looked into.
@@ -44,6 +46,10 @@ class Looks:
             return self._has_open_failure()
         is_idle = (progress.status == RUNNING) & (progress.idle_trials >= progress.patience)
         return np.asarray(is_idle | self._has_open_failure())
+
+    @property
+    def each(self) -> Any:
+        return self.problems.each
 
     def is_open(self) -> HostArray:
         """Which problems still have a use for evaluations."""

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.host import HOST
 from gpucg.backends.storage import HostArray
 from gpucg.kernels.protocol.minimization import Evaluation
-from gpucg.kernels.select import TUNED_FROM, kernels_for
 from gpucg.nonlinear import rules
 from gpucg.nonlinear.state import Formulas, ProblemState, Settings
 
-COMPILED_FROM = 64  # For fewer problems, Python decides in about the time of a round's other work.
+_COMPILED_FROM = 64  # For fewer problems, Python decides in about the time of a round's other work.
+_RENT_OF_PROBLEM = 2e-5  # The seconds in which Python decides for one problem in one round.
 _WORK_PER_PROBLEM = 100
 _NUMBER_TYPES = {float: np.float64, int: int, bool: bool}
 
@@ -94,46 +93,52 @@ class Problems:
     each: Any
     coefficients: Any
 
-    def decide(self, seen: HostArray, place: int) -> int:
-        """`seen` has the rows of an `Evaluation`. This gives the union of the events."""
-        raise NotImplementedError
-
-
-class InterpretedProblems(Problems):
-    def __init__(self, count: int, settings: Settings, formulas: Formulas) -> None:
+    def __init__(self, count: int, settings: Settings, formulas: Formulas, is_compiled: bool) -> None:
         self._settings = settings
         self._formulas = formulas
-        self._states = [record(ProblemState) for _ in range(count)]
-        self.each = _FieldsOfObjects(self._states)
-        self.coefficients = self._states[0] if count == 1 else self.each
+        self._records: HostArray | None = None  # The states, once the rules are compiled.
+        if is_compiled and count >= _COMPILED_FROM:
+            self._keep_as_records(np.zeros(count, _dtype_of(ProblemState)))
+        else:
+            self._states = [record(ProblemState) for _ in range(count)]
+            self.each = _FieldsOfObjects(self._states)
+            self.coefficients = self._states[0] if count == 1 else self.each
+
+    @property
+    def are_compiled(self) -> bool:
+        return self._records is not None
+
+    def compile(self) -> None:
+        """Go on with the compiled rules, if there are enough problems. `each` becomes another object."""
+        if not self.are_compiled and len(self._states) >= _COMPILED_FROM:
+            self._keep_as_records(np.array(list(map(_as_tuple, self._states)), _dtype_of(ProblemState)))
 
     def decide(self, seen: HostArray, place: int) -> int:
+        """`seen` has the rows of an `Evaluation`. This gives the union of the events."""
+        if self._records is not None:
+            return self._decide_compiled(self._records, seen, place)
         events = 0
         for column, problem in enumerate(self._states):
             evaluation = Evaluation._make(seen[:, column])
             events |= rules.decide(problem, evaluation, self._settings, self._formulas, place)
         return events
 
+    def _keep_as_records(self, records: HostArray) -> None:
+        self._records = records
+        self._settings_record = np.array([_as_tuple(self._settings)], _dtype_of(Settings))
+        self.each = self.coefficients = _FieldsOfArray(records)
 
-class CompiledProblems(Problems):
-    def __init__(self, count: int, settings: Settings, formulas: Formulas) -> None:
-        self._settings = np.array([_as_tuple(settings)], _dtype_of(Settings))
-        self._formulas = formulas
-        self._states = np.zeros(count, _dtype_of(ProblemState))
-        self.each = self.coefficients = _FieldsOfArray(self._states)
-
-    def decide(self, seen: HostArray, place: int) -> int:
+    def _decide_compiled(self, records: HostArray, seen: HostArray, place: int) -> int:
         from gpucg.kernels.cpu.runtime.program import run_over_rows
 
-        count = len(self._states)
+        count = len(records)
         evaluations = seen.T.copy().view(_dtype_of(Evaluation))
         events = np.empty(count, np.int64)
-        arguments = self._states, evaluations, self._settings, *self._formulas, place, events
+        arguments = records, evaluations, self._settings_record, *self._formulas, place, events
         run_over_rows(f"rows.{rules.__name__}.decide_row", count, _WORK_PER_PROBLEM * count, *arguments)
         return int(np.bitwise_or.reduce(events))
 
 
-def problems_for(count: int, settings: Settings, formulas: Formulas) -> Problems:
-    if count >= COMPILED_FROM and kernels_for(HOST, "auto", TUNED_FROM).kind == "tuned":
-        return CompiledProblems(count, settings, formulas)
-    return InterpretedProblems(count, settings, formulas)
+def rent_of_rules(count: int) -> float:
+    """The seconds that a round takes more if its rules are not compiled."""
+    return _RENT_OF_PROBLEM * count if count >= _COMPILED_FROM else 0.0

@@ -11,10 +11,13 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.comm.base import Communicator
 from gpucg.kernels import columns
+from gpucg.kernels.costs import SURE_STEPS, step_rent
 from gpucg.kernels.protocol.vectors import Coefficient
-from gpucg.kernels.select import TUNED_FROM, kernels_for
-from gpucg.nonlinear.problems import COMPILED_FROM
+from gpucg.kernels.select import Compiling, kernels_for
+from gpucg.nonlinear.problems import rent_of_rules
 from gpucg.operators.placement import Placement
+
+_STEPS_PER_ROUND = 2  # The vector work of a round is that of so many steps of linear CG.
 
 
 class Space:
@@ -30,10 +33,26 @@ class Space:
         self.library = placement.library
         self.comm = comm.on(self.backend)
         self.size = sum(comm.allgather(self.rows))
-        # A batch that compiles its rules may as well compile its kernels.
-        numbers = TUNED_FROM if self.count >= COMPILED_FROM else self.rows * self.count // 4
-        self.kernels = kernels_for(self.backend, "auto", numbers)
+        # The rules run on the host, whatever the device.
+        block_bytes = self.rows * self.count * self.dtype.itemsize if self.backend is HOST else 0
+        self._step_rent = step_rent(block_bytes, 0, self.count, 0)
+        self._round_rent = _STEPS_PER_ROUND * self._step_rent + rent_of_rules(self.count)
+        self.compiling = Compiling(kernels_for(HOST), SURE_STEPS * self._round_rent)
+        self.kernels = self.compiling.kernels if self.backend is HOST else kernels_for(self.backend)
+        self._charged_steps = 0
         self._is_lone_on_host = self.library is HOST and self.backend is HOST and self.count == 1
+
+    def charge_round(self) -> bool:
+        """Pay its rent, and that of the linear steps within it. It says whether this has bought compiling."""
+        if not self.compiling.is_open:
+            return False
+        self.compiling.charge(
+            self._round_rent + self._step_rent * (self.kernels.steps_taken - self._charged_steps)
+        )
+        self._charged_steps = self.kernels.steps_taken
+        if self.backend is HOST:
+            self.kernels = self.compiling.kernels
+        return self.compiling.kernels.runs_host_loops
 
     def zeros(self) -> Block:
         return self.kernels.zeros(self.rows, self.count, self.dtype)

@@ -9,6 +9,7 @@ from gpucg.backends.storage import Array, Block, Csr, DType, HostArray
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 
+_CACHED_ROWS = 64  # So small a matrix stays in cache, and gains nothing from wide blocks.
 _ENTRIES_AT_ONCE = 1 << 22  # Bounds the double-precision copy of a single-precision matrix.
 
 
@@ -18,6 +19,7 @@ class Dense(Operator):
         self.values = Casts(backend, matrix)
         self.diagonal = diagonal
         self.entries = self.rows**2
+        self.cache_bound = backend.on_host and self.rows <= _CACHED_ROWS
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.multiply_dense(self.values(v.dtype), v, out)

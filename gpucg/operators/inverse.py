@@ -1,6 +1,7 @@
 """A preconditioner as CG applies it, and what it promises."""
 
 from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.kernels.costs import step_rent
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
@@ -10,6 +11,7 @@ class ApproximateInverse(Operator):
     is_rounded = False  # It is less precise than A, and so may be what fails.
     is_exact = False  # It is the inverse of A up to rounding.
     is_singular = False  # It may add any multiple of a null vector of A to an answer.
+    needs_tuned_kernels = False  # No others can apply it.
     can_go_stale = False  # It keeps parts through `Solver.update` that may stop fitting.
     is_reused = False  # It has such parts from an earlier matrix.
     patience: int | None = None  # It has failed if CG needs more steps than this.
@@ -19,6 +21,12 @@ class ApproximateInverse(Operator):
     def row_weights(self, dtype: DType) -> Array | None:
         """The diagonal, (n, 1) or for a stack (n, k), if there is nothing else; kernels then fuse it."""
         return None
+
+    def rent(self, columns: int) -> float:
+        """The seconds that one application takes more on uncompiled kernels than on the tuned ones."""
+        if not self.replayable or self.row_weights(self.dtype) is not None:
+            return 0.0
+        return step_rent(0, self.entries, columns, self.launches)
 
     def for_columns(self, columns: HostArray) -> "ApproximateInverse":
         return self

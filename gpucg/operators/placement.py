@@ -21,6 +21,7 @@ from gpucg.backends.storage import FLOAT32, DType, HostArray
 from gpucg.backends.transfer import is_sparse_of
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import kernel_mode
 from gpucg.operators.base import Operator
 from gpucg.operators.function import Function, FunctionStack, block_action, is_linear_operator
 from gpucg.operators.row_block import row_block_operator
@@ -30,6 +31,8 @@ from gpucg.operators.stored import stored_operator
 
 def as_array(name: str, value: Any, function: str = "solve") -> Any:
     """An array or a sparse matrix as it is; a list or the like as a NumPy array."""
+    if type(value) is np.ndarray and value.dtype.char in "fdFD":
+        return value
     refuse_gradients(value, name, function)
     if type(value).__module__.startswith("jax.experimental.sparse"):
         raise TypeError(
@@ -98,14 +101,15 @@ class Placement:
     def choose(cls, origin: Backend, device: str | None, kernels: str, pinned: bool = False) -> "Placement":
         """`pinned` says that an operator can only run at `origin`, which "auto" then respects."""
         backend = origin if device is None or (pinned and device == "auto") else get_backend(device)
-        if device is None and kernels != "portable":  # Other libraries' arrays are viewed, not copied.
+        # Other libraries' arrays are viewed, not copied.
+        if device is None and origin is not HOST and kernel_mode(kernels) != "portable":
             backend = HOST if origin.on_host else cuda_backend_of(origin) or origin
         library = origin if origin.shares_memory_with(backend) else backend
         return cls(backend, library, device is not None)
 
     def admit(self, name: str, source: Backend | None, movable: bool = True) -> None:
         """Refuse data that could only get here by a copy between devices that nobody asked for."""
-        if source is None or source.shares_memory_with(self.backend):
+        if source is None or source is self.backend or source.shares_memory_with(self.backend):
             return
         if not movable:
             raise ValueError(

@@ -101,8 +101,11 @@ def scale_of(kernels: Kernels, comm: Communicator, diagonal: Array, dtype: DType
     if diagonal.shape[0]:
         largest, smallest, smallest_nonzero = kernels.backend.size_range(diagonal)
     top, bottom, least = np.abs(comm.allreduce_max(np.array([largest, -smallest_nonzero, -smallest])))
-    centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
-    exponent = columns.if_extreme(centre, FLOAT32 if mixed else dtype)
+    range_dtype = FLOAT32 if mixed else dtype
+    exponent = columns.extreme_exponent(top, range_dtype) | columns.extreme_exponent(bottom, range_dtype)
+    if np.count_nonzero(exponent):  # Otherwise the middle is not extreme either.
+        centre = (columns.exponent_of(top) + columns.exponent_of(bottom)) // 2
+        exponent = columns.if_extreme(centre, range_dtype)
     return Scale(exponent, np.fmax.reduce(top / bottom, initial=1.0), not (least == bottom).all())
 
 

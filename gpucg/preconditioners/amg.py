@@ -58,6 +58,7 @@ class AMG(Preconditioner):
     """
 
     name = "amg"
+    rent_of_entry = 5e-7
     near_nullspace: Any = None
     coarsening: str = "auto"
     degree: int | None = None

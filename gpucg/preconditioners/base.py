@@ -64,10 +64,15 @@ class SetupContext:
 class Preconditioner:
     name: ClassVar[str]
     follows_scale: ClassVar[bool] = True  # Doubling A halves it.
+    rent_of_entry: ClassVar[float] = 0.0
 
     def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         """A Hermitian positive definite approximation of A's inverse, on A's device."""
         raise NotImplementedError
+
+    def rent(self, A: Operator, context: SetupContext) -> float:
+        """The seconds that `build` takes more on uncompiled kernels than on the tuned ones."""
+        return self.rent_of_entry * A.entries
 
     def _refuse_stack(self, A: Operator) -> None:
         if A.batch_shape:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpucg import clock
+from gpucg.kernels.select import compiled_for
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.amg import AMG
@@ -30,6 +31,7 @@ class Built(NamedTuple):
     source: Preconditioner | None = None  # The user's own M has none.
     note: str = ""  # It tells the user why this is not the one that was asked for.
     is_for_chunk: bool = False  # It was made for the columns being solved, not for a stack's matrices.
+    is_compiled: bool = False  # The tuned kernels have built it, so whoever applies it has bought them.
 
     @property
     def is_doubtful(self) -> bool:
@@ -48,20 +50,20 @@ class Candidates:
         self.context = context
         self._built: dict[object, Built] = {}
 
-    def own_context(self) -> SetupContext:
-        """Whoever runs kernels needs its own, because they hold work space."""
-        return replace(self.context, kernels=self.context.kernels.with_own_scratch())
-
     def forget_earlier_matrix(self) -> None:
         """Otherwise each update of a Solver would keep all the matrices before it alive."""
-        kernels = self.context.kernels.with_own_scratch()
-        self.context = replace(self.context, kernels=kernels, earlier=None, earlier_A=None)
+        if self.context.earlier_A:
+            self.context = replace(self.context, earlier=None, earlier_A=None)
 
     def get(self, preconditioner: Preconditioner, may_round: bool = True) -> Built:
         def make() -> Built:
-            context = self.own_context()
-            context = replace(context, may_round=context.may_round and may_round)
             with clock.phase(clock.SET_UP):
+                kernels = self.context.kernels.with_own_scratch()  # Kernels hold work space.
+                if kernels.may_compile:
+                    kernels = compiled_for(kernels, preconditioner.rent(self.A, self.context))
+                context = replace(
+                    self.context, kernels=kernels, may_round=self.context.may_round and may_round
+                )
                 return _build(preconditioner, self.A, context)
 
         built: Built = self.A.backend.share(self._built, (preconditioner, may_round), make)
@@ -73,7 +75,9 @@ def _build(preconditioner: Preconditioner, A: Operator, context: SetupContext) -
     is_function = A.diagonal is None
     try:
         with contextlib.nullcontext() if is_function else A.comm.collective_errors():
-            return Built(preconditioner.build(A, context), preconditioner.name, preconditioner)
+            M = preconditioner.build(A, context)
+        is_compiled = context.kernels.runs_host_loops or M.needs_tuned_kernels
+        return Built(M, preconditioner.name, preconditioner, is_compiled=is_compiled)
     except SetupError as error:
         fallback = NO_PRECONDITIONER if is_function else _build(NAMED["jacobi"], A, context)
         return fallback._replace(note=f"Setting up {preconditioner.name!r} failed, because {error}.")

@@ -11,6 +11,7 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import Preconditioner, SetupContext, SetupError
+from gpucg.preconditioners.costs import rent_of_step
 from gpucg.preconditioners.jacobi import Scaling
 
 _LANCZOS_STEPS = 20
@@ -31,6 +32,9 @@ class JacobiSweeps(ApproximateInverse):
         x, other = (out, spare) if len(self.steps) % 2 else (spare, out)
         kernels.scale_rows(x, self.steps[0](v.dtype), v)
         self.sweep(kernels, x, other, v, first=1)
+
+    def rent(self, columns: int) -> float:
+        return (len(self.steps) - 1) * rent_of_step(self.A, columns, None)
 
     def sweep(self, kernels: Kernels, x: Block, other: Block, b: Block, first: int = 0) -> None:
         """The iterate alternates between `x` and `other`, so it ends in `x` after an even count."""

@@ -1,45 +1,51 @@
 """A Cholesky factor as the preconditioner, so that CG confirms and refines a direct solve."""
 
-from dataclasses import dataclass
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpucg.arguments import check_choice
-from gpucg.backends.base import Backend
-from gpucg.backends.storage import FLOAT32, Array, Csr, DType, HostArray, epsilon, single_dtype
-from gpucg.display import counted
+from gpucg.backends.storage import FLOAT32, epsilon
 from gpucg.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
-from gpucg.factor.base import Factor, Matrices
+from gpucg.factor.base import Form
 from gpucg.factor.graph import INDEX
-from gpucg.factor.probes import Probes
-from gpucg.factor.size import Size, Timing
+from gpucg.factor.size import Size, Timing, guess_flops
+from gpucg.forking import COMPILING
+from gpucg.kernels.costs import COMPILING_PRICE
 from gpucg.kernels.host_loops import HostLoops
+from gpucg.kernels.select import compiled_for
 from gpucg.operators.base import Operator
-from gpucg.operators.dense import Dense, Stack
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners import costs
 from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.factorising import sound_factor, sparse_entries
 from gpucg.preconditioners.jacobi import Jacobi
 
-_SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
-_PATIENCE = 40
-_SHIFTED_PATIENCE = 200
-_LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly all its digits.
-_SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
+if TYPE_CHECKING:
+    from gpucg.factor.lapack.survey import Survey
+
+_LARGE_ANALYSIS = 0.012  # Seconds. A survey takes about a third as long.
+_TREE_LIKE = 3.5  # Entries in a row. A tree has 3.
+_THIN = 400  # The flops for each row, below which a large matrix may well have a narrow band.
 
 
 @dataclass(frozen=True)
 class Cholesky(Preconditioner):
     """A sparse or dense Cholesky factor of a stored matrix, or of each matrix of a stack.
 
-    The method is multifrontal (Liu 1992). A may be semidefinite. With `comm`, each rank factorises its own
-    diagonal block. If the factor does not fit in memory, a MemoryError gives its size before any is taken.
+    On the CPU, a dense, small or thin matrix goes to LAPACK or SuperLU. Otherwise the method is multifrontal
+    (Liu 1992). A may be semidefinite. With `comm`, each rank factorises its own diagonal block. If the factor
+    does not fit in memory, a MemoryError gives its size before any is taken.
 
     Parameters
     ----------
     ordering : {"auto", "minimum-degree", "nested-dissection"}
-        The order of elimination: that of Amestoy, Davis and Duff (1996), or nested dissection.
-        ``"auto"`` starts with the likelier one, and tries the other too if the factor is large.
+        The order of the multifrontal method: that of Amestoy, Davis and Duff (1996), or nested dissection.
+        ``"auto"`` starts with the likelier one, and tries the other too if the factor is large. For a sparse
+        matrix, naming one rules out LAPACK and SuperLU.
 
     Examples
     --------
@@ -55,6 +61,12 @@ class Cholesky(Preconditioner):
     def __post_init__(self) -> None:
         check_choice("ordering", self.ordering, ("auto", MINIMUM_DEGREE, DISSECTION))
 
+    def rent(self, A: Operator, context: SetupContext) -> float:
+        if A.diagonal is None or not (A.rows and A.matrix_count):
+            return 0.0
+        form = self._form(A, context)
+        return math.inf if isinstance(form, Analysis) and form.timing.is_tuned else 0.0
+
     def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if A.diagonal is None:
             raise ValueError(
@@ -63,170 +75,105 @@ class Cholesky(Preconditioner):
             )
         if not (A.rows and A.matrix_count):
             return Jacobi().build(A, context)
-        analysis = analysis_of(self, A, context)
-        if analysis.entries > np.iinfo(INDEX).max:
-            raise MemoryError(
-                f"M is 'cholesky', but A has {analysis.entries:,} entries; the limit is 2**31 - 1."
-            )
-        precisions = _fitting_precisions(analysis, A, context)
-        if not precisions:
-            raise _too_large(analysis, A, A.dtype)
-        kernels = context.kernels_for(context.sparse.backend)
-        matrices = _matrices(A, kernels.backend)
-        probes = Probes(A, context.kernels_for(A.backend))
-        for dtype in precisions:
-            factor = None  # Two must not take memory at once.
-            factor, pivots = analysis.plan.factorise(A, matrices, dtype, kernels)
-            if dtype == precisions[-1] or _single_will_do(factor, pivots, probes):
-                break
-        assert factor
-
-        is_rounded = epsilon(dtype) > epsilon(A.dtype)
-        is_exact = not (is_rounded or A.comm.distributed)
-        is_singular = kernels.backend.to_numpy((pivots < epsilon(A.dtype) ** 0.5).any(axis=1))
-        shifts = np.zeros(len(is_singular))
-        if is_exact and is_singular.any():
-            shifts = is_singular * _shifts_needed(factor, pivots, probes, kernels.backend)
-        if shifts.any():
+        entries = A.entries // A.matrix_count
+        if entries > np.iinfo(INDEX).max:
+            raise MemoryError(f"M is 'cholesky', but A has {entries:,} entries; the limit is 2**31 - 1.")
+        factor = sound_factor(self._form(A, context), A, context)
+        if not factor.is_complete:  # The fronts take any number of null pivots in their stride.
             del factor
-            shifted = matrices.shifted(kernels.backend, shifts)
-            factor, pivots = analysis.plan.factorise(A, shifted, dtype, kernels)
-        if is_exact:  # Otherwise it is for CG to judge A.
-            factor.indefinite_rows = _indefinite_rows(pivots, analysis, A, context)
-        if factor.indefinite_rows is not None:
-            shifts[factor.indefinite_rows >= 0] = 0
-
-        factor.is_rounded = is_rounded
-        factor.is_singular = bool(is_singular.any()) and not A.comm.distributed
-        factor.is_exact = is_exact and not shifts.any()
-        if not A.comm.distributed:
-            factor.patience = _SHIFTED_PATIENCE if shifts.any() else _PATIENCE
+            fronts = CholeskyByFronts()
+            kernels = compiled_for(context.kernels, fronts.rent(A, context))
+            return fronts.build(A, replace(context, kernels=kernels))
         if factor.is_exact and A.matrix and context.solves == 1:
             A.matrix.transient = True  # A few products do not repay packing it.
-        factor.entries = 2 * int(analysis.best.size.entries)
-        factor.description = (
-            f"{analysis.best.name} ordering, {counted(len(analysis.best.tree.pivots), 'front')}, "
-            f"{int(analysis.best.size.entries):,} entries in {dtype}, {analysis.best.size.flops:.2g} flops"
-        )
-        if shifts.any():
-            factor.description += f", of A + {shifts.max():.0e} diag(A)"
         return factor
 
+    def _form(self, A: Operator, context: SetupContext) -> Form:
+        """The quickest, with the price of compiling. The first choice for a pattern stands."""
+        key = self, A.dtype.kind, A.batch_shape, context.kernels.backend
+        if key not in context.of_pattern:
+            context.of_pattern[key] = self._quickest_form(A, context)
+        form: Form = context.of_pattern[key]
+        return form
 
-def analysis_of(settings: Cholesky, A: Operator, context: SetupContext) -> Analysis:
-    key = settings, A.dtype.kind, A.batch_shape, context.kernels.label
+    def _quickest_form(self, A: Operator, context: SetupContext) -> Form:
+        analysis = analysis_of(self.ordering, A, context)
+        if not context.kernels.calls_lapack or (self.ordering != "auto" and analysis.pattern):
+            return analysis
+        plan = survey_of(A, context).plan
+        if plan is None:
+            return analysis
+        timing = analysis.timing
+        seconds = plan.seconds(timing)
+        if context.kernels.may_compile and analysis.is_compiled:
+            seconds -= COMPILING_PRICE
+        # Guessing the size of the fronts takes a look at A, which may have to be compiled.
+        if seconds < analysis.seconds + timing.of_all(Size.guessed(A.rows, 0.0)):
+            return plan
+        is_quicker = seconds < analysis.guessed_seconds + timing.of_all(analysis.guessed_size)
+        return plan if is_quicker and A.backend.fits(plan.memory(A.dtype)) else analysis
+
+
+class CholeskyByLapack(Cholesky):
+    def _form(self, A: Operator, context: SetupContext) -> Form:
+        return survey_of(A, context).plan or analysis_of(self.ordering, A, context)
+
+
+class CholeskyByFronts(Cholesky):
+    def _form(self, A: Operator, context: SetupContext) -> Form:
+        return analysis_of(self.ordering, A, context)
+
+
+def analysis_of(ordering: str, A: Operator, context: SetupContext) -> Analysis:
+    key = ordering, A.dtype.kind, A.batch_shape, context.kernels.backend
     if key not in context.of_pattern:
-        pattern = _sparse_entries(A)
-        timing = Timing(
-            costs=context.kernels.costs,
-            is_tuned=context.kernels.runs_host_loops,
-            is_complex=A.dtype.kind == "c",
-            matrices=A.matrix_count,
-            columns=costs.columns_per_solve(A, context),
-            solves=context.solves,
-        )
-        loops = HostLoops(context.kernels, pattern.entries if pattern else A.rows)
-        context.of_pattern[key] = Analysis(A.rows, pattern, settings.ordering, loops, timing)
+        pattern = sparse_entries(A)
+        context.of_pattern[key] = Analysis(A.rows, pattern, ordering, context.kernels, _timing(A, context))
     analysis: Analysis = context.of_pattern[key]
     return analysis
 
 
-def numeric_seconds(timing: Timing, size: Size, A: Operator, context: SetupContext) -> float:
-    """Those of factorising in the faster precision, and of substituting."""
-    seconds = timing.of_all(size)
-    if context.may_round or epsilon(A.dtype) == epsilon(FLOAT32):
-        seconds -= max(_saving_in_single(timing, size), 0.0)
-    return seconds
+def survey_of(A: Operator, context: SetupContext) -> "Survey":
+    key = "survey", A.dtype.kind, A.batch_shape
+    if key not in context.of_pattern:
+        analysis = analysis_of("auto", A, context)
+        pattern = sparse_entries(A)
+        is_promising = functools.partial(_is_worth_surveying, analysis, HostLoops(context.kernels))
+        context.of_pattern[key] = _survey_class()(A.rows, pattern, analysis.timing, is_promising)
+    survey: Survey = context.of_pattern[key]
+    return survey
 
 
-def _saving_in_single(timing: Timing, size: Size) -> float:
-    return size.flops * timing.per_flop / 2 - _SINGLE_STEPS * timing.of_substituting(size)
+def _is_worth_surveying(analysis: Analysis, loops: HostLoops) -> bool:
+    """A survey would delay the tuned fronts of a large matrix, so only a thin or tree-like one gets it."""
+    if not (analysis.pattern and analysis.timing.is_tuned and analysis.seconds > _LARGE_ANALYSIS):
+        return True
+    if not loops.is_compiled and analysis.entries < _TREE_LIKE * analysis.n:
+        return True
+    return guess_flops(*analysis.pattern, loops) < _THIN * analysis.n
 
 
-def _fitting_precisions(analysis: Analysis, A: Operator, context: SetupContext) -> list[DType]:
-    """Those to try. Where there are two, the second is for when the first loses its pivots to rounding."""
-    single = single_dtype(A.dtype)
-    double = np.promote_types(A.dtype, A.backend.sum_dtype)
+@functools.cache
+def _survey_class() -> "type[Survey]":
+    """It imports SciPy's linear algebra, which `import gpucg` must not wait for."""
+    with COMPILING:
+        from gpucg.factor.lapack.survey import Survey
 
-    def fits(dtype: DType) -> bool:
-        return A.backend.fits(analysis.plan.memory(dtype, analysis.timing.matrices))
-
-    precisions = [double] if fits(double) else []
-    if single == A.dtype:
-        wants_single = single != double
-    else:
-        pays = not precisions or _saving_in_single(analysis.timing, analysis.best.size) > 0
-        wants_single = pays and context.may_round and not A.comm.distributed and _suits_single(A)
-    return [single, *precisions] if wants_single and fits(single) else precisions
+    return Survey
 
 
-def _suits_single(A: Operator) -> bool:
-    xp = A.backend.xp
-    sizes = xp.abs(A.diagonal)
-    return bool(xp.all((sizes > _SINGLE_SCALES**-2) & (sizes < _SINGLE_SCALES**2)))
+def saving_by_rounding(saving_in_single: float, A: Operator, context: SetupContext) -> float:
+    """The seconds that the faster precision takes less than double."""
+    may_be_single = context.may_round or epsilon(A.dtype) == epsilon(FLOAT32)
+    return max(saving_in_single, 0.0) if may_be_single else 0.0
 
 
-def _single_will_do(factor: Factor, pivots: Array, probes: Probes) -> bool:
-    """It must have kept some digits of each pivot, and the range that the answers need."""
-    if not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
-        return False
-    return epsilon(probes.A.dtype) == epsilon(FLOAT32) or not probes.fades_out_of_single(factor)
-
-
-def _shifts_needed(factor: Factor, pivots: Array, probes: Probes, backend: Backend) -> HostArray:
-    """For each matrix, the share of its diagonal to add before it is factorised again, or 0.
-
-    Without pivoting, rounding errors grow without bound after a pivot near zero. A slightly shifted matrix
-    has no such pivots, and its factor solves a consistent system to about the size of the shift.
-    """
-    shift = epsilon(probes.A.dtype) ** (2 / 3)
-    is_negative = backend.to_numpy((pivots < -_negative_beyond(probes.A)).any(axis=1))
-    return np.where(is_negative | ~(probes.residual_left(factor) <= shift), shift, 0.0)
-
-
-def _negative_beyond(A: Operator) -> float:
-    """Rounding cannot make a pivot more negative than this, unless its errors have grown."""
-    eps = epsilon(A.dtype)
-    return float(min(eps ** (1 / 3) + A.rows * eps, 0.5))
-
-
-def _too_large(analysis: Analysis, A: Operator, dtype: DType) -> MemoryError:
-    size = analysis.plan.memory(dtype, analysis.timing.matrices)
-    return MemoryError(
-        f"M is 'cholesky', but the factor of A has {int(analysis.best.size.entries):,} entries and needs "
-        f"{size / 2**20:,.0f} MiB, more than is free on {A.backend.place}; use M='auto' or M='amg'."
+def _timing(A: Operator, context: SetupContext) -> Timing:
+    return Timing(
+        costs=context.kernels.costs,
+        is_tuned=context.kernels.runs_host_loops,
+        is_complex=A.dtype.kind == "c",
+        matrices=A.matrix_count,
+        columns=costs.columns_per_solve(A, context),
+        solves=context.solves,
     )
-
-
-def _sparse_entries(A: Operator) -> Csr | None:
-    return None if isinstance(A, Dense | Stack) else A.local_matrix()
-
-
-def _matrices(A: Operator, backend: Backend) -> Matrices:
-    xp = backend.xp
-    n = A.rows
-    scales = xp.sqrt(backend.asarray(A.inverse_diagonal()))
-    if isinstance(A, Dense | Stack):
-        dense = backend.asarray(A.values(A.dtype) if isinstance(A, Dense) else A.matrices(A.dtype))
-        indptr = n * xp.arange(n + 1, dtype=xp.int32)
-        return Matrices(
-            indptr, xp.tile(xp.arange(n, dtype=xp.int32), (n,)), xp.reshape(dense, (-1, n * n)).mT, scales
-        )
-    matrix = _sparse_entries(A)
-    assert matrix
-    indptr, indices, values = map(backend.asarray, matrix.arrays)
-    return Matrices(indptr, indices, values if matrix.is_stack else values[:, None], scales)
-
-
-def _indefinite_rows(
-    pivots: Array, analysis: Analysis, A: Operator, context: SetupContext
-) -> HostArray | None:
-    """The user's row of each matrix's first pivot that is more negative than rounding could make it."""
-    backend = context.sparse.backend
-    is_negative = pivots < -_negative_beyond(A)
-    if not bool(is_negative.any()):
-        return None
-    rows = analysis.plan.layout.order[backend.to_numpy(is_negative.argmax(axis=1))]
-    if context.row_labels is not None:
-        rows = context.row_labels[rows]
-    return np.where(backend.to_numpy(is_negative.any(axis=1)), rows, -1)

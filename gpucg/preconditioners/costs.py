@@ -1,6 +1,6 @@
 """What a step of CG costs, in modelled seconds."""
 
-from gpucg.kernels.costs import RANKS, DeviceCosts, product_visits
+from gpucg.kernels.costs import RANKS, DeviceCosts, product_visits, step_rent
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import SetupContext
@@ -34,6 +34,15 @@ def step_seconds(
     visits += _VECTOR_VISITS * A.partition.total * columns * (2 if M else 1)
     launches = _LAUNCHES + (M.launches if M else 0)
     return context.solves * (visits * costs.visit + launches * costs.launch)
+
+
+def rent_of_step(A: Operator, columns: int, M: ApproximateInverse | None) -> float:
+    """What one step takes more on uncompiled kernels than on the tuned ones."""
+    entries = A.matrix.entries if A.matrix else 0
+    launches = _LAUNCHES if A.replayable and (M is None or M.replayable) else 0
+    return step_rent(A.rows * columns * A.dtype.itemsize, entries, columns, launches) + (
+        M.rent(columns) if M else 0
+    )
 
 
 def vector_seconds(A: Operator, context: SetupContext, size: int) -> float:

@@ -23,6 +23,7 @@ class _Factors(ApproximateInverse):
         super().__init__(A.backend, A.rows, A.dtype)
         self.lower = moved(lower, A.backend, A.dtype)
         self.upper = moved(upper, A.backend, A.dtype)
+        self.entries = 2 * lower.entries
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         half = kernels.scratch(self, self.rows, v.columns, v.dtype)
@@ -56,6 +57,7 @@ class FSAI(Preconditioner):
     """
 
     name = "fsai"
+    rent_of_entry = 1e-6
     power: int | None = None
     row_entries: int = 48
 

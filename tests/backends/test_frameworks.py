@@ -90,7 +90,7 @@ def test_cpu_tensors_reach_the_tuned_kernels_without_a_copy():
     sparse = dense.to_sparse_csr()
     assert np.shares_memory(set_up(dense).A.values.array, dense.numpy())
     assert np.shares_memory(set_up(sparse).A.matrix.data, sparse.values().numpy())
-    assert gpucg.solve(sparse, dense[0]).backend == "cpu/tuned"
+    assert gpucg.solve(sparse, dense[0], kernels="tuned").backend == "cpu/tuned"
 
 
 @LIBRARIES

@@ -35,7 +35,7 @@ def test_output_reads_back_exactly(suffix, dtype):
 def test_default_load_is_ones(capsys):
     assert main(["solve", "A.mtx", "-o", "x.npy"]) == 0
     assert_allclose(Q @ np.load("x.npy"), 1)
-    assert "Converged in 3 iterations" in capsys.readouterr().out
+    assert "Converged in 1 iteration;" in capsys.readouterr().out
 
 
 def test_failure_exits_with_1_and_still_reports(capsys, folder):
@@ -87,7 +87,7 @@ def test_failed_write_keeps_the_old_file(folder, monkeypatch):
     assert ((folder / "X.npy").read_text(), set(folder.iterdir())) == ("old", before)
 
 
-def test_real_matrix_runs_on_the_tuned_kernels(matrices, shared_matrix, capsys):
+def test_real_matrix_runs_on_the_tuned_kernels(tuned, matrices, shared_matrix, capsys):
     np.save("b.npy", shared_matrix("bcsstk25") @ noise(15439))
     assert main(["solve", str(matrices / "bcsstk25.mtx.gz"), "b.npy", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["backend"].endswith("/tuned")

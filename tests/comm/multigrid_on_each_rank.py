@@ -94,8 +94,9 @@ def test_small_levels_are_gathered_and_large_ones_are_not():
     ],
     ids=["plane", "found by its first steps", "dominant", "hubs"],
 )
-def test_auto_chooses_as_one_process_does_without_a_factor(monkeypatch, make, expected, columns):
-    monkeypatch.setattr("gpucg.linear.auto.rungs.FactorRung.least", lambda *arguments: np.inf)
+def test_auto_chooses_as_one_process_does_without_a_factor(tuned, monkeypatch, make, expected, columns):
+    for rung in "LapackRung", "FrontsRung":
+        monkeypatch.setattr(f"gpucg.linear.auto.rungs.{rung}.least", lambda *arguments: np.inf)
     A = make()
     (x, result), alone = (
         solve(A, b := noise((A.shape[0], columns)), "empty" if columns > 1 else "uneven"),

@@ -45,7 +45,7 @@ def traffic(monkeypatch):
 def test_real_matrix_matches_the_serial_solution(shared_matrix, name, method):
     A = shared_matrix(name)
     b = A @ noise((A.shape[0], 3))
-    (x, result), serial = solve(A, b, method=method), gpucg.solve(A, b, M="jacobi")
+    (x, result), serial = solve(A, b, method=method, kernels="tuned"), gpucg.solve(A, b, M="jacobi")
     assert (result.backend, result.method) == ("cpu/tuned", method)
     assert relative_residual(A, b, x) <= 1e-8
     assert_allclose(result.iterations, serial.iterations, atol=2)
@@ -236,3 +236,14 @@ def test_recycling_gains_as_in_one_process(split):
     assert later.iterations < 0.8 * first.iterations
     combined = shared.solve(rows(loads.sum(axis=1), split))
     assert (combined.converged, combined.iterations) == (True, 0)
+
+
+@pytest.mark.parametrize("method", ["cg", "pipelined"])
+def test_ranks_buy_their_kernels_at_different_steps(monkeypatch, method):
+    rent = 0.0301 / (5 + 10**6 * (RANK == 1) + 30 * RANK)
+    monkeypatch.setattr("gpucg.linear.auto.renting.rent_of_step", lambda *_: rent)
+    A = gpucg.gallery.diffusion((20, 20))
+    b = noise((400, 7)) * [1, 0, 0, 0, 0, 1, 1]
+    x, result = solve(A, b, M="jacobi", method=method)
+    assert result.backend == ("cpu/portable" if RANK == 1 else "cpu/tuned")
+    assert relative_residual(A, b[:, [0, 5, 6]], x[:, [0, 5, 6]]) <= 1e-8

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Csr, double_dtype, real_dtype, single_dtype
+from gpucg.kernels.cpu.vectors import tile_shape
+from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol.iteration import Product
 from gpucg.kernels.protocol.minimization import Secant
 from gpucg.kernels.scalars import Row, initial_table
@@ -137,7 +139,7 @@ def assert_matches_portable(place, dtype, *shape, packed=False):
         patch.setattr("gpucg.kernels.cuda.formats.PACKED_FROM", 0 if packed else 10**9)
         found, expected = (
             exercise(kernels, dtype, *shape)
-            for kernels in (kernels_for(place.backend, "tuned", 0), kernels_for(HOST, "portable", 0))
+            for kernels in (kernels_for(place.backend, "tuned"), PortableKernels(HOST))
         )
     assert_close(found, expected, dtype)
 
@@ -199,17 +201,12 @@ def test_other_precisions(place, dtype, k):
 
 
 @pytest.mark.parametrize(("dtype", "k"), [("float64", 11), ("float32", 3), ("complex128", 3)])
-def test_cpu_loops_of_just_the_blocks_width(dtype, k):
+def test_cpu_loops_that_are_wider_than_the_block(dtype, k):
     kernels = kernels_for(HOST, "tuned")
-    assert (
-        kernels.chunk_width(10**6, k, np.dtype(dtype), 4, True)
-        == k
-        == kernels._shape(np.dtype(dtype), k).columns
-    )
+    assert tile_shape(np.dtype(dtype), k).width > k
     with HOST.activate():
         found, expected = (
-            exercise(each, dtype, 45, k, "band", np.int32)
-            for each in (kernels, kernels_for(HOST, "portable"))
+            exercise(each, dtype, 45, k, "band", np.int32) for each in (kernels, PortableKernels(HOST))
         )
     assert_close(found, expected, dtype)
 
@@ -223,12 +220,12 @@ def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermit
         dense, stored = base.copy(), base != 0
         dense[row, column], stored[row, column] = base[row, column] + change, True
         matrix = HOST.csr_of(scipy.sparse.csr_array((dense[stored], np.nonzero(stored))))
-        properties = kernels_for(HOST, kernels, 0).inspect(matrix, 1e-10)
+        properties = kernels_for(HOST, kernels).inspect(matrix, 1e-10)
         assert properties.hermitian == hermitian
-        assert properties.exactly_hermitian == (change == 0 and kernels == "tuned")
+        is_looked_for = kernels == "tuned" or np.array_equal(stored, stored.T)
+        assert properties.exactly_hermitian == (change == 0 and is_looked_for)
         assert (
-            kernels_for(HOST, kernels, 0).is_hermitian(np.stack([base, dense]), dense.dtype, 1e-10)
-            == hermitian
+            kernels_for(HOST, kernels).is_hermitian(np.stack([base, dense]), dense.dtype, 1e-10) == hermitian
         )
 
 

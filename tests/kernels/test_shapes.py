@@ -13,6 +13,8 @@ from tests.support.problems import differing, noise, relative_residual, tridiago
 
 N, K = 40, 3
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 
 def launches(kernels):
     """Each takes a block that should have the shape (N, K)."""

@@ -32,7 +32,7 @@ def test_precision_is_kept(place, kind, dtype):
     given = {"dense": A, "sparse": scipy.sparse.csr_array(A), "function": lambda V: dense @ V}[kind]
     result = place.solve(given, b, M="auto")
     assert result.x.dtype == dtype
-    assert result.backend.endswith("portable" if place.name == "tiny" else place.kernels)
+    assert result.backend.endswith(place.kernels)
     assert relative_residual(A, b, result.x) <= (1.1e-5 if dtype in ("float32", "complex64") else 1e-8)
 
 
@@ -159,7 +159,7 @@ def test_hand_over_to_plain_cg_is_reported():
 
 
 def test_absolute_tolerance():
-    result = gpucg.solve(tridiagonal(200), wiggle(200), rtol=0, atol=0.5)
+    result = gpucg.solve(tridiagonal(200), wiggle(200), M="jacobi", rtol=0, atol=0.5)
     assert result.converged
     assert 0.05 < result.residual_norm <= 0.5
 
@@ -202,16 +202,16 @@ def test_error_estimate_is_near_the_error(scale):
 
 
 def test_progress_bar(capsys):
-    gpucg.solve(tridiagonal(30), wiggle(30), progress=True)
+    gpucg.solve(tridiagonal(30), wiggle(30), M="jacobi", progress=True)
     assert "30 iterations" in capsys.readouterr().err
 
 
 def test_failure_policies():
     with pytest.warns(gpucg.ConvergenceWarning, match="MAX_ITERATIONS.*maxiter") as caught:
-        gpucg.solve(Q, [1, 2, 3], maxiter=1)
+        gpucg.solve(Q, [1, 2, 3], M="jacobi", maxiter=1)
     assert caught[0].filename == __file__
     with pytest.raises(gpucg.ConvergenceError) as raised:
-        gpucg.Solver(Q).solve([1, 2, 3], maxiter=1, on_failure="raise")
+        gpucg.Solver(Q, M="jacobi").solve([1, 2, 3], maxiter=1, on_failure="raise")
     assert pickle.loads(pickle.dumps(raised.value)).result.iterations == 1
 
 

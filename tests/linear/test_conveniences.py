@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg import Status
 from gpucg.factor.base import Factor
-from gpucg.linear.auto.rungs import FactorRung
+from gpucg.linear.auto.rungs import FrontsRung
 from gpucg.linear.recycling.recycler import Recycling
 from tests.support.problems import (
     DTYPES,
@@ -188,7 +188,7 @@ def test_start_that_recycling_has_spoilt_is_given_up(place, monkeypatch):
 
 @pytest.fixture
 def factor_wins(monkeypatch):
-    monkeypatch.setattr("gpucg.linear.auto.ladder.rungs_above_jacobi", lambda given: [FactorRung(given)])
+    monkeypatch.setattr("gpucg.linear.system.setup.rungs_above_jacobi", lambda given: [FrontsRung(given)])
     monkeypatch.setattr("gpucg.linear.auto.constants.TRIAL_CALLS", 1e12)
 
 

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg import Status
 from gpucg.linear.system.nullspace import Nullspace
-from gpucg.preconditioners import cholesky
 from tests.support.problems import (
     gaussian_kernel,
     low_rank,
@@ -76,8 +75,8 @@ def test_stagnation_keeps_the_x_of_a_plate_in_single_precision(M):
 
 
 @pytest.mark.parametrize("pays_in_single", [False, True])
-def test_heat_kernel_keeps_its_smallest_entries(place, monkeypatch, pays_in_single):
-    monkeypatch.setattr(cholesky, "_saving_in_single", lambda timing, size: float(pays_in_single))
+def test_heat_kernel_keeps_its_smallest_entries(place, single_pays, pays_in_single):
+    single_pays(pays_in_single)
     side = 20 if place.name in ("strict", "gpu") else 60
     A = scipy.sparse.eye_array(side**2) + 0.003 * neumann(side, side)
     b = np.eye(1, side**2)[0]

@@ -10,6 +10,8 @@ import pytest
 import gpucg
 from tests.support.problems import noise, relative_residual, residual_norms
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 
 @pytest.fixture(scope="module")
 def definite_matrices(matrices):

@@ -16,6 +16,8 @@ from gpucg.linear.recycling.budget import Budget
 from gpucg.linear.recycling.deflated import Deflated
 from tests.support.problems import noise, relative_residual, shuffled, with_inclusions
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 SIDE = 24
 N = SIDE**2
 A = gpucg.gallery.poisson((SIDE, SIDE))

@@ -94,7 +94,7 @@ def test_badly_scaled_rows_give_no_gross_error(place, seed):
 
 def test_failure_in_the_rows_that_are_left_gives_their_figures():
     A, b = penalised(0)
-    result = gpucg.solve(A, b, maxiter=5, on_failure="ignore")
+    result = gpucg.solve(A, b, M="jacobi", maxiter=5, on_failure="ignore")
     assert result.status == Status.MAX_ITERATIONS
     assert "each row is divided by its scale. Raise maxiter" in result.message
 

@@ -14,6 +14,8 @@ from gpucg import Status
 from tests.support import places
 from tests.support.problems import definite, noise, tridiagonal
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 
 def matrices(count, dtype=float):
     """Of different difficulties and scales."""

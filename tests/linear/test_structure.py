@@ -12,6 +12,8 @@ import gpucg
 from gpucg.kernels.cpu.runtime.program import Program
 from tests.support.problems import noise, relative_residual
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 GRID = gpucg.gallery.diffusion((10, 10))
 
 

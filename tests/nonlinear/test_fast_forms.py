@@ -20,13 +20,13 @@ from tests.support.problems import noise, rosenbrock
     ],
     ids=str,
 )
-def test_compiled_rules_give_pythons_bits(monkeypatch, options):
+def test_compiled_rules_give_pythons_bits(tuned, monkeypatch, options):
     starts, results, ran = noise((6, 3)), [], []
-    starts[0], starts[1, 0], decide = 1, np.nan, problems.CompiledProblems.decide
-    monkeypatch.setattr(problems.CompiledProblems, "decide", lambda *given: ran.append(1) or decide(*given))
+    starts[0], starts[1, 0], decide = 1, np.nan, problems.Problems._decide_compiled
+    monkeypatch.setattr(problems.Problems, "_decide_compiled", lambda *given: ran.append(1) or decide(*given))
     for least in 7, 6:
         assert not ran
-        monkeypatch.setattr(problems, "COMPILED_FROM", least)
+        monkeypatch.setattr(problems, "_COMPILED_FROM", least)
         results.append(
             gpucg.minimize(rosenbrock(np), starts, jac=True, batched=True, on_failure="ignore", **options)
         )

@@ -10,8 +10,8 @@ from gpucg.backends.host import HOST
 from gpucg.factor import analysis
 from gpucg.factor.graph import hub_degree
 from gpucg.linear.auto.forecast import Forecast
-from gpucg.linear.auto.rungs import FactorRung, MultigridRung
-from gpucg.preconditioners import AMG, cholesky
+from gpucg.linear.auto.rungs import FrontsRung, MultigridRung
+from gpucg.preconditioners import AMG, factorising
 from tests.support.problems import (
     definite,
     noise,
@@ -21,6 +21,8 @@ from tests.support.problems import (
     shuffled,
     tridiagonal,
 )
+
+pytestmark = pytest.mark.usefixtures("fronts")
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +87,7 @@ def test_takes_nystrom_for_a_kernel_matrix(no_room):
 
 def test_has_no_preconditioner_for_a_function():
     assert gpucg.solve(lambda V: 2 * V, np.ones(3)).preconditioner == "none"
-    assert gpucg.solve(tridiagonal(50), np.ones(50)).preconditioner == "jacobi"
+    assert gpucg.solve(tridiagonal(50), np.ones(50)).preconditioner != "none"
 
 
 def test_later_chunks_start_with_the_winner(monkeypatch):
@@ -158,7 +160,7 @@ def test_spending_overrules_a_forecast_that_sees_no_work_left(monkeypatch):
 
 
 def test_moves_on_when_jacobi_loses_to_rounding(monkeypatch):
-    monkeypatch.setattr(FactorRung, "least", lambda *_: 1e9)
+    monkeypatch.setattr(FrontsRung, "least", lambda *_: 1e9)
     A = scipy.sparse.csr_array(definite(40, condition=1e12))
     b = A @ noise(40)
     assert not gpucg.solve(A, b, M="jacobi", rtol=1e-14, maxiter=600, on_failure="ignore").converged
@@ -176,10 +178,11 @@ def test_goes_on_if_the_ordering_does_not_fit(monkeypatch):
 
 
 @pytest.mark.parametrize("M", ["auto", "cholesky"])
-def test_keeps_its_x_if_only_a_single_factor_fits_and_that_fails(monkeypatch, M):
-    fitting = cholesky._fitting_precisions
-    monkeypatch.setattr(cholesky, "_saving_in_single", lambda timing, size: 1e-9)
-    monkeypatch.setattr(cholesky, "_fitting_precisions", lambda *given: fitting(*given)[:-1])
+def test_keeps_its_x_if_only_a_single_factor_fits_and_that_fails(monkeypatch, single_pays, M):
+    fitting = factorising._fitting_precisions
+    single_pays(True)
+    monkeypatch.setattr("gpucg.factor.size.Timing.saving_in_single", lambda *_: 1e-9)
+    monkeypatch.setattr(factorising, "_fitting_precisions", lambda *given: fitting(*given)[:-1])
     A = definite(200, condition=1e11)
     b = A @ noise(200)
     result = gpucg.solve(A, b, M=M, rtol=1e-13, on_failure="ignore")
@@ -202,7 +205,7 @@ def test_hubs_of_a_tied_chain_go_last():
 
 
 @pytest.mark.parametrize("is_stack", [False, True])
-@pytest.mark.parametrize("place", ["portable", "tiny", "tuned"], indirect=True)
+@pytest.mark.parametrize("place", ["portable", "tuned"], indirect=True)
 def test_lone_stored_zeros_cost_no_fill_and_may_be_filled_in(place, orderings, is_stack):
     A = gpucg.gallery.poisson((12, 12))
     far = np.random.default_rng(0).integers(6, 60, 40) + np.array([[0], [80]])

@@ -1,4 +1,7 @@
-"""The Cholesky factor in both its forms. One iteration means that it is the inverse of A."""
+"""The multifrontal factor in both its forms, and what every factor promises.
+
+One iteration means that it is the inverse of A.
+"""
 
 import os
 import pickle
@@ -25,7 +28,7 @@ from gpucg.factor.tree import tree_of
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.select import kernels_for
 from gpucg.operators.base import Operator
-from gpucg.preconditioners import Cholesky, cholesky
+from gpucg.preconditioners import Cholesky, factorising
 from tests.support.problems import (
     definite,
     differing,
@@ -36,11 +39,18 @@ from tests.support.problems import (
     tridiagonal,
 )
 
+pytestmark = pytest.mark.usefixtures("fronts")
+
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 
 
 def factor_of(solver):
     return solver._setups.made[None].strategy.M.operator
+
+
+def analysis_of(solver):
+    [analysis] = set(solver._setups.made[None].candidates.context.of_pattern.values())
+    return analysis
 
 
 def mesh(dtype="float64", shape=(13, 11)):
@@ -117,14 +127,14 @@ def test_waiting_updates_take_memory_like_the_factors(monkeypatch, make, threads
     monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: threads)
     A = make()
     solver = gpucg.Solver(A, M=Cholesky("minimum-degree"))
-    [analysis] = solver._setups.made[None].candidates.context.of_pattern.values()
+    analysis = analysis_of(solver)
     assert analysis.plan.update_size <= 2 * analysis.best.tree.entries
     assert solver.solve(noise(A.shape[0])).iterations == 1
 
 
 def test_arrow_is_gathered_on_every_kernel_set(place):
-    solver = gpucg.Solver(place.put(arrow(500, 40)), M="cholesky", kernels=place.kernels)
-    [analysis] = solver._setups.made[None].candidates.context.of_pattern.values()
+    solver = gpucg.Solver(place.put(arrow(500, 40)), M=Cholesky("minimum-degree"), kernels=place.kernels)
+    analysis = analysis_of(solver)
     assert (analysis.plan.layout.pivots == 0).any() or place.name == "strict"  # Its A is dense.
     assert_array_equal(solver.solve(place.put(noise((540, 2))), rtol=1e-12).iterations, 1)
 
@@ -132,7 +142,7 @@ def test_arrow_is_gathered_on_every_kernel_set(place):
 def test_batched_form_keeps_to_the_array_api():
     A = mesh("complex128")
     backend = backend_of(array_api_strict.ones(1))
-    loops = HostLoops(kernels_for(HOST, "tuned"), 0)
+    loops = HostLoops(kernels_for(HOST, "tuned"))
     graph = graph_of(A.indptr, A.indices, loops)
     plan = batched.BatchedPlan(graph, tree_of(graph, nested_dissection(graph, loops), loops), loops)
     parts = A.indptr, A.indices, A.data[:, None], A.diagonal().real[:, None] ** -0.5
@@ -256,17 +266,17 @@ def test_scale_does_not_matter(scale):
 
 
 @pytest.mark.parametrize(("condition", "precision"), [(1e2, "float32"), (1e11, "float64")])
-def test_single_precision_serves_only_where_it_can(monkeypatch, condition, precision):
-    monkeypatch.setattr(cholesky, "_saving_in_single", lambda timing, size: 1.0)
+def test_single_precision_serves_only_where_it_can(single_pays, condition, precision):
+    single_pays(True)
     A = definite(200, condition=condition)
     solver = gpucg.Solver(A, M="cholesky")
     assert f"entries in {precision}" in repr(solver)
     assert solver.solve(A @ noise(200), rtol=1e-12).iterations <= 4
 
 
-def test_single_precision_that_fails_late_is_replaced(monkeypatch):
-    monkeypatch.setattr(cholesky, "_saving_in_single", lambda timing, size: 1.0)
-    monkeypatch.setattr(cholesky, "_LEAST_SINGLE_PIVOT", -np.inf)
+def test_single_precision_that_fails_late_is_replaced(monkeypatch, single_pays):
+    single_pays(True)
+    monkeypatch.setattr(factorising, "_LEAST_SINGLE_PIVOT", -np.inf)
     A = definite(200, condition=1e11)
     result = gpucg.solve(A, A @ noise(200), M="cholesky", rtol=1e-12)
     assert result.converged

@@ -21,6 +21,8 @@ from tests.support.problems import (
     tridiagonal,
 )
 
+pytestmark = pytest.mark.usefixtures("tuned")
+
 
 def preconditioner(solver):
     return solver._setups.made[None].strategy.M.operator

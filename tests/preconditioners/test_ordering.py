@@ -22,7 +22,7 @@ ORDERINGS = [lambda graph, loops: MinimumDegree(graph, loops).finish(np.inf), ne
 
 
 def host_loops(kind="tuned"):
-    loops = HostLoops(kernels_for(HOST, kind), 0)
+    loops = HostLoops(kernels_for(HOST, kind))
     assert loops.is_compiled == (kind == "tuned")
     return loops
 

@@ -46,7 +46,7 @@ def neumann(side):
 @pytest.mark.parametrize("M", NAMES + CONFIGURED, ids=str)
 def test_is_hermitian_and_definite(M, dtype):
     setup = gpucg.Solver(grid_matrix(dtype), M=M)._setups.made[None]
-    kernels = kernels_for(setup.backend, "portable", 0)
+    kernels = kernels_for(setup.backend, "portable")
     identity, out = kernels.load(np.eye(272), np.dtype(dtype)), kernels.zeros(272, 272, np.dtype(dtype))
     setup.strategy.M.operator.multiply(kernels, identity, out)
     assert setup.strategy.M.name == getattr(M, "name", M)

@@ -9,9 +9,10 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpucg
+from gpucg.factor.lapack.base import LapackFactor
 from gpucg.krylov.iteration import Iteration
 from gpucg.linear.auto import constants
-from gpucg.linear.auto.rungs import Demand, FactorRung, MultigridRung
+from gpucg.linear.auto.rungs import Demand, FrontsRung, LapackRung, MultigridRung
 from gpucg.preconditioners import costs
 from tests.support.problems import (
     DTYPES,
@@ -28,6 +29,8 @@ from tests.support.problems import (
     smoothing,
     truss,
 )
+
+pytestmark = pytest.mark.usefixtures("tuned")
 
 
 @pytest.fixture(autouse=True)
@@ -61,11 +64,13 @@ def modelled_cost(A, b, M, **options):
                 seconds += count * costs.step_seconds(
                     candidates.A, candidates.context, len(steps) - ended, system.M
                 )
-    built = {preconditioner.name for preconditioner, _ in candidates._built}
-    factor = FactorRung(candidates)
-    seconds += factor.analysis.seconds * bool(factor.analysis._ordered)
-    if "cholesky" in built:
-        seconds += factor._cost(factor.analysis.best.size, Demand(1, 1))
+    built = {M.name: M.operator for M in candidates._built.values()}
+    fronts = FrontsRung(candidates)
+    seconds += fronts.analysis.seconds * bool(fronts.analysis._ordered)
+    if isinstance(built.get("cholesky"), LapackFactor):
+        seconds += LapackRung(candidates).expected(Demand(b.size // candidates.A.rows, 1))
+    elif "cholesky" in built:
+        seconds += fronts._cost(fronts.analysis.best.size, Demand(b.size // candidates.A.rows, 1))
     if "amg" in built:
         seconds += MultigridRung(candidates)._price()
     return seconds if result.converged else np.inf
@@ -162,7 +167,7 @@ def test_change_of_rung_crosses_the_other_features(seed):
         assert relative_residual(A, b, result.x) <= 1.01 * rtol
 
 
-def test_explanation_tells_each_choice_and_its_costs():
+def test_explanation_tells_each_choice_and_its_costs(fronts):
     result = pickle.loads(pickle.dumps(gpucg.solve(shuffled(plate(100)), noise(10_000), rtol=1e-6)))
     ordered, taken = result._decisions
     assert (ordered.outcome, taken.outcome) == ("ordered A as the cheapest", "took cholesky as the cheapest")

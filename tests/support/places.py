@@ -13,6 +13,7 @@ import scipy.sparse
 
 import gpucg
 from gpucg.backends.choice import backend_of
+from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.select import kernels_for
 from tests.support import gpu, launches
 
@@ -72,24 +73,24 @@ class Place:
         result = gpucg.solve(
             self.put(A), self.put(np.asarray(b)), kernels=self.kernels, on_failure=on_failure, **options
         )
+        assert result.backend.endswith(self.kernels)
         return dataclasses.replace(result, x=self.get(result.x))
 
     def minimize(self, fun, x0, on_failure="ignore", **options):
         result = gpucg.minimize(fun, self.put(np.asarray(x0)), on_failure=on_failure, **options)
+        assert result.backend.endswith(self.kernels)
         return dataclasses.replace(result, x=self.get(result.x), grad=self.get(result.grad))
 
 
 @contextlib.contextmanager
 def opened(name):
-    if name in ("portable", "tuned"):
+    if name in ("portable", "numpy", "tuned"):
+        kernels = "tuned" if name == "tuned" else "portable"
         with pytest.MonkeyPatch.context() as patch:
-            # minimize has no kernels argument.
-            patch.setattr("gpucg.nonlinear.space.kernels_for", lambda backend, *_: kernels_for(backend, name))
-            yield Place(name, gpucg.get_backend("cpu"), name)
-    elif name == "tiny":
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("gpucg.kernels.select.TUNED_FROM", np.inf)
-            yield Place(name, gpucg.get_backend("cpu"), "auto")
+            patch.setenv("GPUCG_KERNELS", kernels)  # minimize has no argument for it.
+            if name == "portable":
+                patch.setattr("gpucg.kernels.select.NumpyKernels", PortableKernels)
+            yield Place(name, gpucg.get_backend("cpu"), kernels)
     elif name == "strict":
         sample = array_api_strict.zeros(1, device=array_api_strict.Device("device1"))
         yield Place(name, backend_of(sample), "portable")

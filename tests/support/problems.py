@@ -211,3 +211,13 @@ def underdetermined(n=800, seed=0):
     places = generator.integers(rows, size=4 * n), np.repeat(np.arange(n), 4)
     J = scipy.sparse.csr_array((generator.standard_normal(4 * n), places), shape=(rows, n))
     return scipy.sparse.csr_array(J.T @ J)
+
+
+def tree(n, links=0, shift=0.01, seed=0):
+    """The shifted Laplacian of a random tree with so many further links. It has no narrow band."""
+    generator = np.random.default_rng(seed)
+    parents = (generator.random(n - 1) * np.arange(1, n)).astype(int)
+    ends = np.hstack([[np.arange(1, n), parents], generator.integers(0, n, (2, links))])
+    weights = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (n, n))
+    weights = weights + weights.T
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(weights.sum(axis=1) + shift) - weights)

@@ -32,7 +32,8 @@ class CpuBlockSteps:
         self.partials = np.zeros((2, parts, k, k), wide)
         self.results = np.zeros((2, k, k), like.dtype)
         work = np.zeros((WORK_MATRICES, k, k), wide)
-        work[0] = np.eye(k)
+        self.C = work[0]
+        self.C[...] = np.eye(k)
         tolerance = np.array([dependence(like.dtype, FLOAT64)])
         self.state = k, parts, self.partials, tolerance, work, np.zeros(k), self.results, table
         self.logging = int(len(table) > Row.LOG)

@@ -1,8 +1,7 @@
 """The compiled loops for a linear solve, which complete the protocol."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray,
 from gpucg.kernels.costs import TUNED_CPU, DeviceCosts, on_threads
 from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.block import CpuBlockSteps
-from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Panels, Sweep, TileShape
+from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Band, Panels, Sweep, TileShape
 from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
@@ -78,7 +77,7 @@ class CpuKernels(CpuMinimizeKernels):
     def multiply_dense(self, matrix: Array, v: Block, out: Block, base: Block | None = None) -> None:
         """BLAS copies the matrix into panels first, which a few columns do not repay."""
         check_product("dense product", matrix.shape, v, out, base)
-        shape = tile_shape(v.dtype, v.columns, exact=True)
+        shape = tile_shape(v.dtype, v.columns)
         if v.columns > 1 and shape.columns and matrix.size >= _DENSE_FROM and matrix.flags.c_contiguous:
             arguments = matrix, v.rows, *arrays((v, out, base))
             self._submit(
@@ -130,11 +129,10 @@ class CpuKernels(CpuMinimizeKernels):
     def substitute(self, factor: Panels, v: Block, out: Block) -> None:
         """out = A⁻¹ v, in the precision of the factor."""
         values = factor.values
-        dtype = np.promote_types(values.dtype, np.complex64 if v.dtype.kind == "c" else np.float32)
+        dtype, shape = _substitution_shape(values, v)
         is_stack = len(values) > 1
-        shape = self._shape(dtype, v.columns)
-        if is_stack or shape.along_rows:
-            shape = TileShape(dtype.name, 1, False, 0 if is_stack else 1)
+        if is_stack:
+            shape = TileShape(dtype.name, 1, False)
         parts = len(factor.part_starts) - 2
         top = factor.pivot_starts[factor.part_starts[parts]]
         rows = v.rows + parts * int(v.rows - top)
@@ -158,6 +156,17 @@ class CpuKernels(CpuMinimizeKernels):
                 head = int(sweeps), first_part, parts
                 program.add("substitution.substitute", shape, extent, *head, *arguments, work=work)
         self._submit(program)
+
+    def substitute_in_band(self, band: Band, v: Block, out: Block) -> None:
+        """out = A⁻¹ v, in the precision of the factor. Unlike LAPACK, it takes many columns in one pass."""
+        n, height = band.values.shape
+        check_product("band substitution", (n, n), v, out, None)
+        dtype, shape = _substitution_shape(band.values, v)
+        y = out if out.dtype == dtype and band.is_in_order else self.scratch(("band", n), n, v.columns, dtype)
+        arguments = n, height - 1, *band[:4], *arrays((v, y, out))
+        self._submit(
+            self._program().add("substitution.substitute_in_band", shape, (1, v.columns), *arguments)
+        )
 
     def scalars(self, table: HostArray, rows: int) -> Scalars:
         return CpuScalars(table, self._parts(rows))
@@ -183,19 +192,17 @@ class CpuKernels(CpuMinimizeKernels):
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         self._launch("vectors.update_residual", r, r, q, None, None, scalars.table, None)
 
-    @contextlib.contextmanager
-    def unless_target_met(self, r: Block, scalars: Any) -> Iterator[None]:
-        program = self._recording
-        if program is None:
-            yield
-            return
+    def unless_target_met(self, r: Block, scalars: Any, step: Step) -> None:
         goes_on = np.zeros(r.columns)
         self._launch("vectors.dots", r, r, r, r, scalars.sums)
         self._once(
             "scalars.foresee_ending", r.columns, scalars.table, scalars.sums, len(scalars.sums), goes_on
         )
-        with program.only_if_any(goes_on):
-            yield
+        if self._recording:
+            with self._recording.only_if_any(goes_on):
+                step()
+        elif goes_on.any():
+            step()
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._launch("vectors.dots", r, r, r, z, scalars.sums)
@@ -246,7 +253,7 @@ class CpuKernels(CpuMinimizeKernels):
     ) -> None:
         check_sparse_product(matrix, v, out, rhs, weights, sums)
         if matrix.is_stack:
-            shape = self._shape(v.dtype, v.columns)
+            shape = tile_shape(v.dtype, v.columns)
             if shape.along_rows:  # Each row has its own indices.
                 shape = TileShape(shape.dtype, 1, False, 1)
             shape = shape._replace(dtype=double_dtype(v.dtype).name) if precise else shape
@@ -257,7 +264,7 @@ class CpuKernels(CpuMinimizeKernels):
                 )
             )
             return
-        shape = self._shape(v.dtype, v.columns)
+        shape = tile_shape(v.dtype, v.columns)
         stored, height = formats.packed(matrix, v.dtype, shape.width if shape.along_rows else 1)
         if shape.along_rows and height == 1:
             shape = TileShape(shape.dtype, 1, False, 1)
@@ -282,6 +289,13 @@ class CpuKernels(CpuMinimizeKernels):
 
     def _once(self, name: str, columns: int, *arguments: Any) -> None:
         self._submit(self._program().add(name, _ANY_WIDTH, (1, columns), *arguments))
+
+
+def _substitution_shape(factor: HostArray, v: Block) -> tuple[DType, TileShape]:
+    """Each row depends on those before it, so no lanes can run along the rows."""
+    dtype = np.promote_types(factor.dtype, np.complex64 if v.dtype.kind == "c" else np.float32)
+    shape = tile_shape(dtype, v.columns)
+    return dtype, TileShape(dtype.name, 1, False, 1) if shape.along_rows else shape
 
 
 def _by_row_or_entry(weights: Array | None, over: Block) -> tuple[Array | None, Array | None]:

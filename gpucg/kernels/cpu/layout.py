@@ -13,6 +13,7 @@ class TileShape(NamedTuple):
     columns: int = 0  # The block's columns, if they are compiled in so that no lane needs a mask.
 
 
+MOST_EXACT_COLUMNS = 16  # Up to here, each number of columns has a shape. All wider blocks share one.
 NO_LANES = TileShape("float64", 1, False)
 
 
@@ -100,6 +101,16 @@ class Panels(NamedTuple):
     owners: Any  # In a stack, the matrix for each column of a block.
 
 
+class Band(NamedTuple):
+    """The Cholesky factor of one matrix, with its columns as LAPACK stores a band."""
+
+    values: Any  # (unknowns, 1 + the rows that a column reaches below the diagonal)
+    order: Any  # The row of A for each unknown.
+    scales: Any
+    reciprocals: Any  # Those of the diagonal.
+    is_in_order: bool  # Each unknown is the row of its own number.
+
+
 class Number(IntEnum):
     """The numbers that a factorisation is given in its own precision."""
 
@@ -107,9 +118,9 @@ class Number(IntEnum):
     ZERO = 1
     ONE = 2
     NULL_PIVOT = 3  # A pivot that is no larger is replaced by 1.
-    LIFT = 4  # A power of two. While a front is worked on, L is so many times too large.
-    SEED = 5  # Each lifted panel starts from it.
-    NEGLIGIBLE = 6  # An entry of L that is no larger may be the seed's, and becomes zero.
+    LIFT = 4  # These three are the fields of a `Lift`.
+    SEED = 5
+    NEGLIGIBLE = 6
 
 
 class Sweep(IntEnum):

@@ -4,8 +4,8 @@ from gpucg.backends.storage import Array, Csr
 from gpucg.kernels.cpu.formats import even_cuts
 from gpucg.kernels.cpu.layout import EVEN_CUTS, NO_LANES
 from gpucg.kernels.cpu.runtime.program import Program
-from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.rowwise.kernels import RowwiseKernels
+from gpucg.machine import thread_count
 
 _WORK_PER_ENTRY = 8  # These loops take far longer for each number than a product does.
 

@@ -8,41 +8,39 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, DType, HostArray, double_dtype
 from gpucg.forking import cached_property
-from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape
+from gpucg.kernels.cpu.layout import MOST_EXACT_COLUMNS, SUM_ROWS, TileShape
 from gpucg.kernels.cpu.runtime.memory import ReusedMemory, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
-from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.protocol.iteration import PANEL_BYTES, cached_width
 from gpucg.kernels.protocol.vectors import Coefficient
 from gpucg.kernels.shapes import check_launch, check_weights
+from gpucg.machine import thread_count
 
 VECTOR_BYTES = 64
-PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
-_LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
 _LAUNCH_FROM = 4096  # NumPy has summed fewer numbers before a compiled loop could be launched.
-_EXACT_FROM = 50_000  # Rows, for which loops of just the block's width repay compiling them.
 
 
 @functools.cache
-def tile_shape(dtype: DType, columns: int, exact: bool) -> TileShape:
-    """With masks, a few widths serve every k. But AVX2's masks halve the speed on AMD's processors."""
+def tile_shape(dtype: DType, columns: int) -> TileShape:
+    """Masks would let one variant serve several widths, but they halve the speed where rows are short."""
     if columns == 1 and dtype.kind != "c":
         return TileShape(dtype.name, VECTOR_BYTES // dtype.itemsize, True)
-    if 0 < columns * dtype.itemsize <= PANEL_BYTES and (exact or columns.bit_count() == 1):
+    widest = PANEL_BYTES // dtype.itemsize
+    if 0 < columns <= min(widest, MOST_EXACT_COLUMNS):
         return TileShape(dtype.name, 1 << (columns - 1).bit_length(), False, columns)
-    fitting = (size for size in (32, VECTOR_BYTES) if size >= columns * dtype.itemsize)
-    return TileShape(dtype.name, next(fitting, PANEL_BYTES) // dtype.itemsize, False)
+    return TileShape(dtype.name, widest, False)
 
 
 class CpuVectorKernels(Kernels):
     kind = "tuned"
     runs_host_loops = True
+    calls_lapack = True
 
     def __init__(self, backend: Backend) -> None:
         super().__init__(backend)
         self.threads = thread_count()
         self._recording: Program | None = None
-        self._exact_widths: tuple[int, ...] = ()
 
     @cached_property
     def _reused_memory(self) -> ReusedMemory:
@@ -73,15 +71,12 @@ class CpuVectorKernels(Kernels):
         return chosen
 
     def chunk_width(self, rows: int, columns: int, dtype: DType, vectors: int, cache_bound: bool) -> int:
-        panels = max(1, _LEAST_CHUNK_BYTES // (PANEL_BYTES * max(rows, 1)))
-        width = min(columns, panels * PANEL_BYTES // dtype.itemsize) if cache_bound else columns
-        self._exact_widths = (width, columns % width) if rows >= _EXACT_FROM else ()
-        return width
+        return cached_width(rows, columns, dtype) if cache_bound else columns
 
     def width_after_dropping(self, live: int, dtype: DType) -> int:
         if live == 1 or live * dtype.itemsize > PANEL_BYTES:
             return live
-        return tile_shape(dtype, max(live, 3), False).width
+        return tile_shape(dtype, max(live, 3)).width
 
     def axpby(
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
@@ -110,9 +105,6 @@ class CpuVectorKernels(Kernels):
         partial = self._reduce("vectors.gradient_products", new, new, old, d)
         return np.concatenate([partial[:, :7].sum(axis=0), partial[:, 7:8].max(axis=0)])
 
-    def _shape(self, dtype: DType, columns: int) -> TileShape:
-        return tile_shape(dtype, columns, columns in self._exact_widths)
-
     def _parts(self, rows: int) -> int:
         """Each part of the rows has sums for every column, which must stay small beside the block."""
         return max(1, min(self.threads, rows // (4 * SUM_ROWS)))
@@ -130,7 +122,7 @@ class CpuVectorKernels(Kernels):
         self, name: str, over: Block, *arguments: Any, dtype: DType | None = None, work: int = 0
     ) -> None:
         check_launch(name, over, arguments)
-        shape = self._shape(dtype or over.dtype, over.columns)
+        shape = tile_shape(dtype or over.dtype, over.columns)
         sums = arguments[-1] if getattr(arguments[-1], "ndim", 0) == 3 else None
         self._submit(self._program(sums).add(name, shape, over.array.shape, *arrays(arguments), work=work))
 

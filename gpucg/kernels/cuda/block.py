@@ -32,7 +32,8 @@ class CudaBlockSteps:
         self.partials = cupy.empty((2, self.parts, k, k), dtype=wide)
         self.results = cupy.empty((2, k, k), dtype=like.dtype)
         work = cupy.empty((WORK_MATRICES, k, k), dtype=wide)
-        work[0] = cupy.eye(k)
+        self.C = work[0]
+        self.C[...] = cupy.eye(k)
         scales = cupy.empty(k, dtype=FLOAT64)
         tolerance = np.float64(dependence(like.dtype, FLOAT64))
         sizes = np.int64(k), np.int64(self.parts)

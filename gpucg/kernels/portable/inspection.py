@@ -1,8 +1,11 @@
-"""Examining a stored matrix on its own device, with the array API alone."""
+"""Examining a stored matrix on its own device, without compiled code."""
+
+from typing import Any
 
 import numpy as np
 
 from gpucg.backends.base import Backend
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr, DType
 from gpucg.kernels.protocol.setup import MatrixProperties
 
@@ -34,6 +37,29 @@ def inspect_sparse(backend: Backend, matrix: Csr, tolerance: float) -> MatrixPro
     scale = xp.take(root, rows) * xp.take(root, columns)
     differs = _differs(backend, data, entries_at(columns * n + rows), scale, tolerance)
     return MatrixProperties(True, True, not bool(differs), diagonal)
+
+
+def is_in_bounds(matrix: Csr) -> bool:
+    """For a matrix on the host. Read without its sign, a negative index is a large one."""
+    indices = matrix.indices
+    return not len(indices) or bool(indices.view(f"u{indices.itemsize}").max() < matrix.shape[1])
+
+
+def inspect_by_scipy(matrix: Any, tolerance: float) -> MatrixProperties | None:
+    """None if the pattern is not symmetric. Otherwise the transpose has each mirror image in its place."""
+    if not matrix.has_canonical_format:
+        return MatrixProperties(True)
+    mirror = matrix.tocsc()
+    if np.count_nonzero(mirror.indptr != matrix.indptr) or np.count_nonzero(mirror.indices != matrix.indices):
+        return None
+    diagonal = matrix.diagonal().real.astype(np.float64)
+    if not np.count_nonzero(matrix.data != mirror.data.conj()):
+        return MatrixProperties(True, True, True, diagonal, exactly_hermitian=True)
+    root = np.sqrt(np.abs(diagonal))
+    scale = root.repeat(np.diff(matrix.indptr)) * root.take(matrix.indices)
+    return MatrixProperties(
+        True, True, not _differs(HOST, matrix.data, mirror.data, scale, tolerance), diagonal
+    )
 
 
 def dense_is_hermitian(backend: Backend, stack: Array, dtype: DType, tolerance: float) -> bool:

@@ -76,11 +76,7 @@ class PortableKernels(Kernels):
         terms = cast(v.array, dtype)
         if matrix.is_stack:
             terms = cast(matrix.data, dtype) * self.xp.take(terms, matrix.indices, axis=0)
-
-        def operand() -> Any:
-            return self.backend.sparse_operand(self._row_sums(matrix) if matrix.is_stack else matrix, dtype)
-
-        result = self.backend.share(matrix.packed, ("portable", dtype), operand) @ terms
+        result = self._sparse_operand(matrix, dtype) @ terms
         if rhs is not None:
             result = rhs.array - result
         if weights is not None:
@@ -150,6 +146,12 @@ class PortableKernels(Kernels):
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
         scalars = self.scalars(table, like.rows)
         return PortableBlockSteps(self, like, scalars), scalars
+
+    def _sparse_operand(self, matrix: Csr, dtype: DType) -> Any:
+        def make() -> Any:
+            return self.backend.sparse_operand(self._row_sums(matrix) if matrix.is_stack else matrix, dtype)
+
+        return self.backend.share(matrix.packed, ("portable", dtype), make)
 
     def _row_sums(self, stack: Csr) -> Csr:
         """The matrix that adds up the terms of each row."""

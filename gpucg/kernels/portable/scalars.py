@@ -1,4 +1,4 @@
-"""The table of CG's scalars, as a list of array-API vectors."""
+"""The table of CG's scalars, for the portable kernels."""
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from gpucg.kernels.scalars import LOGGED, Row, log_row
 
 
 class PortableScalars:
+    """The table as a list of array-API vectors."""
+
     def __init__(self, backend: Backend, table: HostArray) -> None:
         self.backend = backend
         device_table = backend.cast(table, backend.sum_dtype)
@@ -36,3 +38,32 @@ class PortableScalars:
         self.update_beta(squared_norm, rho)
         self.update_alpha(curvature)
         scalar_rules.predict_beta(self.rows, 1, 0, rho, sz, st)
+
+
+class FlatScalars:
+    """The table of a few columns as a flat list, since Python's numbers are faster than short arrays."""
+
+    def __init__(self, table: HostArray) -> None:
+        self.table: list[float] = table.ravel().tolist()
+        self.columns = table.shape[1]
+        self.logging = len(table) > Row.LOG
+
+    def __getitem__(self, row: int) -> HostArray:
+        return np.array(self.table[row * self.columns : (row + 1) * self.columns])
+
+    def read(self) -> HostArray:
+        return np.array(self.table).reshape(-1, self.columns)
+
+    def update_alpha(self, curvature: HostArray) -> None:
+        for column, value in enumerate(curvature.tolist()):
+            scalar_rules.update_alpha(self.table, self.columns, column, value)
+
+    def update_beta(self, squared_norm: HostArray, rho: HostArray) -> None:
+        for column, (first, second) in enumerate(zip(squared_norm.tolist(), rho.tolist(), strict=True)):
+            scalar_rules.update_column_scalars(
+                self.table, self.columns, column, scalar_rules.RESIDUAL, first, second, self.logging
+            )
+
+    def predict(self, sums: HostArray) -> None:
+        for column, five in enumerate(sums.T.tolist()):
+            scalar_rules.predict_column_scalars(self.table, self.columns, column, self.logging, *five)

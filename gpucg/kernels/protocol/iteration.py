@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from gpucg.backends.base import Backend, dtype_of
@@ -12,6 +11,9 @@ from gpucg.kernels.scalars import Scalars
 
 StartAllreduce: TypeAlias = Callable[[Array], Callable[[], Array]] | None  # It returns without waiting.
 Step: TypeAlias = Callable[[], None]
+
+PANEL_BYTES = 128  # Per row. Wider panels save few matrix reads, and push neighbouring rows out of cache.
+_LEAST_CHUNK_BYTES = 1 << 19  # Repays the Python that a chunk costs, and still stays in cache.
 
 
 class Product(NamedTuple):
@@ -25,9 +27,10 @@ class Product(NamedTuple):
 
 
 class BlockSteps(Protocol):
-    """Block CG's work with k × k matrices. It keeps C, for which the residual is W C."""
+    """Block CG's work with k × k matrices."""
 
     replayable: bool
+    C: Array  # The residual is W C.
 
     def step_lengths(self, s: Block, t: Block) -> tuple[Array, Array]:
         """−ξ, and ξ C in the live columns, where ξ = (Sᴴ T)⁻¹. If that is not definite, every system ends."""
@@ -45,6 +48,12 @@ class BlockSteps(Protocol):
 def dependence(dtype: DType, sum_dtype: DType) -> float:
     """A direction is dependent if the others leave it no more than this share of its squared length."""
     return max(100 * epsilon(sum_dtype), (30 * epsilon(dtype)) ** 2)
+
+
+def cached_width(rows: int, columns: int, dtype: DType) -> int:
+    """How many of the columns suit a CPU's cache."""
+    panels = max(1, _LEAST_CHUNK_BYTES // (PANEL_BYTES * max(rows, 1)))
+    return min(columns, panels * PANEL_BYTES // dtype.itemsize)
 
 
 class IterationKernels(VectorKernels):
@@ -151,9 +160,9 @@ class IterationKernels(VectorKernels):
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         """r −= α q"""
 
-    def unless_target_met(self, r: Block, scalars: Any) -> AbstractContextManager[None]:
-        """A replay may skip the kernels in this context if `residual_products` will end every system."""
-        return nullcontext()
+    def unless_target_met(self, r: Block, scalars: Any, step: Step) -> None:
+        """Take the step. The kernels may skip it if `residual_products` will end every system."""
+        step()
 
     @abstractmethod
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:

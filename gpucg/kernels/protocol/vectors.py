@@ -32,6 +32,8 @@ class VectorKernels(ABC):
     kind = "portable"
     threads = 1
     runs_host_loops = False  # Compiled loops can work on its arrays, which are on the host.
+    calls_lapack = False  # SciPy's factorisations may work on its arrays.
+    may_compile = False  # It stands in for the tuned kernels until compiling has been bought.
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend

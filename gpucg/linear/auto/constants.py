@@ -16,6 +16,7 @@ LEAST_PATIENCE = 500  # which leaves a successor half of the least default `maxi
 FORESIGHT = 16  # It sees at most so many times the steps taken. Laplacians reach about 10.
 SHARE_OF_BOUND = 0.8  # CG takes about this share of the steps that its classical bound allows.
 STILL_GROWING = 1.85  # Doubling the steps multiplies √κ by 2 on matting, and by 1.7 where the bound holds.
+FEW_STEPS_PER_DIGIT = 4  # Nyström needs about so many, and Jacobi seldom fewer. Public matrices.
 LEAST_BUDGET = 4  # Fewer steps show no rate.
 BUDGET_GROWTH = 1.15  # The steps grow so much between looks.
 DIGITS_OF_WHOLE_SOLVE = 6  # For fewer, a load need not reach the slow modes that A's structure shows.
@@ -35,7 +36,6 @@ MANY_NEGATIVE = 0.1  # and more row sums negative, A is no diffusion. Quadratic 
 # Nyström, on a Gaussian kernel of 8,000 points.
 NYSTROM_FROM = 1500  # Rows. Below, its block has over a tenth of the columns of A.
 EVEN_DIAGONAL = 10  # It does not scale A, so the diagonal may vary by only so much.
-NYSTROM_STEPS_PER_DIGIT = 3
 
 # The factor.
 GUESS_WITH_HUBS = 4  # Hubs spoil the guess at its size, and this times its least cost stands in. Pedigrees.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
+from gpucg.backends.storage import FLOAT64, HostArray, epsilon
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.linear.auto import constants
 from gpucg.linear.auto.forecast import Prognosis
@@ -35,27 +35,28 @@ class Policy:
         self.patience = patience_for(size)
         self.strategies: list[Strategy] = []
         self._prognosis: Prognosis | None = None  # As of the last look in this round.
-        self._adopt(replace(first, M=ladder.M) if ladder else first, 0)
+        self._adopt(replace(first, M=ladder.M) if ladder and ladder.M is not first.M else first, 0)
 
     @property
     def strategy(self) -> Strategy:
         return self.strategies[-1]
 
-    def first_look(self, norm: HostArray, tolerance: HostArray) -> None:
-        """These are the figures of the running columns, before any step."""
-        if self.ladder and self.ladder.is_open and len(norm):
-            prognosis = Prognosis.before_any_step(norm, np.maximum(tolerance, np.finfo(float).eps * norm))
+    def first_look(self, running: HostArray, norm: HostArray, tolerance: HostArray) -> None:
+        """These are the figures of the columns before any step."""
+        if self.ladder and self.ladder.is_open and np.count_nonzero(running):
+            target = np.maximum(tolerance, epsilon(FLOAT64) * norm)
+            prognosis = Prognosis.before_any_step(norm[running], target[running])
             if self.ladder.look(prognosis, 0):
                 self._adopt(replace(self.strategies.pop(), M=self.ladder.M), 0)
 
-    def next_strategy(self, running: HostArray, steps: int, evidence: Evidence | None) -> Strategy:
-        if evidence is None or evidence.was_cut_short:
-            return self.strategy
+    def review(self, running: HostArray, steps: int, evidence: Evidence) -> None:
+        """Adopt another strategy if the last round calls for one."""
+        if evidence.was_cut_short:
+            return
         if self.strategy.is_provisional and (running & evidence.disappointed).any():
             self._adopt(self._safer(), steps)
         elif (running & evidence.is_at_limit).any():
             self._after_too_many_steps(int(running.sum()), steps)
-        return self.strategy
 
     def first_budget(self, norm: HostArray, target: HostArray) -> float:
         """The steps that a round may take before the policy wants a look. It may be infinite."""

@@ -8,6 +8,7 @@ from gpucg.kernels import columns
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.iteration import Iteration
 from gpucg.krylov.recurrence import System
+from gpucg.linear.auto import renting
 from gpucg.linear.auto.constants import LEAST_BUDGET
 from gpucg.linear.auto.forecast import Forecast, Prognosis
 from gpucg.linear.auto.ladder import Ladder
@@ -23,7 +24,7 @@ def rehearse(ladder: Ladder, patience: int) -> None:
 
 def _changes_rung(ladder: Ladder, patience: int) -> bool:
     A = ladder.candidates.A
-    kernels = ladder.candidates.own_context().kernels
+    kernels = ladder.compiling.kernels.with_own_scratch()
     count = A.matrix_count
     rtol = default_rtol(A.dtype)
     prognosis = Prognosis.before_any_step(np.ones(count), np.full(count, rtol))
@@ -34,9 +35,14 @@ def _changes_rung(ladder: Ladder, patience: int) -> bool:
     load = scaled_noise(A, kernels, count)
     target = rtol * columns.norms(kernels, A.comm, load)
     forecast = Forecast(ConjugateGradients, count)
-    system = System(kernels, A, ladder.M.operator)
-    iteration = Iteration(ConjugateGradients, system, load, target, np.full(count, patience), [forecast])
-    while ladder.is_open and iteration.advance(ladder.budget(prognosis, patience)):
+
+    def system() -> System:
+        return System(ladder.compiling.kernels.with_own_scratch(), A, ladder.M.operator)
+
+    iteration = Iteration(ConjugateGradients, system(), load, target, np.full(count, patience), [forecast])
+    while ladder.is_open and renting.advance(
+        iteration, ladder.budget(prognosis, patience), ladder.compiling, system
+    ):
         earlier = prognosis
         prognosis = forecast.prognosis()
         ladder.charge(prognosis.steps - earlier.steps, len(prognosis.steps_left))

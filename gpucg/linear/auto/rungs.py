@@ -15,7 +15,14 @@ from gpucg.preconditioners import costs
 from gpucg.preconditioners.amg import SLOW_MODES_FROM
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.candidates import NAMED, Built, Candidates
-from gpucg.preconditioners.cholesky import Cholesky, analysis_of, numeric_seconds
+from gpucg.preconditioners.cholesky import (
+    Cholesky,
+    CholeskyByFronts,
+    CholeskyByLapack,
+    analysis_of,
+    saving_by_rounding,
+    survey_of,
+)
 from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.multigrid import adaptation
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST
@@ -29,6 +36,7 @@ class Demand(NamedTuple):
 
     columns: int
     digits: float
+    compiling: float = 0.0  # The price of the tuned kernels in all those solves, until they are bought.
 
 
 class Unfit(Exception):
@@ -100,7 +108,7 @@ class NystromRung(Rung):
     def least(self, demand: Demand) -> float:
         """It multiplies A by a block twice."""
         flops = 4 * self.A.total_entries * default_rank(self.A.rows) * (4 if self.A.dtype.kind == "c" else 1)
-        steps = constants.NYSTROM_STEPS_PER_DIGIT * demand.digits
+        steps = constants.FEW_STEPS_PER_DIGIT * demand.digits
         price = constants.SETUP_CALLS * self.device.call + flops * self.device.flop
         return price + steps * self._jacobi_step(demand)
 
@@ -122,11 +130,12 @@ class MultigridRung(Rung):
     preconditioner = NAMED["amg"]
 
     def least(self, demand: Demand) -> float:
-        return self._price() + self._cycles(demand)
+        return demand.compiling + self._price() + self._cycles(demand)
 
     def expected(self, demand: Demand) -> float:
         seconds = self._price() + self._slowdown() * self._cycles(demand)
-        return seconds * (constants.HUB_PENALTY if outlook(self.A, self.context).has_hubs else 1)
+        has_hubs = outlook(self.A, self.context).has_hubs
+        return demand.compiling + seconds * (constants.HUB_PENALTY if has_hubs else 1)
 
     def risk(self) -> float:
         """Matting and smoothing splines pass for finite elements, and then take ten times the cycles."""
@@ -179,13 +188,57 @@ class LastResort(MultigridRung):
 
 
 class FactorRung(Rung):
-    """It is bought in two parts. The ordering comes first, and makes the factor's cost exact."""
+    preconditioner: Cholesky
 
-    preconditioner: Cholesky = Cholesky()
+    def buy(self, budget: float) -> Built | None:
+        M = self.candidates.get(self.preconditioner)
+        rows = M.operator.indefinite_rows if M.operator else None
+        if rows is not None and not self.A.batch_shape:
+            raise Indefinite(f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative.")
+        if M.source is not self.preconditioner:
+            raise Unfit(M.note)
+        return M
+
+    def _confirming(self, demand: Demand) -> float:
+        """One product with A confirms the answer, and another is for a step that may follow."""
+        return 2 * self._jacobi_step(demand)
+
+
+class LapackRung(FactorRung):
+    """The factor that needs no compiler. A survey of the pattern, which costs little, settles its cost."""
+
+    preconditioner = CholeskyByLapack()
 
     def __init__(self, candidates: Candidates) -> None:
         super().__init__(candidates)
-        self.analysis = analysis_of(self.preconditioner, self.A, self.context)
+        self.survey = survey_of(self.A, self.context)
+        self._quote: tuple[int, float] | None = None  # For so many columns. A look asks for it several times.
+
+    def least(self, demand: Demand) -> float:
+        return self.expected(demand) if self._quote else self.survey.least_seconds
+
+    def expected(self, demand: Demand) -> float:
+        if not self._quote or self._quote[0] != demand.columns:
+            self._quote = demand.columns, self._cost(demand)
+        return self._quote[1]
+
+    def _cost(self, demand: Demand) -> float:
+        plan = self.survey.plan
+        if plan is None:
+            return math.inf
+        timing = self.survey.timing._replace(columns=demand.columns, solves=self.context.solves)
+        saving = saving_by_rounding(plan.saving_in_single, self.A, self.context)
+        return plan.seconds(timing) - saving + self._confirming(demand)
+
+
+class FrontsRung(FactorRung):
+    """The multifrontal factor is bought in two parts. The ordering comes first, and makes its cost exact."""
+
+    preconditioner = CholeskyByFronts()
+
+    def __init__(self, candidates: Candidates) -> None:
+        super().__init__(candidates)
+        self.analysis = analysis_of(self.preconditioner.ordering, self.A, self.context)
         self.size: Size | None = None
 
     @property
@@ -195,31 +248,35 @@ class FactorRung(Rung):
     def least(self, demand: Demand) -> float:
         if self.size:
             return self._cost(self.size, demand)
-        return self.analysis.seconds + self._cost(Size.guessed(self.A.rows, 0.0), demand)
+        return (
+            self._compiling(demand)
+            + self.analysis.seconds
+            + self._cost(Size.guessed(self.A.rows, 0.0), demand)
+        )
 
     def expected(self, demand: Demand) -> float:
         if self.size:
             return self.least(demand)
+        compiling = self._compiling(demand)
         guess = self.analysis.guessed_seconds + self._cost(self.analysis.guessed_size, demand)
-        with_hubs = constants.GUESS_WITH_HUBS * self.least(demand)
+        with_hubs = constants.GUESS_WITH_HUBS * (self.least(demand) - compiling)
         if with_hubs < guess and self.A.matrix and not self.A.batch_shape:
-            return with_hubs if outlook(self.A, self.context).has_hubs else guess
-        return guess
+            return compiling + (with_hubs if outlook(self.A, self.context).has_hubs else guess)
+        return compiling + guess
 
     def buy(self, budget: float) -> Built | None:
-        if not self.size:
-            self.size = self.analysis.best_within(2 * budget).size  # Single precision may halve its time.
-            return None
-        M = self.candidates.get(self.preconditioner)
-        rows = M.operator.indefinite_rows if M.operator else None
-        if rows is not None and not self.A.batch_shape:
-            raise Indefinite(f"The Cholesky factor was dropped: its pivot in row {rows[0]} is negative.")
-        return M
+        if self.size:
+            return super().buy(budget)
+        self.size = self.analysis.best_within(2 * budget).size  # Single precision may halve its time.
+        return None
+
+    def _compiling(self, demand: Demand) -> float:
+        return demand.compiling if self.analysis.is_compiled else 0.0
 
     def _cost(self, size: Size, demand: Demand) -> float:
-        """One product with A is for CG's step, and one confirms it."""
         timing = self.analysis.timing._replace(columns=demand.columns, solves=self.context.solves)
-        return numeric_seconds(timing, size, self.A, self.context) + 2 * self._jacobi_step(demand)
+        saving = saving_by_rounding(timing.saving_in_single(size), self.A, self.context)
+        return timing.of_all(size) - saving + self._confirming(demand)
 
 
 def rungs_above_jacobi(candidates: Candidates) -> list[Rung]:
@@ -236,5 +293,10 @@ def rungs_above_jacobi(candidates: Candidates) -> list[Rung]:
         rungs.append(LastResort(candidates))
     # Under MPI, each rank would factorise only its own block.
     if not A.comm.distributed and A.total_entries // A.matrix_count <= np.iinfo(INDEX).max:
-        rungs.append(FactorRung(candidates))
+        if candidates.context.kernels.calls_lapack:
+            rungs.append(LapackRung(candidates))
+        fronts = FrontsRung(candidates)
+        # A matrix whose fronts do not repay compiling is too small for them to beat LAPACK.
+        if not candidates.context.kernels.may_compile or fronts.analysis.is_compiled:
+            rungs.append(fronts)
     return rungs

@@ -23,19 +23,25 @@ _MOST_GROWTH = 1e3
 def refine(solution: Solution, policy: Policy, rounds: Rounds) -> None:
     """Improve `solution` until every column has a status."""
     evidence = None
+    tried = None  # The M that has had its substitution.
     while solution.is_running:
         solution.end(solution.iterations >= policy.maxiter, Status.MAX_ITERATIONS)
         if rounds.were_stopped:
             solution.end(True, Status.STOPPED)
-        if not solution.is_running:
-            break
-        strategy = policy.next_strategy(solution.running, int(solution.iterations.max()), evidence)
+        if evidence and solution.is_running:
+            policy.review(solution.running, int(solution.iterations.max()), evidence)
+        strategy = policy.strategy
         solution.end(solution.iterations >= policy.step_limit, Status.MAX_ITERATIONS)
         if not solution.is_running:
             break
-        evidence = rounds.correct(solution, policy)
+        evidence = None
+        if strategy.M is not tried and rounds.may_substitute(strategy):
+            tried = strategy.M
+            rounds.substitute(solution, strategy)
+        else:
+            evidence = rounds.correct(solution, policy)
         solution.confirm()
-        if solution.is_running and not strategy.is_provisional:
+        if evidence and solution.is_running and not strategy.is_provisional:
             _end_failures(solution, evidence, strategy)
 
 

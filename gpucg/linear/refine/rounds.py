@@ -9,8 +9,10 @@ import numpy as np
 from gpucg.backends.storage import FLOAT32, Block, HostArray, epsilon, single_dtype
 from gpucg.kernels import columns
 from gpucg.kernels.scalars import TARGET_MET, Row
+from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.iteration import Iteration, Observer
 from gpucg.krylov.recurrence import System
+from gpucg.linear.auto import renting
 from gpucg.linear.auto.forecast import Forecast
 from gpucg.linear.auto.policy import Policy
 from gpucg.linear.auto.strategy import Evidence, Strategy
@@ -59,6 +61,30 @@ class Rounds:
     def were_stopped(self) -> bool:
         return bool(self.monitor and self.monitor.stopped)
 
+    def may_substitute(self, strategy: Strategy) -> bool:
+        """Whether M alone should solve A e = r. A GPU replays a step of CG faster than it launches M."""
+        M = strategy.M.operator
+        setup = self.problem.setup
+        if (
+            not (M and M.is_exact and setup.backend.on_host)
+            or M.is_singular
+            or setup.nullspace
+            or self.monitor
+        ):
+            return False
+        return strategy.method is ConjugateGradients and not strategy.is_mixed
+
+    def substitute(self, solution: Solution, strategy: Strategy) -> None:
+        """Take the step x += M r, and keep it where it is better. It proves nothing if it fails."""
+        system = self._system(solution, strategy)
+        exponent = columns.extreme_exponent(solution.norm, FLOAT32)
+        r = _normalised_residual(solution, strategy, exponent)
+        correction = system.precondition(r, system.kernels.zeros_like(r))
+        del r
+        x, r, norm = _candidate(solution, correction, exponent)
+        solution.iterations = solution.iterations + solution.running
+        solution.accept(solution.running & (norm < solution.norm), x, r, norm)
+
     def correct(self, solution: Solution, policy: Policy) -> Evidence:
         strategy = policy.strategy
         running = solution.running
@@ -90,19 +116,19 @@ class Rounds:
         cache = self.problem.setup.recurrences
         iteration = Iteration(strategy.method, system, r, target, limit, observers, cache)
         was_cut_short = False
-        while not was_cut_short and iteration.advance(budget):
+        while not was_cut_short and renting.advance(
+            iteration, budget, self.problem.compiling, lambda: self._system(solution, strategy)
+        ):
             assert forecast
             next_budget = policy.next_budget(forecast.prognosis(), int(solution.iterations.max()))
             was_cut_short = next_budget is None
             budget = next_budget or 0
         correction, table = iteration.finish()
-        if system.project:
-            system.project(correction)
+        if iteration.system.project:
+            iteration.system.project(correction)
 
-        x = _corrected(solution, correction, exponent, may_overwrite=True)
+        x, r, norm = _candidate(solution, correction, exponent)
         del correction
-        solution.equations.round_x(x)
-        r, norm = solution.equations.residual(x)
         solution.iterations = solution.iterations + np.maximum(table[Row.STEPS], 0).astype(np.int64)
         is_at_limit = solution.iterations >= step_limit
         table[Row.STATUS, is_indefinite] = Status.NOT_POSITIVE_DEFINITE
@@ -134,7 +160,10 @@ class Rounds:
         if M and M.indefinite_rows is not None:
             self.indefinite_rows = np.broadcast_to(M.indefinite_rows, self.chunk.shape)
         self.last_M = M
+        if strategy.M.is_compiled:
+            self.problem.compiling.buy()
         equations = solution.equations
+        equations.kernels = self.problem.kernels
         system = System(equations.kernels, equations.A, strategy.deflated_M or M, bool(self.monitor))
         nullspace = self.problem.setup.nullspace
         return nullspace.kept_out_of(system, strategy.method, equations.b.dtype) if nullspace else system
@@ -177,6 +206,13 @@ def _normalised_residual(solution: Solution, strategy: Strategy, exponent: HostA
     out = kernels.zeros(r.rows, r.columns, dtype) if must_copy else r
     columns.ldexp(kernels, r, -exponent, out, running)
     return out
+
+
+def _candidate(solution: Solution, correction: Block, exponent: HostArray) -> tuple[Block, Block, HostArray]:
+    """The corrected x, its residual, and the norms of that. It may overwrite the correction."""
+    x = _corrected(solution, correction, exponent, may_overwrite=True)
+    solution.equations.round_x(x)
+    return x, *solution.equations.residual(x)
 
 
 def _corrected(solution: Solution, correction: Block, exponent: HostArray, may_overwrite: bool) -> Block:

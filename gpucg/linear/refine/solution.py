@@ -91,8 +91,9 @@ class Solution:
     def end(self, which: HostArray | bool, status: Status | HostArray) -> None:
         """A column that has already ended keeps its status."""
         if np.count_nonzero(which):
-            np.copyto(self.status, status, casting="unsafe", where=which & self.running)
-            self.running = self.status == RUNNING
+            ends = which & self.running
+            self.status[ends] = status[ends] if isinstance(status, np.ndarray) else int(status)
+            self.running = self.running ^ ends
 
     def resume(self, which: HostArray) -> None:
         self.status[which] = RUNNING

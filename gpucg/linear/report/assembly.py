@@ -42,7 +42,7 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None, clock: Clo
     if precision.startswith("mixed,"):
         notes.append("Full precision took over from mixed.")
     return SolveResult(
-        x=layout.unfold([whole.x]),
+        x=layout.unfold(whole.x),
         converged=not np.count_nonzero(whole.status),
         status=status,
         iterations=iterations,
@@ -54,7 +54,7 @@ def report(problem: Problem, whole: Outcome, monitor: Monitor | None, clock: Clo
         precision=precision,
         seconds=clock.seconds(),
         _decisions=tuple(whole.ladder.decisions) if whole.ladder else (),
-        _remarks=remarks(problem, int(whole.iterations.max(initial=0)), whole.ladder is not None),
+        _remarks=remarks(problem, whole),
         **(_records(problem, monitor, whole) if monitor and monitor.logging else {}),
     )
 

@@ -70,6 +70,9 @@ def describe(figures: Figures, dtype: DType, rtol: float, diagnoses: HostArray |
 
     if np.count_nonzero(status):
         return display.describe_failures(status, "system", explain)
-    subject = "Converged in" if status.size == 1 else f"All {status.size} systems converged within"
-    steps = display.counted(max(iterations.flat, default=0), "iteration")
-    return f"{subject} {steps}; the residual norm is at most {max(norm.flat, default=0):.2e}."
+    if status.size == 1:
+        subject, steps, largest = "Converged in", iterations.item(), norm.item()
+    else:
+        subject = f"All {status.size} systems converged within"
+        steps, largest = iterations.max(initial=0), norm.max(initial=0)
+    return f"{subject} {display.counted(steps, 'iteration')}; the residual norm is at most {largest:.2e}."

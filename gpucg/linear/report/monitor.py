@@ -83,7 +83,7 @@ class Monitor:
             self.bar.set_postfix_str(f"{running} running, residual {self._norm.max():.1e}", refresh=False)
             self.bar.update(taken)
         if self.callback:
-            solution = self.layout.unfold([self._for_the_user(self._corrected(x))])
+            solution = self.layout.unfold(self._for_the_user(self._corrected(x)))
             state = SolveState(self._iteration, solution, self.layout.per_system(self._norm.copy()))
             with self.comm.collective_errors(), self.layout.home.activate():
                 try:

@@ -9,7 +9,6 @@ from gpucg.backends.base import Backend
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, HostArray
-from gpucg.kernels.columns import join
 from gpucg.operators.base import Operator
 
 _Operator = TypeVar("_Operator", bound=Operator)
@@ -51,26 +50,26 @@ class Layout:
         if len(shape) == 1 or (self.is_vector and shape == self.x_shape):
             array = array[..., None]
         whole = (*self.batch_shape, self.rows, self.width)
-        if not _broadcasts(tuple(array.shape), whole) or tuple(array.shape[-2:-1]) != (self.rows,):
-            raise ValueError(f"{name} has shape {shape}, but x has shape {self.x_shape}.")
         if tuple(array.shape) != whole:
+            if not _broadcasts(tuple(array.shape), whole) or tuple(array.shape[-2:-1]) != (self.rows,):
+                raise ValueError(f"{name} has shape {shape}, but x has shape {self.x_shape}.")
             array = xp.broadcast_to(array, whole)
         if not self.batch_shape:
             return array
         with source.activate():
             return xp.reshape(xp.moveaxis(array, -2, 0), (self.rows, self.columns))
 
-    def unfold(self, pieces: list[Array]) -> Array:
+    def unfold(self, block: Array) -> Array:
+        if not self.batch_shape:
+            return block[:, 0] if self.is_vector else block
         xp = self.home.xp
         with self.home.activate():
-            if not self.batch_shape:
-                return xp.reshape(join(self.home, pieces), self.x_shape)
-            block = xp.reshape(join(self.home, pieces), (self.rows, *self.batch_shape, self.width))
+            block = xp.reshape(block, (self.rows, *self.batch_shape, self.width))
             return xp.reshape(xp.moveaxis(block, 0, -2), self.x_shape)
 
     def per_system(self, values: HostArray) -> HostArray:
         """Give the last axis the shape of the systems."""
-        return values.reshape((*values.shape[:-1], *self.systems_shape))
+        return values.reshape(values.shape[:-1] + self.systems_shape)
 
     def spread(self, name: str, operator: _Operator, chunk: HostArray) -> _Operator:
         """The operator for the columns `chunk`."""

@@ -7,6 +7,7 @@ import numpy as np
 from gpucg.backends.storage import Array, Block, DType, HostArray
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
+from gpucg.kernels.select import Compiling
 from gpucg.linear.system.layout import Layout
 from gpucg.linear.system.scaling import PowerOfTwoScaling
 from gpucg.linear.system.setup import Setup
@@ -17,7 +18,7 @@ class Problem:
     """`b` and `x0` are (n, k), and still on the user's device."""
 
     setup: Setup
-    kernels: Kernels
+    compiling: Compiling
     layout: Layout
     b: Array
     x0: Array | None
@@ -26,6 +27,11 @@ class Problem:
     rtol: float
     atol: float
     maxiter: int
+
+    @property
+    def kernels(self) -> Kernels:
+        """The tuned ones may take over in the course of a solve. Blocks pass from one set to the other."""
+        return self.compiling.kernels
 
 
 class Chunk:

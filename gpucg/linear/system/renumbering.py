@@ -47,9 +47,9 @@ class Renumbering(ChangeOfVariables):
 
 def can_gain(A: Operator, kernels: Kernels) -> bool:
     """Whether products with A would be faster in another order."""
-    if not kernels.runs_host_loops or A.matrix is None or A.batch_shape or A.rows < _FROM_ROWS:
+    if A.matrix is None or A.batch_shape or A.rows < _FROM_ROWS:
         return False
-    return _is_scattered(A.matrix)
+    return (kernels.runs_host_loops or kernels.may_compile) and _is_scattered(A.matrix)
 
 
 def by_breadth(matrix: Csr, node_size: int) -> Renumbering:

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucg.backends.base import Backend
+from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, backend_of_operator
 from gpucg.backends.storage import Array, DType
 from gpucg.comm.base import Communicator
+from gpucg.kernels.costs import sure_rent
 from gpucg.kernels.protocol import Kernels
-from gpucg.kernels.select import kernels_for
+from gpucg.kernels.select import Compiling, kernels_for
 from gpucg.krylov.recurrence_cache import RecurrenceCache
 from gpucg.linear.auto.ladder import JACOBI, Ladder
 from gpucg.linear.auto.policy import patience_for
 from gpucg.linear.auto.rehearsal import rehearse
+from gpucg.linear.auto.rungs import rungs_above_jacobi
 from gpucg.linear.auto.strategy import Strategy
 from gpucg.linear.options import SetupOptions
 from gpucg.linear.system.held_rows import HeldRows, held_rows_of
@@ -33,7 +35,6 @@ from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
 from gpucg.preconditioners.outlook import outlook
 
-SOLVES_OF_A_SOLVER = 25  # It replays its steps, so it repays the tuned kernels so many times sooner.
 _STALE_FROM = 1.3  # A preconditioner is built anew once a digit takes this many times the steps that it did.
 _PATIENT_DIGITS = 25
 _USUAL_RATE = 2.0  # This is multigrid's on diffusion.
@@ -81,6 +82,7 @@ class Setup:
     held_rows: HeldRows | None = None
     renumbering: Renumbering | None
     nullspace: Nullspace | None
+    compiling: Compiling  # What the set-up has bought, every solve has.
     candidates: Candidates
     ladder: Ladder | None  # Only "auto" has one. Each solve works on a copy.
     strategy: Strategy
@@ -103,10 +105,8 @@ class Setup:
         with comm.collective_errors():
             self.placement = Placement.choose(origin, options.device, options.kernels, must_stay)
             self.backend = self.placement.backend
-            numbers = _stored_entries(A) + expected.rows * expected.columns
-            if expected.is_kept and hasattr(A, "nnz") and A.ndim == 2:
-                numbers *= SOLVES_OF_A_SOLVER
-            kernels = kernels_for(self.backend, options.kernels, numbers)
+            self.compiling = Compiling(kernels_for(self.backend, options.kernels), _sure_rent(A, expected))
+        kernels = self.compiling.kernels
         self.comm = comm.on(self.backend)
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
         with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
@@ -116,7 +116,7 @@ class Setup:
             self.dtype = self.given_A.dtype
             if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
                 earlier = None
-            self._set_up(options, kernels, expected, earlier)
+            self._set_up(options, expected, earlier)
             self.wait_until_ready = self.backend.record()  # A solve may use another stream.
 
     def _symmetric_A(
@@ -144,20 +144,24 @@ class Setup:
         if is_lone is not None:
             self.given_A = without(self.given_A, is_lone)
 
-    def _set_up(
-        self, options: SetupOptions, kernels: Kernels, expected: Expected, earlier: "Setup | None"
-    ) -> None:
+    def _set_up(self, options: SetupOptions, expected: Expected, earlier: "Setup | None") -> None:
         M = NAMED.get(options.M, options.M) if isinstance(options.M, str) else options.M
         is_definite = options.nullspace is None
-        context = SetupContext(kernels, expected.columns, may_round=is_definite)
-        if expected.is_kept:
-            context = replace(context, solves=expected.columns)
+        solves = expected.columns if expected.is_kept else 1
+        kernels = self.compiling.kernels.with_own_scratch()
+        context = SetupContext(kernels, expected.columns, may_round=is_definite, solves=solves)
 
-        self.renumbering = earlier.renumbering if earlier else None
-        if self.held_rows:
-            self.renumbering = None
-        elif self.renumbering is None and is_definite:
-            self.renumbering = _renumbering_for(M, self.given_A, context)
+        self.renumbering = None
+        may_renumber = is_definite and not self.held_rows
+        if may_renumber and (
+            (earlier and earlier.renumbering) or _wants_renumbering(M, self.given_A, context)
+        ):
+            self.compiling.buy()
+            context = replace(context, kernels=self.compiling.kernels.with_own_scratch())
+            if context.kernels.runs_host_loops:
+                self.renumbering = (earlier and earlier.renumbering) or _renumbering_for(
+                    M, self.given_A, context
+                )
         self.A = self.given_A
         if self.renumbering:
             self.A = self.renumbering.applied_to(self.given_A)
@@ -177,6 +181,8 @@ class Setup:
             self.ladder = self._first_ladder(expected.is_kept, earlier)
         self.strategy = Strategy(self.ladder.M if self.ladder else self._given_M(M, options, kernels))
         self.candidates.forget_earlier_matrix()
+        if self.strategy.M.is_compiled:
+            self.compiling.buy()
         built = self.strategy.M.operator
         self.rates = ConvergenceRates(earlier.rates.first if earlier and built and built.is_reused else None)
         if built and built.is_reused:
@@ -192,7 +198,9 @@ class Setup:
 
     def _first_ladder(self, builds_ahead: bool, earlier: "Setup | None") -> Ladder:
         """A single solve buys nothing yet. After an update, a Solver starts on the rung that it had."""
-        ladder = Ladder(self.candidates, self.candidates.get(JACOBI))
+        ladder = Ladder(
+            self.candidates, self.candidates.get(JACOBI), rungs_above_jacobi(self.candidates), self.compiling
+        )
         if earlier and earlier.ladder:
             ladder.take_again(earlier.ladder.M)
         elif builds_ahead:
@@ -217,17 +225,20 @@ class Setup:
         return as_operator(name, value, self.placement, kernels, self.comm, like, options.check, self.mixed)
 
 
-def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering | None:
+def _wants_renumbering(M: Any, A: Operator, context: SetupContext) -> bool:
     """The other preconditioners depend on the order of the rows, so they keep the user's."""
-    is_auto = isinstance(M, str)
-    if not (is_auto or isinstance(M, AMG | Jacobi)) or not can_gain(A, context.kernels):
-        return None
+    if not isinstance(M, str | AMG | Jacobi) or not can_gain(A, context.kernels):
+        return False
+    if isinstance(M, AMG):
+        return True
     assert A.matrix
-    if not isinstance(M, AMG):
-        rows = outlook(A, context)
-        if not (rows.energy < _RENUMBER_BELOW and is_mesh(A.matrix)) or rows.has_hubs:
-            return None
-    multigrid = AMG() if is_auto else M
+    rows = outlook(A, context)
+    return rows.energy < _RENUMBER_BELOW and is_mesh(A.matrix) and not rows.has_hubs
+
+
+def _renumbering_for(M: Any, A: Operator, context: SetupContext) -> Renumbering:
+    assert A.matrix
+    multigrid = AMG() if isinstance(M, str) else M
     node_size = multigrid.node_size(A, context) if isinstance(multigrid, AMG) else 1
     return by_breadth(A.matrix, node_size)
 
@@ -244,5 +255,14 @@ def _have_one_pattern(first: Operator, second: Operator) -> bool:
     return bool(xp.all(one.indptr == other.indptr)) and bool(xp.all(one.indices == other.indices))
 
 
-def _stored_entries(A: Any) -> int:
-    return 0 if is_action(A) else int(getattr(A, "nnz", math.prod(A.shape)))
+def _sure_rent(A: Any, expected: Expected) -> float:
+    """A Solver's columns come in later calls, each of which pays its own rent."""
+    columns = 1 if expected.is_kept else expected.columns
+    if is_action(A):
+        return sure_rent(expected.rows, columns, expected.dtype.itemsize, 0)
+    matrices = math.prod(A.shape[:-2])
+    entries = int(getattr(A, "nnz", math.prod(A.shape)))
+    sparse_entries = entries // max(matrices, 1) if hasattr(A, "nnz") else 0
+    return sure_rent(
+        expected.rows, max(columns, matrices), dtype_of(A, "A").itemsize, sparse_entries, entries
+    )

@@ -43,6 +43,10 @@ class Direction:
         self._secant = self._secant or Secant(self.space.zeros(), self.space.zeros())
         return self._secant
 
+    def take_up_kernels(self, problems: Problems) -> None:
+        """Go on with the kernels that the space has bought."""
+        self.kernels = self.space.kernels
+
     def preconditioned(self, gradient: Block) -> Block | None:
         """M times a trial's gradient, if sums about it should share the driver's one read from the device."""
         return None

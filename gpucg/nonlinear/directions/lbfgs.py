@@ -11,6 +11,7 @@ A new pair takes the slot of the oldest, and changes one row and one column of R
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.kernels.protocol.minimization import Secant
 from gpucg.nonlinear.directions.base import NewtonType
 from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
@@ -26,7 +27,8 @@ class LimitedMemory(NewtonType):
     def __init__(self, space: Space, x: Block, g: Block, M: Operator | None, memory: int) -> None:
         super().__init__(space, x, g, M, _RESCALING_PERIOD)
         self.memory = memory
-        self.fused = None if M or space.comm.distributed else self.kernels.limited_memory(x, memory)
+        self._may_fuse = not (M or space.comm.distributed)
+        self.fused = self.kernels.limited_memory(x, memory) if self._may_fuse else None
         self.pairs = _Pairs(space, 0 if self.fused else min(memory, _FIRST_SLOTS))
         self.gamma = space.as_factor(np.zeros(space.count))
 
@@ -35,10 +37,43 @@ class LimitedMemory(NewtonType):
             super().update(problems, squared_gradient)
             return
         wanted = problems.coefficients.direction
-        scaling = self.rescaling.weights.array if self.rescaling and self.rescaling.weights else None
         self.fused(
-            self.d, self.g, self.secant, scaling, wanted.pairs, wanted.pair_weight, wanted.gradient_factor
+            self.d,
+            self.g,
+            self.secant,
+            self._scaling,
+            wanted.pairs,
+            wanted.pair_weight,
+            wanted.gradient_factor,
         )
+
+    def take_up_kernels(self, problems: Problems) -> None:
+        """If they fuse L-BFGS, they are shown the stored pairs again, the oldest first."""
+        super().take_up_kernels(problems)
+        if self.fused or not self._may_fuse:
+            return
+        self.fused = self.kernels.limited_memory(self.x, self.memory)
+        if not self.fused:
+            return
+        space = self.space
+        counts = problems.each.direction.pairs
+        everyone = np.arange(space.count)
+        for age in reversed(range(min(self.memory, counts.max()))):
+            is_stored = counts > age
+            slots = (counts - age - 1) % self.memory * is_stored
+            s, y = (
+                self.kernels.load(rows[everyone, slots].T, space.dtype)
+                for rows in (self.pairs.S, self.pairs.Y)
+            )
+            weight = np.where(is_stored, 1 / self.pairs.sy[everyone, slots, 0], 0.0)
+            self.fused(
+                space.zeros(), self.g, Secant(s, y), self._scaling, counts - age, weight, 1.0 * is_stored
+            )
+        self.pairs = _Pairs(space, 0)
+
+    @property
+    def _scaling(self) -> Array | None:
+        return self.rescaling.weights.array if self.rescaling and self.rescaling.weights else None
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
         self._remember(problems)

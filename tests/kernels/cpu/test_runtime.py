@@ -20,19 +20,19 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg import machine
 from gpucg.kernels.cpu.runtime import library
-from gpucg.kernels.cpu.runtime.threads import thread_count
 from gpucg.kernels.select import kernels_for
+from gpucg.machine import available_cores, thread_count
 from tests.support.problems import noise
 
-SMALL_SOLVE = (
-    "assert gpucg.solve(np.diag(np.arange(1.0, 9)), np.ones(8), kernels='tuned', check=False).converged"
-)
+pytestmark = pytest.mark.usefixtures("tuned")
+
+SMALL_SOLVE = "assert gpucg.solve(np.diag(np.arange(1.0, 9)), np.ones(8), M=None, check=False).converged"
 
 
 @pytest.fixture(autouse=True)
 def _two_threads(monkeypatch):
     monkeypatch.setenv("GPUCG_NUM_THREADS", "2")
-    monkeypatch.setattr("gpucg.kernels.cpu.runtime.threads.available_cores", lambda: 64)
+    monkeypatch.setattr("gpucg.machine.available_cores", lambda: 64)
 
 
 def python(code, **environment):
@@ -47,12 +47,16 @@ def python(code, **environment):
 
 
 def threaded_solve(_=None):
-    return gpucg.solve(gpucg.gallery.diffusion((100, 100)), noise((10000, 3)), rtol=1e-3).x
+    result = gpucg.solve(gpucg.gallery.diffusion((100, 100)), noise((10000, 3)), M="jacobi", rtol=1e-3)
+    assert result.backend == "cpu/tuned"
+    return result.x
 
 
 def test_import_and_a_tiny_solve_load_nothing_heavy():
-    loaded = python("gpucg.solve([[2, 1], [1, 2]], [1, 1]); print(*sys.modules)").split()
-    assert not {"numba", "llvmlite", "scipy", "cupy", "pyamg", "tqdm"} & set(loaded)
+    heavy = {"numba", "llvmlite", "scipy.sparse", "cupy", "pyamg", "tqdm"}
+    assert not {"scipy", *heavy} & set(python("print(*sys.modules)").split())
+    loaded = python("gpucg.solve([[2, 1], [1, 2]], [1, 1]); print(*sys.modules)", GPUCG_KERNELS="")
+    assert not heavy & set(loaded.split())
 
 
 def test_cache_spares_the_compiler_and_survives_damage(tmp_path):
@@ -71,15 +75,21 @@ def test_cache_spares_the_compiler_and_survives_damage(tmp_path):
 @pytest.mark.slow
 def test_check_fills_the_cache_for_default_solves(tmp_path):
     check = "from gpucg.cli import main; assert main(['check']) == 0"
-    python(check, GPUCG_CACHE_DIR=str(tmp_path), CUDA_VISIBLE_DEVICES="")
+    python(check, GPUCG_CACHE_DIR=str(tmp_path), CUDA_VISIBLE_DEVICES="", GPUCG_KERNELS="")
+    filled = set(tmp_path.iterdir())
     solves = """
-for shape in (30, 30), (300, 300), (44, 44, 44):
-    A = gpucg.gallery.diffusion(shape)
-    for columns in 1, 8, 16:
-        gpucg.solve(A, np.random.default_rng(0).standard_normal((A.shape[0], columns)))
+from tests.support.problems import graph_with_hubs, noise, plate, shuffled
+grids = [gpucg.gallery.diffusion(shape) for shape in ((30, 30), (300, 300), (44, 44, 44), (3, 90_000))]
+for number, A in enumerate([*grids, shuffled(grids[1]), plate(200), graph_with_hubs(70_000, 3)]):
+    index = np.int64 if number % 2 else np.int32
+    A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)
+    for columns in 1, 2, 6, 8, 11, 19:
+        result = gpucg.solve(A, A @ noise((A.shape[0], columns)), rtol=1e-6)
+    assert result.backend == "cpu/tuned" or number == 0
 print("numba" in sys.modules)
 """
-    assert python(solves, GPUCG_CACHE_DIR=str(tmp_path)) == "False\n"
+    has_compiled = python(solves, GPUCG_CACHE_DIR=str(tmp_path), GPUCG_KERNELS="")
+    assert (has_compiled, set(tmp_path.iterdir()) - filled) == ("False\n", set())
 
 
 def test_a_first_solve_starts_no_process(tmp_path):
@@ -92,7 +102,7 @@ def test_unwritable_cache_still_works(tmp_path, monkeypatch):
     monkeypatch.setenv("GPUCG_CACHE_DIR", str(tmp_path / "file" / "cache"))
     monkeypatch.setattr(library, "_addresses", {})
     monkeypatch.setattr(library, "_fingerprint", lambda: "unseen")
-    kernels = kernels_for(gpucg.get_backend("cpu"), "tuned", 0)
+    kernels = kernels_for(gpucg.get_backend("cpu"), "tuned")
     assert kernels.max_abs(kernels.load(np.array([[1.0], [-3.0]]), np.dtype(float))) == 3
 
 
@@ -191,7 +201,7 @@ def test_threads_cover_uneven_rows_exactly_once(monkeypatch, threads, columns):
     lengths = np.repeat([0, 150, 5, 0], [100, 4000, n - 4150, 50])
     rows = np.repeat(np.arange(n), lengths)
     A = scipy.sparse.csr_array((noise(len(rows)), (rows, np.arange(len(rows)) * 7919 % n)), (n, n))
-    kernels, v = kernels_for(backend, "tuned", 0), noise((n, columns))
+    kernels, v = kernels_for(backend, "tuned"), noise((n, columns))
     out = kernels.load(v, v.dtype)
     kernels.multiply(backend.csr_of(A), kernels.load(v, v.dtype), out, rhs=out)
     np.testing.assert_allclose(out.array, v - A @ v, atol=1e-12)
@@ -214,7 +224,7 @@ def test_threads_respect_the_containers_quota(tmp_path, monkeypatch, files, core
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_cpu_quota", machine._cpu_quota.__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr("gpucg.kernels.cpu.runtime.threads.available_cores", machine.available_cores)
+    monkeypatch.setattr("gpucg.machine.available_cores", available_cores)
     monkeypatch.setenv("GPUCG_NUM_THREADS", "100")
     assert thread_count() == cores
 

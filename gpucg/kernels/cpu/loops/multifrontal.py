@@ -3,9 +3,7 @@
 A front's panel holds its columns of L, and its update matrix what it passes to its parent. Both are stored by
 columns, and only their lower triangles mean anything. The diagonal of L is stored as its reciprocal.
 The rows of A are read as columns, so what is factorised is the complex conjugate of A.
-
-Fill decays until it is subnormal, and slow, unless each panel starts from a tiny seed whose square is normal.
-A front is lifted to the top of the range, so that the seed hides only what is about to underflow anyway.
+Each front is lifted and seeded, as `factor.base.Lift` explains.
 """
 
 import math

@@ -108,3 +108,23 @@ def _backward(tile: Any, panel: Any, rows: Any, width: int, height: int, y: Any)
             store(tile, y, unknown + 1, known)
             first += weighted(tile, a, start + 1, known)
         store(tile, y, unknown, weighted(tile, a, start, load(tile, y, unknown) - first))
+
+
+def substitute_in_band(
+    where: Any, n: int, reach: int, band: Any, order: Any, scales: Any, reciprocals: Any,
+    v: Any, y: Any, out: Any,
+) -> None:  # fmt: skip
+    """The same with LAPACK's band, which is the factor of A itself."""
+    tile = open_tile(where)
+    for row in range(n):
+        total = weighted(tile, scales, row, gather(tile, v, order, row))
+        for earlier in range(max(row - reach, 0), row):
+            total = total - weighted(tile, band, earlier * reach + row, load(tile, y, earlier))
+        store(tile, y, row, weighted(tile, reciprocals, row, total))
+    for row in range(n - 1, -1, -1):  # From here on, y holds conjugates.
+        total = conjugate(load(tile, y, row))
+        for later in range(min(row + reach, n - 1), row, -1):
+            total = total - weighted(tile, band, row * reach + later, load(tile, y, later))
+        store(tile, y, row, weighted(tile, reciprocals, row, total))
+    for row in range(n):  # Where the order is the natural one, y may be `out`.
+        store(tile, out, order[row], weighted(tile, scales, row, conjugate(load(tile, y, row))))

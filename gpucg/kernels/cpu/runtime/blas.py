@@ -1,4 +1,4 @@
-"""SciPy's BLAS, for compiled loops: the addresses of its routines, and how many threads it may use."""
+"""SciPy's BLAS: the addresses of its routines, and how many threads it may use."""
 
 import contextlib
 import ctypes
@@ -6,7 +6,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from scipy.linalg import cython_blas
 from threadpoolctl import ThreadpoolController
@@ -15,6 +15,7 @@ from gpucg.backends.storage import DType
 from gpucg.forking import COMPILING
 from gpucg.machine import free_address_space
 
+_Result = TypeVar("_Result")
 _ROUTINES = {
     "float32": ("sgemm", "ssyrk"),
     "float64": ("dgemm", "dsyrk"),
@@ -39,18 +40,17 @@ class _Library(NamedTuple):
     """How to limit the threads of one BLAS."""
 
     threads: Callable[[], int]
-    swap: Callable[[int], int]  # It sets the limit, and returns the argument that undoes this.
+    setting: Callable[[], int]  # The argument of `set_threads` that would restore the present limit.
+    set_threads: Callable[[int], object]
     is_per_thread: bool
     buffer_bytes: int = 0  # What it maps for each thread that calls it.
 
 
-def _swapping(threads: Callable[[], int], set_threads: Callable[[int], object]) -> Callable[[int], int]:
-    def swap(count: int) -> int:
-        before = threads()
-        set_threads(count)
-        return before
-
-    return swap
+def _setting_of_mkl(set_threads: Callable[[int], int]) -> int:
+    """MKL tells a thread's own limit, which is 0 if it has none, only when that is changed."""
+    setting = set_threads(0)
+    set_threads(setting)
+    return setting
 
 
 def _library_of(symbols: Any) -> _Library | None:
@@ -59,17 +59,17 @@ def _library_of(symbols: Any) -> _Library | None:
     threadpoolctl's setters will not do, as their scope depends on its version and on the first thread to ask.
     """
     if hasattr(symbols, "MKL_Set_Num_Threads_Local"):
-        return _Library(symbols.MKL_Get_Max_Threads, symbols.MKL_Set_Num_Threads_Local, True)
+        set_threads = symbols.MKL_Set_Num_Threads_Local
+        setting = functools.partial(_setting_of_mkl, set_threads)
+        return _Library(symbols.MKL_Get_Max_Threads, setting, set_threads, True)
     for prefix, buffer_bytes in _OPENBLAS_BUFFERS.items():
         if not hasattr(symbols, f"{prefix}_get_parallel"):
             continue
         if symbols[f"{prefix}_get_parallel"]() == _OPENMP and hasattr(symbols, "omp_set_num_threads"):
             threads = symbols.omp_get_max_threads
-            return _Library(threads, _swapping(threads, symbols.omp_set_num_threads), True, buffer_bytes)
+            return _Library(threads, threads, symbols.omp_set_num_threads, True, buffer_bytes)
         threads = symbols[f"{prefix}_get_num_threads"]
-        return _Library(
-            threads, _swapping(threads, symbols[f"{prefix}_set_num_threads"]), False, buffer_bytes
-        )
+        return _Library(threads, threads, symbols[f"{prefix}_set_num_threads"], False, buffer_bytes)
     return None
 
 
@@ -89,7 +89,7 @@ def _libraries() -> list[_Library]:
         library = _library_of(controller.dynlib)
         if controller.internal_api not in ("openblas", "mkl"):
             threads = controller.get_num_threads
-            library = _Library(threads, _swapping(threads, controller.set_num_threads), False)
+            library = _Library(threads, threads, controller.set_num_threads, False)
         if library:
             found.append(library)
     return found
@@ -109,7 +109,8 @@ class _ProcessLimit:
     """Some libraries have one limit for all threads, so callers that want different ones take turns."""
 
     def __init__(self) -> None:
-        self.changed = threading.Condition()
+        self.lock = threading.RLock()
+        self.changed = threading.Condition(self.lock)
         self.holders = 0
         self.threads = 0
         self.lowered: list[tuple[_Library, int]] = []
@@ -122,7 +123,7 @@ class _ProcessLimit:
                 for library in _libraries():
                     if not library.is_per_thread and (before := library.threads()) > threads:
                         self.lowered.append((library, before))
-                        library.swap(threads)
+                        library.set_threads(threads)
             self.holders += 1
 
     def release(self) -> None:
@@ -135,7 +136,7 @@ class _ProcessLimit:
     def restore(self) -> None:
         for library, before in self.lowered:
             if library.threads() == self.threads:  # Otherwise the user has set it in the meantime.
-                library.swap(before)
+                library.set_threads(before)
         self.lowered.clear()
 
 
@@ -150,7 +151,11 @@ def _forget_holders() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_holders)
+    os.register_at_fork(
+        before=lambda: _limit.lock.acquire(),
+        after_in_parent=lambda: _limit.lock.release(),
+        after_in_child=_forget_holders,
+    )
 
 
 def threads_allowed_here(most: int) -> int:
@@ -167,5 +172,30 @@ def blas_threads(most: int) -> Iterator[None]:
         undo.callback(limit.release)
         for library in _libraries():
             if library.is_per_thread:
-                undo.callback(library.swap, library.swap(most))
+                undo.callback(library.set_threads, library.setting())
+                library.set_threads(most)
         yield
+
+
+def run_limited(job: Callable[[], _Result], most: int) -> _Result:
+    """Run a job of SciPy's own calls under that limit, in any thread. Others that want a limit wait."""
+    libraries = _libraries()
+    limit = _limit
+    with limit.lock:
+        limit.changed.wait_for(lambda: not limit.holders or limit.threads == most)
+        return _with_lowered(libraries, job, most)
+
+
+def _with_lowered(libraries: list[_Library], job: Callable[[], _Result], most: int) -> _Result:
+    if not libraries:
+        return job()
+    library, *others = libraries
+    if library.threads() <= most:
+        return _with_lowered(others, job, most)
+    setting = library.setting()
+    try:
+        library.set_threads(most)
+        return _with_lowered(others, job, most)
+    finally:
+        # Python looks for Ctrl-C only after a call into C, so nothing can come before this one.
+        library.set_threads(setting)

@@ -24,7 +24,8 @@ from gpucg.kernels.cpu.layout import (
 )
 from gpucg.kernels.cpu.runtime.library import address_of
 from gpucg.kernels.cpu.runtime.memory import address
-from gpucg.kernels.cpu.runtime.threads import run_parallel, thread_count
+from gpucg.kernels.cpu.runtime.threads import run_parallel
+from gpucg.machine import thread_count
 
 # Work is counted in numbers touched.
 _WORK_PER_THREAD = 200_000  # Repays waking a thread.

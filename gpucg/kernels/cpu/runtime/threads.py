@@ -15,24 +15,9 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from gpucg.machine import available_cores
-
 _Job: TypeAlias = tuple[Callable[[int], None], int]
-_VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 _local = threading.local()
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
-
-
-def thread_count() -> int:
-    for variable in _VARIABLES:
-        text = os.environ.get(variable, "").partition(",")[0].strip()
-        if text.isdecimal() and int(text) > 0:
-            return min(int(text), available_cores())
-        if (
-            text and variable != "OMP_NUM_THREADS"
-        ):  # OpenMP's libraries ignore a bad value, and so does Numba.
-            raise ValueError(f"{variable} is {text!r}; set it to a positive whole number.")
-    return available_cores()
 
 
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
