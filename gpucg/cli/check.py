@@ -15,13 +15,15 @@ import numpy as np
 
 import gpucg
 from gpucg.backends.base import Backend
+from gpucg.kernels.cpu.layout import MOST_EXACT_COLUMNS
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "torch", "jax", "mpi4py")
 _SETTINGS = ("GPUCG_", "NUMBA_", "OMP_", "CUPY_", "CUDA_VISIBLE_DEVICES")
 _SIDE = 20
 _COLUMNS = 3
-_CACHED_SHAPE = (260, 260)  # This is large enough for single-precision levels and for 32-bit indices.
-_CACHED_WIDTHS = (1, 2, 3, 4, 8, 16)  # Each of these numbers of columns has loops of its own.
+# The first is large enough for single-precision levels and for 32-bit indices, and the second is not.
+_CACHED_SHAPES = (260, 260), (_SIDE, _SIDE, _SIDE)
+_CACHED_WIDTHS = range(1, MOST_EXACT_COLUMNS + 2)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -49,7 +51,7 @@ def _versions() -> Iterator[str]:
 
 def _devices() -> Iterator[tuple[Backend, str]]:
     from gpucg.kernels.cpu.runtime.target import processor
-    from gpucg.kernels.cpu.runtime.threads import thread_count
+    from gpucg.machine import thread_count
 
     yield gpucg.get_backend("cpu"), f"{platform.machine()} {processor()[0]}, {thread_count()} threads"
     for number in itertools.count():
@@ -103,20 +105,36 @@ def _minimize(backend: Backend) -> str:
 
 
 def _fill_cache(backend: Backend) -> str:
-    """A grid and a scattered mesh are stored in different formats, and so need different loops."""
+    """Grids, meshes and graphs are stored in different formats, and so need different loops."""
     from gpucg.kernels.cpu.runtime.library import cache_folder
 
     generator = np.random.default_rng(0)
-    grid = gpucg.gallery.diffusion(_CACHED_SHAPE)
-    order = generator.permutation(grid.shape[0])
-    scattered = grid[order][:, order].sorted_indices()
-    small = gpucg.gallery.diffusion((_SIDE, _SIDE, _SIDE))
-    for A, M, width in itertools.product(
-        (grid, scattered, small), ("jacobi", "amg", "cholesky"), _CACHED_WIDTHS
-    ):
-        B = generator.standard_normal((A.shape[0], width))
-        gpucg.solve(A, B, M=M, maxiter=2, kernels="tuned", on_failure="ignore")
+    grids = [gpucg.gallery.diffusion(shape) for shape in _CACHED_SHAPES]
+    orders = (generator.permutation(grid.shape[0]) for grid in grids)
+    meshes = [grid[order][:, order].sorted_indices() for grid, order in zip(grids, orders, strict=True)]
+    kinds = gpucg.preconditioners
+    choices = [
+        *itertools.product([*grids, *meshes], ("auto", "jacobi", "amg", kinds.AMG(coarsening="aggregation"))),
+        *itertools.product(grids, map(kinds.Cholesky, ("nested-dissection", "minimum-degree"))),
+        (gpucg.gallery.diffusion((_SIDE**2, 2)), "cholesky"),
+        (_star(_SIDE**3), "jacobi"),
+    ]
+    for A, M in choices:
+        solver = gpucg.Solver(A, M=M, kernels="tuned")
+        for width in _CACHED_WIDTHS:
+            B = generator.random((A.shape[0], width))
+            solver.solve(B, rtol=0, maxiter=2, on_failure="ignore")
+            B[:, -1] = 0  # A finished column needs further loops.
+            solver.solve(B, rtol=0, maxiter=1, on_failure="ignore")
     return f"with {len(list(cache_folder().glob('*.o')))} compiled loops in {cache_folder()}"
+
+
+def _star(n: int) -> Any:
+    """Its one long row keeps it in CSR."""
+    import scipy.sparse
+
+    spokes = scipy.sparse.coo_array((np.ones(n), (np.zeros(n, int), np.arange(n))), (n, n))
+    return scipy.sparse.csr_array(n * scipy.sparse.eye_array(n) - spokes - spokes.T)
 
 
 _PROBLEMS: dict[str, Callable[[Backend], str]] = {
