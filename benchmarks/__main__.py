@@ -9,6 +9,7 @@ MODULES = (
     "linear",
     "preconditioned",
     "real_systems",
+    "small",
     "regret",
     "recycling",
     "frameworks",

@@ -17,7 +17,7 @@ from benchmarks.workloads import FOLDER, WORKLOADS, load, stored
 from tests.support.problems import graph_with_hubs, noise, perturbed
 
 
-def _rivals():
+def rivals():
     has_pardiso = importlib.util.find_spec("pypardiso")
     if not (has_pardiso and contenders.PETSC):
         print("Some rivals are not installed, which flatters gpucg; see benchmarks/contenders.py.")
@@ -25,13 +25,13 @@ def _rivals():
     return direct, [contenders.hypre, contenders.petsc] if contenders.PETSC else []
 
 
-def _race(title, stems, rivals, targets, worst, chart=None):
+def race_rivals(title, stems, others, targets, worst, chart=None):
     """Where rounding keeps the direct solvers above the tolerance, gpucg must come within 3× of them."""
     seconds = {1: {}, 16: {}}
     sizes = {}
     for name, stem in stems:
         ours = contenders.run(contenders.gpucg, stem)
-        runs = {rival.__name__: contenders.run(rival, stem) for rival in rivals}
+        runs = {rival.__name__: contenders.run(rival, stem) for rival in others}
         for key, columns in (("one", 1), ("all", 16)):
             residuals = [figures[f"{key} residual"] for figures in runs.values() if figures]
             reachable = min(residuals, default=0)
@@ -52,7 +52,7 @@ def _race(title, stems, rivals, targets, worst, chart=None):
         if ratios:
             report(f"{title}, k = {columns}: geometric mean", geometric_mean(ratios), target)
             report(f"{title}, k = {columns}: the worst", min(ratios), worst)
-    if chart and len(rivals) == len(CONTENDERS) - 1:
+    if chart and len(others) == len(CONTENDERS) - 1:
         (FOLDER / f"{Path(chart).stem}.json").write_text(json.dumps([seconds, sizes]))
         draw_race(seconds, sizes, chart)
         print(f"The chart is {chart}.")
@@ -68,15 +68,15 @@ def _outcome(figures, key, largest_residual):
 
 
 def workloads():
-    direct, iterative = _rivals()
+    direct, iterative = rivals()
     stems = ((name, stored(name)) for name in WORKLOADS)
-    _race("the workloads", stems, direct + iterative, (2, 2.5), 0.9, "docs/race.svg")
+    race_rivals("the workloads", stems, direct + iterative, (2, 2.5), 0.9, "docs/race.svg")
 
 
 def hard():
-    direct, iterative = _rivals()
+    direct, iterative = rivals()
     stems = ((name, stored(name, make)) for name, make in HARD.items())
-    _race("the hard systems", stems, direct + iterative, (1.5, 1.5), 0.7, "docs/hard.svg")
+    race_rivals("the hard systems", stems, direct + iterative, (1.5, 1.5), 0.7, "docs/hard.svg")
 
 
 def public():
@@ -85,8 +85,8 @@ def public():
     stems = (
         (name, stored(name, lambda A=A: (A, noise((A.shape[0], 16), A.dtype)))) for name, A in chosen.items()
     )
-    rivals = [*_rivals()[0], contenders.splu, contenders.splu_symmetric]
-    _race("the public matrices", stems, rivals, (1.3, 1.3), 0.5)
+    others = [*rivals()[0], contenders.splu, contenders.splu_symmetric]
+    race_rivals("the public matrices", stems, others, (1.3, 1.3), 0.5)
 
 
 def choosing():

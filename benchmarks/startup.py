@@ -21,7 +21,7 @@ A, seconds = gpucg.gallery.diffusion({shape}), []
 B = np.random.default_rng(0).standard_normal((A.shape[0], {columns}))
 for _ in range(3):
     start = time.perf_counter()
-    result = gpucg.solve(A, B, on_failure="raise")
+    result = gpucg.solve(A, B, M="{chosen}", on_failure="raise")
     seconds.append(time.perf_counter() - start)
 assert result.preconditioner == "{chosen}", result
 print(seconds[0] - min(seconds[1:]))
@@ -42,11 +42,11 @@ def startup():
     report("import gpucg", min(_seconds(IMPORT, "") for _ in range(5)), 0.5, unit=" s", at_most=True)
     for columns in (1, 16):
         compiling = {}
-        for chosen, shape in ("amg", (90, 90, 90)), ("cholesky", (120, 120)):
+        for chosen, shape in ("amg", (90, 90, 90)), ("cholesky", (300, 300)):
             code = FIRST_SOLVE.format(columns=columns, shape=shape, chosen=chosen)
             cold, warm = np.median([_cold_and_warm(code) for _ in range(3)], axis=0)
             compiling[chosen] = cold - warm
-            work = f"first default solve by {chosen}, k = {columns}"
+            work = f"first solve by {chosen}, k = {columns}"
             report(f"{work}: compiling", cold - warm, unit=" s")
             report(f"{work}: warm start-up", warm, 1, unit=" s", at_most=True)
         ratio = compiling["cholesky"] / compiling["amg"]
