@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/preconditioners",
         "docs/minimising",
         "docs/methods",
+        "docs/testing",
         "docs/gpus",
         "docs/frameworks",
         "docs/mpi",
