@@ -45,10 +45,11 @@ def uncompiled():
     grid = gpucg.gallery.diffusion((40, 40))
     links = scipy.sparse.coo_array((np.ones(1599), (np.arange(1, 1600), np.arange(1599) // 2)), grid.shape)
     tree = scipy.sparse.csr_array(4 * scipy.sparse.eye_array(1600) - links - links.T)
-    for A, routines in (grid, "LAPACK"), (grid.toarray(), "LAPACK"), (tree, "SuperLU"):
+    for A, routines in (grid, "LAPACK"), (grid[:400, :400].toarray(), "LAPACK"), (tree, "SuperLU"):
         solver = gpucg.Solver(A, M="cholesky")
         assert routines in repr(solver), solver
-        assert np.linalg.norm(LOADS[:1600] - A @ solver.solve(LOADS[:1600]).x) <= 1e-8 * np.linalg.norm(LOADS)
+        B = LOADS[: A.shape[0]]
+        assert np.linalg.norm(B - A @ solver.solve(B).x) <= 1e-8 * np.linalg.norm(B)
     assert not {"numba", "llvmlite"} & set(sys.modules)
     os.environ["GPUCG_KERNELS"] = "tuned"
 
