@@ -16,6 +16,7 @@ from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_fun
 from gpucg.backends.choice import backend_of, cuda_backend_of
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.host import HOST
+from gpucg.backends.jax import full_precision
 from gpucg.backends.stack import SparseStack
 from gpucg.operators.placement import as_array
 
@@ -75,13 +76,18 @@ def _form(A: Any, b: Any) -> _Form:
         return _Form([A.indices, A.data], _scattered(A.indices.T, A.data), matrix)
     if is_function(A):
         column = jax.ShapeDtypeStruct((b.shape[-2], 1), b.dtype)
-        traced = jax.make_jaxpr(A)(column)
+
+        def precisely(V: Any) -> Any:
+            with full_precision():
+                return A(V)
+
+        traced = jax.make_jaxpr(precisely)(column)
 
         def function(*constants: Any) -> Any:
             one = jax.vmap(lambda v: jax.core.eval_jaxpr(traced.jaxpr, constants, v[:, None])[0][:, 0], 1, 1)
             return lambda V: np.asarray(one(np.asarray(V, b.dtype)))
 
-        return _Form(list(traced.consts), lambda x: from_block(A(as_block(x)), x), function)
+        return _Form(list(traced.consts), lambda x: from_block(precisely(as_block(x)), x), function)
     if isinstance(A, SparseStack):
         pattern = A.pattern
         stored = A.values if isinstance(A.values, jax.Array) else A.values.copy()

@@ -9,6 +9,11 @@ import jax
 from gpucg.backends.base import Backend
 
 
+def full_precision() -> Any:
+    """On a GPU, JAX would round the factors of a float32 product to 11 bits, and spoil the residual."""
+    return jax.default_matmul_precision("highest")
+
+
 class JaxBackend(Backend):
     def _adopt(self, value: Any) -> Any:
         # JAX would share a NumPy array's memory and read it later, when it may have changed.
@@ -17,8 +22,12 @@ class JaxBackend(Backend):
     @contextlib.contextmanager
     def activate(self) -> Iterator[None]:
         """Inside `jit`, work on constant arrays must still be done at once."""
-        with jax.ensure_compile_time_eval(), super().activate():
+        with jax.ensure_compile_time_eval(), full_precision(), super().activate():
             yield
+
+    def call(self, function: Callable[[Any], Any], block: Any) -> Any:
+        with full_precision():
+            return function(block)
 
     def flushed_columns(self, block: Any) -> Any:
         parts = jax.numpy.concat([block.real, block.imag])

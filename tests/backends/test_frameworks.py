@@ -182,3 +182,17 @@ def test_start_that_requires_gradients_is_left_untouched():
     result = gpucg.minimize(lambda x: ((x - 1) ** 2).sum(), start)
     assert_allclose(result.x, 1, atol=1e-4)
     assert (result.x.requires_grad, start.grad, start.tolist()) == (False, None, [0, 0])
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["eager", "jit"])
+def test_jax_multiplies_in_full_single_precision(wrap):
+    """On a GPU, its default would be TF32."""
+    seen = []
+
+    def double(V):
+        seen.append(jax.config.jax_default_matmul_precision)
+        return 2 * V
+
+    assert np.allclose(wrap(lambda b: gpucg.solve(double, b).x)(jax.numpy.ones(3)), 0.5)
+    assert set(seen[1:]) == {"highest"}  # The first call only shows the dtype.
+    assert jax.config.jax_default_matmul_precision is None
