@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,14 @@ def dtype_of(array: Array, name: str) -> DType:
     if label.startswith(("int", "uint", "bool")):
         return FLOAT64
     raise TypeError(f"{name} has dtype {label}; cast it to float32, float64, complex64 or complex128.")
+
+
+class Speeds(NamedTuple):
+    """A device's peaks, in a second."""
+
+    bandwidth: float
+    single_flops: float
+    double_flops: float
 
 
 class Backend:
@@ -61,6 +69,11 @@ class Backend:
     @property
     def place(self) -> str:
         return f"{self.name}:{self.device}"
+
+    @property
+    def speeds(self) -> Speeds | None:
+        """None if the device does not tell them."""
+        return None
 
     def describe(self) -> str:
         """What a bug report needs to know about the device."""
@@ -131,6 +144,9 @@ class Backend:
     def largest(self, array: Array) -> float:
         """The largest of some real numbers: −∞ if there are none, and NaN if any is."""
         return float(self.xp.max(array)) if math.prod(array.shape) else -math.inf
+
+    def any_in_columns(self, flags: Array) -> HostArray:
+        return np.asarray(self.to_numpy(self.xp.any(flags, axis=0)))
 
     def size_range(self, block: Array) -> HostArray:
         """For each column of a real block: its largest size, its least, and its least above zero."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends import cupy_conversions as conversions
-from gpucg.backends.base import MutableBackend
+from gpucg.backends.base import MutableBackend, Speeds
 from gpucg.backends.cupy_reductions import Reductions
 from gpucg.backends.storage import Array, Csr, DType, HostArray
 from gpucg.backends.transfer import is_sparse_of
@@ -17,6 +17,7 @@ from gpucg.forking import cached_property
 from gpucg.status import warn
 
 _INSTALL = "pip install 'gpucg[cuda13]', or 'gpucg[cuda12]' if nvidia-smi reports CUDA 12"
+_NARROW_PROCESSORS = (6, 0), (7, 0), (7, 2), (7, 5), (8, 0)  # They have 64 cores, and the others 128.
 
 
 class CudaUnavailableError(RuntimeError):
@@ -57,6 +58,16 @@ def select_device(number: int) -> str:
     return backend.place
 
 
+def speeds_of(attributes: dict[str, int], capability: tuple[int, int]) -> Speeds | None:
+    """The clocks are in kHz. Memory moves data twice in a cycle, and a core does two flops."""
+    names = "MemoryClockRate", "GlobalMemoryBusWidth", "ClockRate", "SingleToDoublePrecisionPerfRatio"
+    memory_clock, bus_bits, clock, ratio = figures = [attributes.get(name, 0) for name in names]
+    if min(figures) <= 0:
+        return None
+    cores = attributes["MultiProcessorCount"] * (64 if capability in _NARROW_PROCESSORS else 128)
+    return Speeds(2e3 * memory_clock * bus_bits / 8, 2e3 * clock * cores, 2e3 * clock * cores / ratio)
+
+
 @functools.cache
 def _backend(cupy: Any, number: int) -> "CudaBackend":
     return CudaBackend(cupy, number)
@@ -72,12 +83,17 @@ class CudaBackend(MutableBackend):
         properties = cupy.cuda.runtime.getDeviceProperties(number)
         self.processors = int(properties["multiProcessorCount"])
         self.model = properties["name"].decode()
+        self._speeds = speeds_of(self.device.attributes, (properties["major"], properties["minor"]))
         with self._current():
             cupy.arange(2).get()  # "auto" must not choose a device on which CuPy cannot compile.
 
     @property
     def place(self) -> str:
         return f"cuda:{self._number}"
+
+    @property
+    def speeds(self) -> Speeds | None:
+        return self._speeds
 
     def describe(self) -> str:
         runtime = self.cupy.cuda.runtime
@@ -124,11 +140,16 @@ class CudaBackend(MutableBackend):
             else:
                 matrix = matrix.tocoo()
                 places = matrix.row, matrix.col
-            return conversions.from_entries(self.cupy, *places, matrix.data, matrix.shape)
+            return self._from_entries(*places, matrix.data, matrix.shape)
 
     def canonical(self, csr: Csr) -> Csr:
         rows = conversions.row_numbers(self.cupy, csr.indptr, csr.entries)
-        return conversions.from_entries(self.cupy, rows, csr.indices, csr.data, csr.shape)
+        return self._from_entries(rows, csr.indices, csr.data, csr.shape)
+
+    def _from_entries(self, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Csr:
+        if self.total((rows < 0) | (rows >= shape[0]) | (columns < 0) | (columns >= shape[1])):
+            raise ValueError(f"it has an index outside its shape, {shape}")
+        return conversions.from_entries(self.cupy, rows, columns, values, shape)
 
     def sparse_operand(self, csr: Csr, dtype: DType) -> Any:
         indices, indptr = (self.cast(part, part.dtype) for part in (csr.indices, csr.indptr))
@@ -159,11 +180,16 @@ class CudaBackend(MutableBackend):
     def largest(self, array: Array) -> float:
         return self.reductions.summary(array).largest if self.reductions else super().largest(array)
 
+    def any_in_columns(self, flags: Array) -> HostArray:
+        return (
+            self.reductions.of_columns(flags).total > 0 if self.reductions else super().any_in_columns(flags)
+        )
+
     def size_range(self, block: Array) -> HostArray:
-        if block.shape[1] != 1 or not self.reductions:
+        if not self.reductions:
             return super().size_range(block)
-        summary = self.reductions.summary(block)
-        return np.array([[summary.largest_size], [summary.least_size], [summary.least_nonzero_size]])
+        summary = self.reductions.of_columns(block)
+        return np.array([summary.largest_size, summary.least_size, summary.least_nonzero_size])
 
     def sparse_from(self, places: Any, values: Any, shape: tuple[int, int]) -> Any:
         """From another library's (entries, 2) places on this GPU. Those outside `shape` are padding."""
@@ -171,7 +197,7 @@ class CudaBackend(MutableBackend):
             places, values = map(self.asarray, (places, values))
             inside = (places[:, 0] < shape[0]) & (places[:, 1] < shape[1])
             rows, columns = places[inside].T
-            csr = conversions.from_entries(self.cupy, rows, columns, values[inside], shape)
+            csr = self._from_entries(rows, columns, values[inside], shape)
             return self.sparse_operand(csr, values.dtype)
 
     def fits(self, size: int) -> bool:

@@ -45,8 +45,6 @@ def row_numbers(cupy: Any, indptr: Array, entries: int) -> Array:
 
 def from_entries(cupy: Any, rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Csr:
     """Canonical CSR from entries in any order, of which those in one place are added up."""
-    if not bool(cupy.all((rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1]))):
-        raise ValueError(f"it has an index outside its shape, {shape}")
     keys = rows.astype(np.int64) * shape[1] + columns
     order = cupy.argsort(keys)  # This sort is stable.
     keys = keys[order]

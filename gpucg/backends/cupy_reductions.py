@@ -18,13 +18,13 @@ _FIGURES_OF_BLOCKS = np.int32(-1)
 
 
 class Summary(NamedTuple):
-    """A NaN spreads to every field but the last."""
+    """Numbers, or arrays with one for each column. A NaN spreads to every field but the last."""
 
-    total: float
-    largest: float
-    largest_size: float
-    least_size: float
-    least_nonzero_size: float
+    total: Any
+    largest: Any
+    largest_size: Any
+    least_size: Any
+    least_nonzero_size: Any
 
 
 def any_array_code() -> str:
@@ -43,12 +43,13 @@ class Reductions:
         self._scan = module.get_function("scan")
 
     def summary(self, array: Array) -> Summary:
-        figures = self._figures_of_blocks(self.cupy.ascontiguousarray(array))
+        return Summary(*(float(figure[0]) for figure in self.of_columns(array.reshape(-1, 1))))
+
+    def of_columns(self, block: Array) -> Summary:
+        figures = self._figures_of_blocks(self.cupy.ascontiguousarray(block))
         if len(figures) > 1:
-            count = np.int64(len(figures))
-            parts, figures = figures, self.cupy.empty_like(figures[:1])
-            self._summarise((1,), (_THREADS,), (count, count, parts, _FIGURES_OF_BLOCKS, figures))
-        return Summary(*figures.get()[0].tolist())
+            figures = self._merged(figures, _FIGURES_OF_BLOCKS, 1, np.int64(len(figures)))
+        return Summary(*figures.get()[0].T)
 
     def pointers(self, counts: Array, dtype: type) -> tuple[Array, int]:
         """The totals before each count, then that of all; and that again, in case `dtype` is too narrow."""
@@ -63,17 +64,20 @@ class Reductions:
     def _scanned(self, counts: Array, *outputs: Any) -> int:
         counts = self.cupy.ascontiguousarray(counts)
         blocks, span = _blocks(counts.size)
-        figures = self._figures_of_blocks(counts) if blocks > 1 else NULL
+        figures = self._figures_of_blocks(counts[:, None]) if blocks > 1 else NULL
         total = self.cupy.empty(1, np.int64)
         given = np.int64(counts.size), span, counts, np.int32(KINDS[counts.dtype]), figures
         self._scan((blocks,), (_THREADS,), (*given, *outputs, total))
         return int(total.get()[0])
 
-    def _figures_of_blocks(self, array: Array) -> Array:
-        blocks, span = _blocks(array.size)
-        figures = self.cupy.empty((blocks, len(Summary._fields)))
-        arguments = np.int64(array.size), span, array, np.int32(KINDS[array.dtype]), figures
-        self._summarise((blocks,), (_THREADS,), arguments)
+    def _figures_of_blocks(self, block: Array) -> Array:
+        return self._merged(block, np.int32(KINDS[block.dtype]), *_blocks(len(block)))
+
+    def _merged(self, array: Array, kind: np.int32, blocks: int, span: np.int64) -> Array:
+        rows, columns = array.shape[:2]
+        figures = self.cupy.empty((blocks, columns, len(Summary._fields)))
+        if columns:
+            self._summarise((columns, blocks), (_THREADS,), (np.int64(rows), span, array, kind, figures))
         return figures
 
     def test(self) -> None:
@@ -81,6 +85,7 @@ class Reductions:
         counts = np.arange(2 * _LEAST_SPAN + 7) % 3
         on_device = self.cupy.asarray(counts)
         is_right = self.summary(on_device) == (counts.sum(), 2, 2, 0, 1)
+        is_right &= np.array_equal(self.of_columns(on_device[2:].reshape(-1, 3)).largest, [2, 0, 1])
         is_right &= np.array_equal(self.pointers(on_device, np.int32)[0].get()[1:], counts.cumsum())
         is_right &= np.array_equal(
             self.compressed(self.cupy.asarray(counts == 1)).get(), np.flatnonzero(counts == 1)

@@ -7,13 +7,15 @@ __device__ double merged(int figure, double a, double b) {
   return a != a || (figure < 3 ? a > b : a < b) ? a : b;
 }
 
-// With a negative kind, the entries are the figures of an earlier launch.
+// The blocks along x take the columns of an array of n rows. With a negative kind, the entries are the figures
+// of an earlier launch.
 extern "C" __global__ void summarise(long long n, long long span, const void* array, int kind, double* figures) {
   __shared__ double of_thread[FIGURES][THREADS];
   const double infinity = __longlong_as_double(0x7ff0000000000000);
   double own[FIGURES] = {0, -infinity, 0, infinity, infinity};
-  const long long first = blockIdx.x * span, end = min(first + span, n);
-  for (long long at = first + threadIdx.x; at < end; at += THREADS) {
+  const long long first = blockIdx.y * span, end = min(first + span, n);
+  for (long long row = first + threadIdx.x; row < end; row += THREADS) {
+    const long long at = row * gridDim.x + blockIdx.x;
     const double value = kind < 0 ? 0 : load_any<double>(array, kind, at), size = fabs(value);
     const double entry[FIGURES] = {value, value, size, size, size > 0 ? size : infinity};
 #pragma unroll
@@ -26,7 +28,7 @@ extern "C" __global__ void summarise(long long n, long long span, const void* ar
   if (threadIdx.x < FIGURES) {
     double all = of_thread[threadIdx.x][0];
     for (int other = 1; other < THREADS; ++other) all = merged(threadIdx.x, all, of_thread[threadIdx.x][other]);
-    figures[blockIdx.x * FIGURES + threadIdx.x] = all;
+    figures[((long long)blockIdx.y * gridDim.x + blockIdx.x) * FIGURES + threadIdx.x] = all;
   }
 }
 

@@ -38,8 +38,8 @@ class Probes:
         is_loaded = xp.arange(self.A.rows, device=kernels.backend.device)[:, None] == self.A.rows // 2
         load = kernels.view(xp.where(is_loaded, 1.0, zeros.array), self.A.dtype)
         factor.multiply(kernels, load, zeros)
-        sizes = xp.abs(zeros.array)
-        return bool(xp.any((sizes > 0) & (sizes < _FADED * xp.max(sizes, axis=0))))
+        largest, _, least_nonzero = kernels.backend.size_range(xp.abs(zeros.array))
+        return bool((least_nonzero < _FADED * largest).any())
 
     def _scaled(self, block: Block) -> Block:
         kernels = self.kernels

@@ -5,6 +5,8 @@ The figures are constants, never timings, so the same call always makes the same
 
 from typing import NamedTuple
 
+from gpucg.backends.base import Speeds
+
 
 class DeviceCosts(NamedTuple):
     """Each is in seconds."""
@@ -13,12 +15,13 @@ class DeviceCosts(NamedTuple):
     launch: float  # One kernel within an iteration, however small.
     call: float  # One array operation in a set-up, however small.
     flop: float  # Of a large matrix product in double precision.
+    single_gain: float = 2.0  # Such a product is so many times as fast in single precision.
 
 
 # These two were measured on one core of an AMD EPYC with AVX2.
 TUNED_CPU = DeviceCosts(visit=7e-10, launch=1e-7, call=4e-6, flop=2.2e-11)
 PORTABLE = DeviceCosts(visit=1.5e-9, launch=4e-6, call=4e-6, flop=2.2e-11)
-# These follow from the data sheet of an A100. They have not been measured.
+# These follow from the data sheet of an A100, and serve for a device that gives none. They were not measured.
 GPU = DeviceCosts(visit=1e-11, launch=3e-6, call=2e-5, flop=2e-13)
 # Ranks must all choose alike whatever their devices, so they share these. Python launches their kernels.
 RANKS = DeviceCosts(visit=1e-9, launch=4e-6, call=4e-6, flop=2.2e-11)
@@ -36,6 +39,8 @@ _RENT_OF_TERM = 1.1e-9  # One entry of a sparse matrix times one number.
 _FIRST_COLUMN = 0.8  # SciPy's product with a lone column loses this share of that, and far less on a grid.
 _RENT_OF_CHECK = 1.2e-8  # Comparing an entry of A with its mirror image.
 
+BYTES_PER_VISIT = 16
+_SHARE_OF_PEAK = 0.5  # Of a GPU's flops, for a product of middling size.
 _FURTHER_COLUMN = 0.2  # Columns share the reading of a matrix.
 _SCALING = 0.8  # The threads share their memory, so the speed grows as this power of their number.
 
@@ -43,6 +48,14 @@ _SCALING = 0.8  # The threads share their memory, so the speed grows as this pow
 def on_threads(costs: DeviceCosts, threads: int) -> DeviceCosts:
     speed = threads**_SCALING
     return costs._replace(visit=costs.visit / speed, flop=costs.flop / speed)
+
+
+def on_gpu(speeds: Speeds | None) -> DeviceCosts:
+    if speeds is None:
+        return GPU
+    flop = 1 / (_SHARE_OF_PEAK * speeds.double_flops)
+    gain = max(speeds.single_flops / speeds.double_flops, GPU.single_gain)
+    return GPU._replace(visit=BYTES_PER_VISIT / speeds.bandwidth, flop=flop, single_gain=gain)
 
 
 def product_visits(entries: float, columns: int, is_stack: bool) -> float:

@@ -15,7 +15,8 @@ from gpucg.operators.base import Operator
 from gpucg.operators.sparse import Sparse
 from gpucg.operators.stored import asymmetry_error, read_csr, scale_of, scaled, symmetry_tolerance
 
-_NUMBERS_AT_ONCE = 1 << 18  # The test of symmetry takes so many values at a time.
+_NUMBERS_AT_ONCE = 1 << 18  # The test of symmetry takes so many values at a time,
+_MOST_PARTS = 3  # but on a GPU each part costs launches and a wait.
 
 
 class StackedSparse(Sparse):
@@ -140,16 +141,17 @@ def _first_asymmetric(backend: Backend, values: Array, diagonal: Array, keys: Ho
     tolerance = symmetry_tolerance(dtype_of(values, "A"))
     entries = np.flatnonzero(keys // n <= keys % n)
     roots = xp.sqrt(xp.abs(diagonal))
-    for part in np.array_split(entries, 1 + len(entries) * values.shape[1] // _NUMBERS_AT_ONCE):
+    parts = 1 + len(entries) * values.shape[1] // _NUMBERS_AT_ONCE
+    for part in np.array_split(entries, parts if backend.on_host else min(parts, _MOST_PARTS)):
         rows, columns = np.divmod(keys[part], n)
         entry, mirror = (
             backend.take(values, at, axis=0) for at in (part, np.searchsorted(keys, columns * n + rows))
         )
         mirror = xp.conj(mirror)
-        if not bool(xp.any(entry != mirror)):
+        if not backend.any_in_columns(entry != mirror).any():
             continue
         size = backend.take(roots, rows, axis=0) * backend.take(roots, columns, axis=0) + xp.abs(entry)
-        guilty = backend.to_numpy(xp.any(xp.abs(entry - mirror) > tolerance * size, axis=0))
+        guilty = backend.any_in_columns(xp.abs(entry - mirror) > tolerance * size)
         if guilty.any():
             return int(guilty.argmax())
     return None

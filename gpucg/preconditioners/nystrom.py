@@ -7,7 +7,7 @@ import numpy as np
 
 from gpucg.arguments import check_count
 from gpucg.backends.storage import Array, Block, DType, epsilon
-from gpucg.kernels.columns import random_block
+from gpucg.kernels.columns import random_block, read
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.inverse import ApproximateInverse
@@ -67,7 +67,7 @@ class Nystrom(Preconditioner):
         basis = random_block(kernels, A.rows, rank, A.dtype)
         image = kernels.zeros_like(basis)
         A.multiply(kernels, basis, image)
-        if not bool(xp.all(xp.isfinite(image.array))):
+        if not np.isfinite(read(kernels, kernels.max_abs(image))).all():
             raise SetupError("A gave a non-finite product")
         # This power step frees the sketch of the flat tail σ² I.
         kernels.assign(basis, _orthonormal(xp, image.array, A.dtype))

@@ -123,7 +123,7 @@ class NystromRung(Rung):
         noise = random_block(kernels, A.rows, 1, A.dtype)
         image = kernels.zeros_like(noise)
         A.multiply(kernels, noise, image)
-        return float(float(kernels.xp.sum(A.diagonal)) ** 2 / read(kernels, kernels.dots(image, image))[0])
+        return float(A.backend.total(A.diagonal) ** 2 / read(kernels, kernels.dots(image, image))[0])
 
 
 class MultigridRung(Rung):
