@@ -1,6 +1,6 @@
 """What a step of CG costs, in modelled seconds."""
 
-from gpucg.kernels.costs import RANKS, DeviceCosts, product_visits, step_rent
+from gpucg.kernels.costs import BYTES_PER_VISIT, RANKS, DeviceCosts, product_visits, step_rent
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners.base import SetupContext
@@ -9,7 +9,6 @@ from gpucg.preconditioners.base import SetupContext
 _VECTOR_VISITS = 4.5  # For each row.
 _DENSE_ENTRY = 0.6
 _ENTRY_OF_M = 0.8
-_BYTES_PER_VISIT = 16
 _LAUNCHES = 5
 
 
@@ -36,6 +35,14 @@ def step_seconds(
     return context.solves * (visits * costs.visit + launches * costs.launch)
 
 
+def saving_by_replay(A: Operator, context: SetupContext, M: ApproximateInverse | None) -> float:
+    """What one step takes more if Python must launch each of its kernels."""
+    if not (A.replayable and (M is None or M.replayable)):
+        return 0.0
+    costs = costs_for(A, context)
+    return (_LAUNCHES + (M.launches if M else 0)) * (costs.call - costs.launch)
+
+
 def rent_of_step(A: Operator, columns: int, M: ApproximateInverse | None) -> float:
     """What one step takes more on uncompiled kernels than on the tuned ones."""
     entries = A.matrix.entries if A.matrix else 0
@@ -47,4 +54,4 @@ def rent_of_step(A: Operator, columns: int, M: ApproximateInverse | None) -> flo
 
 def vector_seconds(A: Operator, context: SetupContext, size: int) -> float:
     """Reading so many more bytes for each row, once."""
-    return A.partition.total * size / _BYTES_PER_VISIT * costs_for(A, context).visit
+    return A.partition.total * size / BYTES_PER_VISIT * costs_for(A, context).visit

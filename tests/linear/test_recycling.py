@@ -358,3 +358,15 @@ def test_slow_modes_are_bought_where_they_pay_on_a_large_system():
     counts = [solver.solve(b).iterations for b in unrelated_loads(20, 96**2)]
     assert slow_modes_of(solver) >= 9
     assert counts[1] > 0.8 * counts[0] > 1.3 * counts[-1]  # The first solves must earn the search.
+
+
+def test_gpu_deflates_only_where_that_repays_the_lost_graph(cuda, free_calls, monkeypatch):
+    monkeypatch.setattr(Budget, "allows", lambda *_: True)
+    modes = []
+    for free_below in N + 1, 0:
+        monkeypatch.setattr(constants, "RECYCLING_IS_FREE_BELOW", free_below)
+        solver = gpucg.Solver(cuda.put(A), M="jacobi", recycle=8)
+        for b in unrelated_loads(3):
+            assert solver.solve(cuda.put(b)).converged
+        modes.append(slow_modes_of(solver))
+    assert modes[0] > 0 == modes[1]

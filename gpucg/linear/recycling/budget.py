@@ -21,6 +21,8 @@ class Prices:
         self.vector = costs.vector_seconds(A, context, dtype.itemsize)
         self.product = costs.step_seconds(A, context, 1)
         self.step = max(A.comm.max(costs.step_seconds(A, context, 1, M)), 1e-9)
+        is_free = setup.size < constants.RECYCLING_IS_FREE_BELOW
+        self.replay = 0.0 if is_free else costs.saving_by_replay(A, context, M)
 
     def of_remembering(self) -> float:
         return constants.RECYCLING_CALLS * self.call + _PASSES_TO_REMEMBER * self.vector

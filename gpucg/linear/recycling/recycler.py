@@ -15,7 +15,7 @@ from gpucg.linear.auto.policy import Policy
 from gpucg.linear.recycling.answers import Answers, sketch
 from gpucg.linear.recycling.budget import Budget, Prices
 from gpucg.linear.recycling.deflated import Deflated
-from gpucg.linear.recycling.slow_modes import SlowModes, storage_dtype
+from gpucg.linear.recycling.slow_modes import Overhead, SlowModes, storage_dtype
 from gpucg.linear.recycling.snapshots import Snapshots
 from gpucg.linear.recycling.span import UNKNOWN, Span
 from gpucg.linear.refine.solution import Solution
@@ -145,7 +145,7 @@ class Recycling:
         if self.snapshots and is_slow and policy.strategy.M.operator is self.M:
             steps = self.snapshots.differences(storage_dtype(self.M, self.dtype), is_converged)
         weight = self._weight(int(solution.iterations.max()))
-        modes = memory.modes.after_solve(steps, rate, weight, self._cost_of_mode())
+        modes = memory.modes.after_solve(steps, rate, weight, self._overhead())
         deflated = memory.deflated if modes.span else None
         self._publish(replace(memory, answers=answers, modes=modes, deflated=deflated))
 
@@ -181,7 +181,7 @@ class Recycling:
             self._spent += self.prices.of_searching(len(modes.span) + len(modes.candidates))
             system = System(self.kernels, A, self.M)
             if modes.candidates:
-                modes = modes.searched(system, self.dtype, self.recycler.size, self._cost_of_mode())
+                modes = modes.searched(system, self.dtype, self.recycler.size, self._overhead())
             else:
                 modes = modes.rescaled(system, self.dtype)
             self.setup.recurrences.clear()  # They would keep the old modes alive.
@@ -201,10 +201,12 @@ class Recycling:
         search = self.recycler.size * (self.prices.step + constants.RECYCLING_CALLS * self.prices.call)
         return min(iterations * self.prices.step / search, 1.0)
 
-    def _cost_of_mode(self) -> float:
-        """As a share of a step, which reads each mode twice."""
-        narrowing = storage_dtype(self.M, self.dtype).itemsize / self.dtype.itemsize
-        return 2 * narrowing * self.prices.vector / self.prices.step
+    def _overhead(self) -> Overhead:
+        """A step reads each mode twice."""
+        storage = storage_dtype(self.M, self.dtype)
+        per_mode = 2 * storage.itemsize / self.dtype.itemsize * self.prices.vector
+        loses_replay = self.kernels.kind == "tuned" and not self.kernels.can_replay_basis(storage)
+        return Overhead(loses_replay * self.prices.replay / self.prices.step, per_mode / self.prices.step)
 
     def _settle(self, solution: Solution, rate: float | None) -> None:
         """Tell the budget what a plain Solver would have spent, going by the steps for each digit."""
@@ -217,7 +219,7 @@ class Recycling:
         elif self.has_interfered and budget.plain_rate:
             digits = np.log10(self._first_norm / solution.equations.tolerance)
             plain_steps = budget.plain_rate * float(digits[np.isfinite(digits) & (digits > 0)].sum())
-        steps *= 1 + self._modes_in_use * self._cost_of_mode()
+        steps *= self._overhead().slowdown(self._modes_in_use)
         budget.settle(plain_steps * self.prices.step, steps * self.prices.step + self._spent)
 
     def _publish(self, memory: Memory) -> None:

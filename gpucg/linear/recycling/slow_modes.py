@@ -6,6 +6,7 @@ The late steps of a solve are mostly made of them, so Rayleigh–Ritz on those s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,17 @@ _MOSTLY = 0.75
 _HARDENING = 1.05  # An update may have made plain solves so much slower, which deflated ones cannot show.
 _TRIES = 3  # A cluster of modes takes several searches to find, and a part of it gains little.
 _LONGEST_PAUSE = 32
+
+
+class Overhead(NamedTuple):
+    """What deflating adds to a step, as shares of it."""
+
+    fixed: float
+    per_mode: float
+
+    def slowdown(self, modes: Any) -> Any:
+        """For a number of modes, or an array of such numbers."""
+        return 1 + (modes > 0) * self.fixed + modes * self.per_mode
 
 
 @dataclass(frozen=True)
@@ -61,18 +73,15 @@ class SlowModes:
         span = self.span.rotated(system.kernels, basis * np.sqrt(lift), storage)
         return replace(self, span=span, lift=lift, top=top)
 
-    def searched(self, system: System, dtype: DType, most: int, cost_of_mode: float) -> "SlowModes":
-        """The slowest modes in the old ones and the candidates, or none if they would not repay their cost.
-
-        `cost_of_mode` is what one of them adds to an iteration, as a share of the iteration.
-        """
+    def searched(self, system: System, dtype: DType, most: int, overhead: Overhead) -> "SlowModes":
+        """The slowest modes in the old ones and the candidates, or none if they would not pay."""
         storage = storage_dtype(system.M, dtype)
         span = self.span + self.candidates
         old_values = np.zeros(0) if self.values is None else self.values
         known = [self.lift * np.eye(len(old_values)), self.lift * np.diag(old_values)]
         gram, image = _projected(span, system, known, dtype)
         values, vectors = _ritz_pairs(gram, image, storage)
-        values = values[: _count_that_repays(values[:most], cost_of_mode)]
+        values = values[: _count_that_repays(values[:most], overhead)]
         top = _large_eigenvalue(system, dtype)
         if not (len(values) and top):
             return self._given_up()
@@ -84,14 +93,14 @@ class SlowModes:
         found = replace(self, span=modes, lift=lift, top=top, values=values, candidates=Span())
         return replace(found, pause=pause, waited=0, searches=self.searches + 1)
 
-    def after_solve(self, steps: Span, rate: float | None, weight: float, cost_of_mode: float) -> "SlowModes":
+    def after_solve(self, steps: Span, rate: float | None, weight: float, overhead: Overhead) -> "SlowModes":
         """`rate` is its iterations for each digit, if it gained enough digits to tell."""
         later = replace(self, candidates=steps, waited=self.waited + weight, weight=weight)
         if rate is None:
             return later
         if not self.span:
             return replace(later, plain_rate=rate)
-        has_lost = rate * (1 + len(self.span) * cost_of_mode) > _LEAST_GAIN * self.plain_rate
+        has_lost = rate * overhead.slowdown(len(self.span)) > _LEAST_GAIN * self.plain_rate
         return self._given_up() if has_lost and (self.searches >= _TRIES or not steps) else later
 
     def _given_up(self) -> "SlowModes":
@@ -136,10 +145,10 @@ def storage_dtype(M: ApproximateInverse | None, dtype: DType) -> DType:
     return single_dtype(dtype) if M and M.is_rounded else dtype
 
 
-def _count_that_repays(values: HostArray, cost_of_mode: float) -> int:
+def _count_that_repays(values: HostArray, overhead: Overhead) -> int:
     """CG's iterations fall as the square root of the smallest eigenvalue that is left."""
     if not (len(values) and values[0] > 0):
         return 0
     counts = np.arange(1, len(values) + 1)
-    gains = np.sqrt(values / values[0]) / (1 + counts * cost_of_mode)
+    gains = np.sqrt(values / values[0]) / overhead.slowdown(counts)
     return int(counts[gains.argmax()]) if gains.max() > _LEAST_GAIN else 0
