@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -86,9 +87,17 @@ def max_abs(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
 def norms(kernels: Kernels, comm: Communicator, block: Block) -> HostArray:
     """The 2-norm of each column, on the host; infinite if the column is not finite."""
     squares = read(kernels, comm.allreduce(kernels.dots(block, block)))
-    least = _least_safe_square(block.dtype)
+    return norms_from(kernels, comm, squares, block.dtype, lambda: block)
+
+
+def norms_from(
+    kernels: Kernels, comm: Communicator, squares: HostArray, dtype: DType, make_block: Callable[[], Block]
+) -> HostArray:
+    """The same, given their squares. The block is needed only if those may have left the range of `dtype`."""
+    least = _least_safe_square(dtype)
     if all_between(least, squares, math.inf):
         return np.sqrt(squares)
+    block = make_block()
     doubtful = ~((squares > least) & np.isfinite(squares))
     peak = max_abs(kernels, comm, block)
     if not np.count_nonzero(doubtful & (peak != 0)):

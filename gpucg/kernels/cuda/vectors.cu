@@ -36,6 +36,31 @@ KERNEL dots(Offset n, Offset k, int lanes, const T* x, const T* y, const T* z, R
   reduce_grid<Sum>(sums, tile, k, lanes, REDUCTION_ARGUMENTS);
 }
 
+// The square of the modulus of a / scale. The square of either alone could overflow.
+template <class T> __device__ double squared_quotient(T a, double scale) {
+  const double quotient = widened(a) / scale;
+  return quotient * quotient;
+}
+template <class T> __device__ double squared_quotient(complex<T> a, double scale) {
+  return squared_quotient(a.real(), scale) + squared_quotient(a.imag(), scale);
+}
+
+template <class T>
+__global__ __launch_bounds__(THREADS, 2) void scaled_squares(
+    Offset n, Offset k, int lanes, const T* r, const T* b, const T* x, const double* scales, int per_column,
+    REDUCTION_PARAMETERS) {
+  const Tile tile(k, lanes);
+  double sums[3] = {0, 0, 0};
+  FOR_EACH_ROW(row, tile, n) {
+    const Offset at = row * k + tile.column;
+    const double scale = scales[per_column ? at : row];
+    sums[0] += scale > 0 ? squared_quotient(r[at], scale) : 0;
+    sums[1] += scale > 0 ? squared_quotient(b[at], scale) : 0;
+    sums[2] += squared_quotient(x[at], 1.0);
+  }
+  reduce_grid<Sum>(sums, tile, k, lanes, REDUCTION_ARGUMENTS);
+}
+
 KERNEL pipelined_products(Offset n, Offset k, int lanes, const T* r, const T* z, const T* p, const T* s, const T* t,
                           REDUCTION_PARAMETERS) {
   const Tile tile(k, lanes);

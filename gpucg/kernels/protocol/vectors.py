@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import Array, Block, DType, HostArray
-from gpucg.kernels.costs import GPU, PORTABLE, DeviceCosts
+from gpucg.kernels.costs import GPU, PORTABLE, DeviceCosts, on_gpu
 from gpucg.kernels.elementwise import Reals, Wholes, entrywise
 
 Coefficient: TypeAlias = float | Array  # A real number, or one per column on the host or the device.
@@ -33,6 +33,7 @@ class VectorKernels(ABC):
     threads = 1
     runs_host_loops = False  # Compiled loops can work on its arrays, which are on the host.
     calls_lapack = False  # SciPy's factorisations may work on its arrays.
+    fuses_fronts = False  # It has kernels that make a Cholesky factor on a GPU.
     may_compile = False  # It stands in for the tuned kernels until compiling has been bought.
 
     def __init__(self, backend: Backend) -> None:
@@ -46,7 +47,7 @@ class VectorKernels(ABC):
 
     @property
     def costs(self) -> DeviceCosts:
-        return PORTABLE if self.backend.on_host else GPU._replace(launch=GPU.call)
+        return PORTABLE if self.backend.on_host else on_gpu(self.backend.speeds)._replace(launch=GPU.call)
 
     def with_own_scratch(self) -> Self:
         """A copy whose scratch space nobody else resizes, so that recorded steps can rely on it."""
@@ -115,3 +116,15 @@ class VectorKernels(ABC):
     @abstractmethod
     def max_abs(self, x: Block) -> Array:
         """The largest real or imaginary part of each column in magnitude; not finite if any is not."""
+
+    def divided(self, block: Block, scales: Array | None) -> Block:
+        """In the widest precision, and zero where a scale is not positive. It may share the block's array."""
+        array = (
+            block.array if scales is None else block.array / self.xp.where(scales > 0, scales, self.xp.inf)
+        )
+        return self.view(array, np.promote_types(block.dtype, self.backend.sum_dtype))
+
+    def scaled_squares(self, r: Block, b: Block, x: Block, scales: Array) -> Array:
+        """Three rows: the squared norms of r and of b, each `divided` by the scales, and those of x."""
+        blocks = map(self.divided, (r, b, x), (scales, scales, None))
+        return self.xp.stack([self.dots(block, block) for block in blocks])

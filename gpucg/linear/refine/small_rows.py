@@ -47,10 +47,10 @@ def refine_small_rows(solution: Solution, policy: Policy, rounds: Rounds) -> Tes
     goes_on = has_failed
     for _ in range(_MOST_PASSES):
         solution.resume(goes_on)
-        _aim_at_unsolved_rows(whole, solution, scaled)
+        _aim_at_unsolved_rows(whole, solution, scaled, scales)
         refine(solution, policy, rounds)
         before = scaled.norm
-        scaled = scaled_residual(whole, solution.x, scales)
+        scaled = scaled_residual(whole, solution.x, whole.residual(solution.x)[0], scales)
         goes_on = goes_on & (scaled.aim < scaled.norm) & (scaled.norm < before / 2)
         goes_on &= (solution.status == Status.CONVERGED) | (solution.status == Status.STAGNATED)
         if not goes_on.any():
@@ -68,14 +68,16 @@ def refine_small_rows(solution: Solution, policy: Policy, rounds: Rounds) -> Tes
     return TestedFigures(np.where(falls_short, scaled.norm, solution.norm), tolerance, falls_short)
 
 
-def _aim_at_unsolved_rows(whole: Equations, solution: Solution, scaled: ScaledResidual) -> None:
+def _aim_at_unsolved_rows(
+    whole: Equations, solution: Solution, scaled: ScaledResidual, scales: Array
+) -> None:
     """CG measures the plain residual, in which the large rows' rounding errors would drown the others."""
     backend = whole.A.backend
     xp = backend.xp
     x = solution.x
     size = whole.A.comm.sum(x.rows)
     negligible = backend.cast(scaled.aim / (2 * size**0.5), backend.sum_dtype)
-    sizes = xp.abs(scaled.entries)
+    sizes = xp.abs(whole.kernels.divided(scaled.r, scales).array)
     is_unsolved = (sizes > negligible) & (sizes > ROUNDINGS / 2 * epsilon(x.dtype) * xp.abs(x.array))
     solution.equations = replace(whole, rows=backend.cast(is_unsolved, real_dtype(x.dtype)))
     solution.measure()

@@ -4,6 +4,7 @@ First, ‖b − A x‖ must meet the tolerance. But a penalty of 1e30 on the bou
 all the other rows pass. So, second, ‖D⁻¹ r‖ must be small beside ‖D⁻¹ b‖, where D holds the rows' scales.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -25,8 +26,8 @@ _FURTHER_PROBES = 5
 
 
 class ScaledResidual(NamedTuple):
-    entries: Array  # D⁻¹ r
-    norm: HostArray
+    r: Block
+    norm: HostArray  # That of D⁻¹ r.
     aim: HostArray  # A column that fails the test is solved to this,
     tolerance: HostArray  # although this would have let it pass.
 
@@ -53,6 +54,7 @@ class Solution:
         self.x = x0 or kernels.zeros_like(b)
         self.is_zero = x0 is None or not columns.max_abs(kernels, equations.A.comm, x0).any()
         self._r: Block | None = b
+        self._knows_every_residual = False  # Otherwise `_r` holds only for the running columns.
         self.norm = equations.b_norm
         if not self.is_zero:
             kernels.axpby(self.x, 1.0 * (self.norm > 0), self.x)  # If b is 0, so is x, whatever the guess.
@@ -81,10 +83,11 @@ class Solution:
         if not np.count_nonzero(may_fail):
             return None
         scales = whole.A.row_scales()
-        scaled = scaled_residual(whole, self.x, scales)
+        r = self._r if self._r and self._knows_every_residual else whole.residual(self.x)[0]
+        scaled = scaled_residual(whole, self.x, r, scales)
         if whole.A.diagonal is None and (may_fail & (scaled.norm > scaled.tolerance)).any():
             scales = _probed_scales(whole)
-            scaled = scaled_residual(whole, self.x, scales)
+            scaled = scaled_residual(whole, self.x, r, scales)
         has_failed = may_fail & (scaled.norm > scaled.tolerance)
         return SecondTestFailure(has_failed, scales, scaled) if has_failed.any() else None
 
@@ -130,6 +133,7 @@ class Solution:
             self.x = x
             self.norm = norm
             self._r = r
+            self._knows_every_residual = True
             return
         self.take_columns(which, x, norm)
         # The residuals of the columns that have ended are not needed.
@@ -138,33 +142,30 @@ class Solution:
     def take_columns(self, which: HostArray, x: Block, norm: HostArray) -> None:
         self.equations.kernels.axpby(self.x, 1.0 * ~which, self.x, 1.0 * which, x)
         self.norm = np.where(which, norm, self.norm)
+        self._knows_every_residual = False
 
 
-def scaled_residual(whole: Equations, x: Block, scales: Array) -> ScaledResidual:
+def scaled_residual(whole: Equations, x: Block, r: Block, scales: Array) -> ScaledResidual:
     kernels = whole.kernels
-    xp = kernels.xp
+    comm = whole.A.comm
     wide = np.promote_types(x.dtype, kernels.backend.sum_dtype)
-    divisors = xp.where(scales > 0, scales, xp.inf)
-
-    def norms(array: Array) -> HostArray:
-        return columns.norms(kernels, whole.A.comm, kernels.view(array, wide))
-
-    entries = whole.residual(x)[0].array / divisors
-    b_norm = norms(whole.b.array / divisors)
-    floor = ROUNDINGS * epsilon(x.dtype) * norms(x.array)
-    aim = np.maximum(whole.rtol * b_norm, floor)
-    norm = norms(entries)
+    squares = columns.read(kernels, comm.allreduce(kernels.scaled_squares(r, whole.b, x, scales)))
+    norm, b_norm, x_norm = (
+        columns.norms_from(kernels, comm, row, wide, functools.partial(kernels.divided, block, divisors))
+        for row, block, divisors in zip(squares, (r, whole.b, x), (scales, scales, None), strict=True)
+    )
+    aim = np.maximum(whole.rtol * b_norm, ROUNDINGS * epsilon(x.dtype) * x_norm)
     strict = np.maximum(whole.rtol**_DIGITS * b_norm, aim)
     lenient = np.maximum(min(whole.rtol**_LENIENT_DIGITS, _MOST_LENIENT) * b_norm, strict)
     if not ((strict < norm) & (norm <= lenient)).any():
-        return ScaledResidual(entries, norm, aim, strict)
-    return ScaledResidual(entries, norm, aim, np.where(_is_penalised(whole, divisors), strict, lenient))
+        return ScaledResidual(r, norm, aim, strict)
+    return ScaledResidual(r, norm, aim, np.where(_is_penalised(whole, scales), strict, lenient))
 
 
-def _is_penalised(whole: Equations, divisors: Array) -> HostArray:
+def _is_penalised(whole: Equations, scales: Array) -> HostArray:
     """Which columns of b are mostly in rows that the diagonal alone solves, as those with a penalty are."""
     kernels = whole.kernels
-    left = whole.residual(kernels.load(whole.b.array / divisors, whole.b.dtype))[1]
+    left = whole.residual(kernels.view(kernels.divided(whole.b, scales).array, whole.b.dtype))[1]
     return np.asarray(left < _LEFT_BY_DIAGONAL * whole.b_norm)
 
 
