@@ -21,6 +21,17 @@ template <class T> __device__ complex<T> from_lane(complex<T> a, int lane) {
   return complex<T>(real, from_lane(a.imag(), lane));
 }
 
+// The lanes that have this value too. Before Volta, no instruction finds them.
+__device__ inline unsigned lanes_with(int value) {
+#if __CUDA_ARCH__ >= 700
+  return __match_any_sync(WHOLE_WARP, value);
+#else
+  unsigned lanes = 0;
+  for (int lane = 0; lane < WARP; ++lane) lanes |= unsigned(from_lane(value, lane) == value) << lane;
+  return lanes;
+#endif
+}
+
 // A row's hash table has 2^bits slots, for its own terms. A warp claims room for the largest of its rows.
 template <class Index>
 __global__ __launch_bounds__(THREADS) void plan_product(
@@ -71,7 +82,7 @@ __global__ __launch_bounds__(THREADS, 2) void matrix_product(
         const int column = term < terms ? int(inner_indices[inner]) : EMPTY;
 
         // The first of the lanes that share a column acts for them all.
-        const unsigned sharing = __match_any_sync(WHOLE_WARP, column);
+        const unsigned sharing = lanes_with(column);
         const bool leads = column != EMPTY && lane == __ffs(sharing) - 1;
         unsigned slot = (unsigned(column) * 2654435761u) >> (32 - bits[row]);
         int found = column;
