@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint docs notebooks gpu-notebooks gpu-bench platforms frameworks clean
+.PHONY: run test bench lint docs notebooks gpu-notebooks gpu-bench platforms frameworks nvrtc12 clean
 
 run: $(VENV)/.device
 	$(BIN)/python -m benchmarks.demo $(ARGS)
@@ -34,12 +34,14 @@ gpu-notebooks: $(VENV)/.notebooks $(VENV)/.test
 	$(BIN)/python -m tests.support.gpu $(BIN)/python ci/notebooks.py --gpu
 
 gpu-bench: $(VENV)/.bench $(VENV)/.test
-	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="$(or $(ARGS),gpu sectors counts)"
+	$(BIN)/python -m tests.support.gpu $(MAKE) bench ARGS="$(or $(ARGS),gpu sectors counts gpu_factor)"
 
 platforms: $(VENV)/.package
 	$(BIN)/python ci/platforms.py $(ARGS)
 
 frameworks: $(VENV)/.frameworks
+
+nvrtc12: $(VENV)/.nvrtc12
 
 clean:
 	rm -rf $(VENV)
@@ -58,6 +60,11 @@ $(VENV)/.device: $(VENV)/.package
 # Two CuPy wheels cannot share an environment, and the one for a real GPU serves the checks too.
 $(VENV)/.test: $(VENV)/.device
 	$(PIP) --group test $$([ -n "$$(sh ci/cuda-extra.sh)" ] || echo --group standin)
+	touch $@
+
+# CUDA 13 cannot compile for Pascal. CUDA 12's compiler is kept apart, where CuPy does not look.
+$(VENV)/.nvrtc12: $(VENV)/.package
+	$(PIP) --upgrade --target $(VENV)/nvrtc12 'nvidia-cuda-nvrtc-cu12>=12.9,<13'
 	touch $@
 
 # Only optiprofiler's copy of the CUTEst problems is used, and that needs none of its dependencies.

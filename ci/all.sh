@@ -19,7 +19,7 @@ if [ -d "$matrices" ]; then
 fi
 make lint docs
 bash ci/smoke.sh
-make notebooks gpu-notebooks frameworks
+make notebooks gpu-notebooks frameworks nvrtc12
 make test ARGS=-rfEs
 make gpu-bench ARGS="gpu sectors" # Its other counts compile an earlier release, which takes ten minutes.
 make platforms

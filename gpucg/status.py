@@ -5,7 +5,7 @@ import warnings
 from enum import IntEnum
 from typing import Any
 
-_INNER_MODULES = ("gpucg.", "torch._dynamo.")
+_INNER_MODULES = ("contextlib", "gpucg.", "torch._dynamo.")
 FAILURE_POLICIES = ("warn", "raise", "ignore")
 
 

@@ -18,6 +18,7 @@ hypothesis.settings.load_profile("quick")
 SELF_TESTS = (
     "gpucg.backends.cupy_reductions.Reductions.test",
     "gpucg.kernels.cuda.entrywise._compare_with_numpy",
+    "gpucg.kernels.cuda.fronts_selftest.compare_with_numpy",
     "gpucg.kernels.selftest.compare_with_portable",
     "gpucg.kernels.sparse_selftest.compare_with_reference",
 )

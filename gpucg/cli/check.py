@@ -16,6 +16,7 @@ import numpy as np
 import gpucg
 from gpucg.backends.base import Backend
 from gpucg.kernels.cpu.layout import MOST_EXACT_COLUMNS
+from gpucg.kernels.cuda.faults import FAULTS
 
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "array-api-compat", "torch", "jax", "mpi4py")
 _SETTINGS = ("GPUCG_", "NUMBA_", "OMP_", "CUPY_", "CUDA_VISIBLE_DEVICES")
@@ -69,6 +70,8 @@ def _report(name: str, problem: Callable[[Backend], str], backend: Backend) -> b
     try:
         with backend.activate():
             outcome = problem(backend)
+        if faults := [fault for (device, _), fault in FAULTS.items() if device == backend]:
+            raise ArithmeticError(" ".join(faults))
     except Exception:  # Whatever goes wrong belongs in the report.
         print(f"  {name:<12} FAILED with this error:")
         traceback.print_exc(file=sys.stdout)

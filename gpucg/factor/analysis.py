@@ -17,7 +17,7 @@ from gpucg.factor.batched import BatchedPlan
 from gpucg.factor.graph import INDEX, Graph, complete_graph, graph_of
 from gpucg.factor.ordering import MinimumDegree, nested_dissection
 from gpucg.factor.size import Size, Timing, guess_flops
-from gpucg.factor.tree import FrontTree, tree_of
+from gpucg.factor.tree import FrontTree, one_front, tree_of
 from gpucg.forking import COMPILING, cached_property
 from gpucg.kernels.costs import COMPILING_PRICE
 from gpucg.kernels.host_loops import HostLoops
@@ -141,9 +141,15 @@ class Analysis:
         loops = self.loops
         is_tuned = self.timing.is_tuned and loops.is_compiled
         if is_tuned not in self._plans:
-            kind = _tuned_plan_class() if is_tuned else BatchedPlan
-            self._plans[is_tuned] = kind(self._graph, self.best.tree, loops)
+            self._plans[is_tuned] = self._plan_class(is_tuned)(self._graph, self.best.tree, loops)
         return self._plans[is_tuned]
+
+    def _plan_class(self, is_tuned: bool) -> Callable[[Graph, FrontTree, HostLoops], Plan]:
+        if self.timing.is_fused:
+            from gpucg.factor.fused import FusedPlan
+
+            return functools.partial(FusedPlan, is_complex=self.timing.is_complex)
+        return _tuned_plan_class() if is_tuned else BatchedPlan
 
     @cached_property
     def _on_host(self) -> tuple[HostArray, HostArray]:
@@ -164,7 +170,9 @@ class Analysis:
             order = self._order(name, seconds / self.timing.per_flop)
             if order is None:
                 return None
-            tree = tree_of(self._graph, order, self.loops)
+            # A chain of fronts lets the CPU see Ctrl-C. On a GPU it would only take memory.
+            is_whole = self.timing.is_fused and not self.pattern
+            tree = one_front(self._graph, self.loops) if is_whole else tree_of(self._graph, order, self.loops)
             size = Size.of(tree)
             self._ordered[name] = Ordered(self.timing.of_all(size), name, tree, size)
         return self._ordered[name]

@@ -1,4 +1,4 @@
-"""The factorisation against the array API: the GPU's form, and the reference for the CPU's.
+"""The factorisation against the array API: the reference for the tuned forms, and their fallback.
 
 The fronts at one depth of the tree are independent. They are padded to a few sizes, and those of one size are
 factorised as a batch. The result is A = L D Lᴴ, where L has identity blocks on its diagonal, and D⁻¹ = Wᴴ W.

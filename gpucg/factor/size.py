@@ -20,11 +20,20 @@ _FLOPS_PER_CUBE = 0.5  # Of the surface of a ball that holds half the graph.
 _ENTRIES_PER_ROOT = 0.65  # Of the flops times the unknowns.
 _LEAST_ENTRIES = 20  # For each unknown.
 _UNKNOWNS_PER_FRONT = 12
+_ROWS_PER_UNKNOWN = 8
 _UPDATES_PER_ENTRY = 2.5
 
 _CALLS_PER_LEVEL = 700  # Those of the batched form, which has several batches on each.
 _VISITS_PER_SORTED_ENTRY = 400
 _BATCHED_FLOPS = 4  # It pads the fronts, and works on both of their triangles.
+_FUSED_FLOPS = 2  # Its tiles are bound by shared memory, at about half the speed of cuBLAS.
+_FUSED_VISITS = 10  # For each entry of the factor, for writing it and for the updates.
+_FUSED_CALLS = 60  # The uploads, and judging the pivots.
+FUSED_SWEEP_KERNELS = 5  # For each level.
+_KERNELS_PER_LEVEL = 3.5  # This and the next were fitted to the plans of grids and of a pose graph.
+_KERNELS_PER_ROOT = 0.1  # Of the flops' cube root, which follows the widths of the fronts along a path.
+_MAPS_PER_ROW = 8e-8  # The seconds in which the host lists where a row of a front goes.
+_LEAST_FOR_POTRF = 512  # Rows. Below, our kernels are few, and their sweeps can be replayed.
 _SWEEP_VISITS = 1.3  # The tuned form reads each entry once in each sweep, and has no indices.
 _FURTHER_COLUMN = 0.03
 SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
@@ -37,18 +46,25 @@ class Size(NamedTuple):
     other_work: float  # The tuned form's, counted in flops.
     entries: float
     levels: float
+    rows: float = 0.0  # Of all the fronts together.
 
     @classmethod
     def of(cls, tree: FrontTree) -> "Size":
         flops = float(tree.flops.sum())
-        return cls(flops, float(tree.work.sum()) - flops, tree.entries, int(tree.depths.max()) + 1)
+        levels = int(tree.depths.max()) + 1
+        return cls(flops, float(tree.work.sum()) - flops, tree.entries, levels, int(tree.heights.sum()))
 
     @classmethod
     def guessed(cls, n: int, flops: float) -> "Size":
         entries = min(max(_ENTRIES_PER_ROOT * math.sqrt(flops * n), _LEAST_ENTRIES * n), n * n)
         per_entry = fronts.ENTRY_COST + _UPDATES_PER_ENTRY * fronts.UPDATE_COST
         other_work = per_entry * entries + fronts.FRONT_COST * n / _UNKNOWNS_PER_FRONT
-        return cls(flops, other_work, entries, math.log2(n / _UNKNOWNS_PER_FRONT + 2))
+        return cls(flops, other_work, entries, math.log2(n / _UNKNOWNS_PER_FRONT + 2), _ROWS_PER_UNKNOWN * n)
+
+    @property
+    def kernels(self) -> float:
+        """About so many make the fused form."""
+        return _KERNELS_PER_LEVEL * self.levels + _KERNELS_PER_ROOT * math.cbrt(self.flops)
 
 
 class Timing(NamedTuple):
@@ -60,32 +76,34 @@ class Timing(NamedTuple):
     matrices: int
     columns: int  # In each solve.
     solves: int
+    is_fused: bool = False  # The form is the GPU's own. If it is not tuned either, it is the batched one.
+    is_by_potrf: bool = False  # That form hands the matrix to cuSOLVER.
 
     @property
     def per_flop(self) -> float:
-        return (
-            self.matrices
-            * self.costs.flop
-            * (4 if self.is_complex else 1)
-            * (1 if self.is_tuned else _BATCHED_FLOPS)
-        )
+        waste = 1 if self.is_tuned or self.is_by_potrf else _FUSED_FLOPS if self.is_fused else _BATCHED_FLOPS
+        return self.matrices * self.costs.flop * (4 if self.is_complex else 1) * waste
 
     def of_all(self, size: Size) -> float:
         # The tuned form does not apply M again once CG has met its target.
         return self.of_factorising(size) + (1 if self.is_tuned else 2) * self.of_substituting(size)
 
     def saving_in_single(self, size: Size) -> float:
-        return size.flops * self.per_flop / 2 - SINGLE_STEPS * self.of_substituting(size)
+        saving = size.flops * self.per_flop * (1 - 1 / self.costs.single_gain)
+        return saving - SINGLE_STEPS * self.of_substituting(size)
 
     def of_factorising(self, size: Size) -> float:
+        costs = self.costs
         if self.is_tuned:
-            return size.flops * self.per_flop + self.matrices * size.other_work * self.costs.flop
-        visits = size.entries * (_VISITS_PER_SORTED_ENTRY + _UPDATES_PER_ENTRY * self.matrices)
-        return (
-            size.flops * self.per_flop
-            + visits * self.costs.visit
-            + size.levels * _CALLS_PER_LEVEL * self.costs.call
-        )
+            rest = self.matrices * size.other_work * costs.flop
+        elif self.is_fused:
+            kernels = 0 if self.is_by_potrf else size.kernels  # Each is a call while it is captured.
+            rest = (_FUSED_CALLS + kernels) * costs.call + kernels * costs.launch + size.rows * _MAPS_PER_ROW
+            rest += size.entries * _FUSED_VISITS * self.matrices * costs.visit
+        else:
+            visits = size.entries * (_VISITS_PER_SORTED_ENTRY + _UPDATES_PER_ENTRY * self.matrices)
+            rest = visits * costs.visit + size.levels * _CALLS_PER_LEVEL * costs.call
+        return size.flops * self.per_flop + rest
 
     def of_substituting(self, size: Size) -> float:
         """Both sweeps, once in each solve."""
@@ -93,7 +111,13 @@ class Timing(NamedTuple):
             passes = self.columns if self.matrices > 1 else 1 + _FURTHER_COLUMN * self.columns
             return self.solves * 2 * _SWEEP_VISITS * size.entries * passes * self.costs.visit
         visits = product_visits(2 * size.entries, self.columns, self.matrices > 1)
-        return self.solves * (visits * self.costs.visit + 2 * size.levels * self.costs.launch)
+        launches = size.levels * (FUSED_SWEEP_KERNELS if self.is_fused else 2)
+        return self.solves * (visits * self.costs.visit + launches * self.costs.launch)
+
+
+def suits_potrf(rows: int, matrices: int) -> bool:
+    """Whether cuSOLVER should factorise so many dense matrices of this size."""
+    return matrices == 1 and rows >= _LEAST_FOR_POTRF
 
 
 def guess_flops(indptr: HostArray, indices: HostArray, loops: HostLoops) -> float:

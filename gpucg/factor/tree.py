@@ -98,6 +98,11 @@ def tree_of(graph: Graph, order: HostArray, loops: HostLoops) -> FrontTree:
     )
 
 
+def one_front(graph: Graph, loops: HostLoops) -> FrontTree:
+    size = np.array([len(graph.node_of)], np.int64)
+    return FrontTree.of(np.zeros(graph.nodes, INDEX), np.array([NONE], INDEX), size, size, loops)
+
+
 def _postorder(parents: HostArray, leaders: HostArray, loops: HostLoops) -> tuple[HostArray, HostArray]:
     """The new numbers, with a last entry that maps NONE to itself, and the sizes of the subtrees."""
     n = len(parents)

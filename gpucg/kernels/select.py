@@ -1,5 +1,6 @@
 """Picking the kernel set for a backend, and buying the compiled one once it pays."""
 
+import contextvars
 import functools
 import math
 import os
@@ -21,6 +22,7 @@ from gpucg.status import warn
 
 _Result = TypeVar("_Result")
 _compile_faults: list[str] = []
+_gpu_problem = contextvars.ContextVar("gpu_problem", default="")  # It keeps this call off the fused kernels.
 
 
 class UncompiledKernels(NumpyKernels):
@@ -77,7 +79,7 @@ def kernels_for(backend: Backend, mode: str = "auto") -> Kernels:
     if isinstance(backend, CudaBackend):
         from gpucg.kernels.cuda.trust import trusted_kernels
 
-        return trusted_kernels(backend, "portable" if chosen == "portable" else mode)
+        return trusted_kernels(backend, "portable" if chosen == "portable" else mode, _gpu_problem.get())
     if mode == "tuned":
         raise ValueError(
             f"kernels is 'tuned', but {backend.place} has only the portable kernels; use kernels='auto'."
@@ -95,9 +97,10 @@ def sparse_kernels_for(kernels: Kernels) -> SparseKernels:
     if kernels.kind != "tuned":
         return SparseKernels()
     if isinstance(kernels.backend, CudaBackend):
+        from gpucg.kernels.cuda.faults import SET_UP, is_sound
         from gpucg.kernels.cuda.sparse import CudaSparseKernels
 
-        return CudaSparseKernels(kernels.backend)
+        return CudaSparseKernels(kernels.backend) if is_sound(kernels.backend, SET_UP) else SparseKernels()
     from gpucg.kernels.cpu.sparse import CpuSparseKernels
 
     return CpuSparseKernels()
@@ -138,12 +141,18 @@ def _note_fault(error: Exception, quietly: bool = False) -> None:
 
 
 def retrying_portably(call: Callable[[], _Result], distributed: bool) -> _Result:
-    """Kernels compile on first use. If one cannot, start again without them, unless other ranks wait."""
-    try:
-        return call()
-    except (CompileError, CudaFaultError) as error:
-        if distributed:
-            raise
-        if isinstance(error, CompileError):
-            _note_fault(error)
-    return call()
+    """Kernels compile on first use. If some cannot, start again without them, unless other ranks wait."""
+    context = None
+    faults = set()
+    while True:
+        try:
+            return context.run(call) if context else call()
+        except (CompileError, CudaFaultError) as error:
+            if distributed or str(error) in faults:
+                raise
+            faults.add(str(error))
+            if isinstance(error, CompileError):
+                _note_fault(error)
+            elif not error.is_replaced:
+                context = contextvars.copy_context()
+                context.run(_gpu_problem.set, str(error))

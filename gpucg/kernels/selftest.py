@@ -118,6 +118,7 @@ def _iteration(kernels: Kernels, dtype: DType, columns: int, index: type) -> Res
         "products in turn": q.array,
         "a relaxation": r.array,
         "a dot product": kernels.dots(x, q),
+        "the scaled squares": kernels.scaled_squares(q, r, x, weights),
         "a maximum": kernels.max_abs(q),
     }
 
@@ -155,6 +156,15 @@ def _stack(kernels: Kernels, dtype: DType) -> Results:
     return {"a product with a stack": plain.array, "a precise one": precise.array}
 
 
+def _dense(kernels: Kernels, dtype: DType) -> Results:
+    stack = np.ones((2, 40, 40), dtype)
+    verdicts = []
+    for entry in 1, 1.00001, 2:
+        stack[1, 3, 37] = entry
+        verdicts.append(kernels.is_hermitian(kernels.backend.asarray(stack), dtype, 1e-4))
+    return {"the test of symmetry": np.array(verdicts, float)}
+
+
 def _gradients(kernels: Kernels, dtype: DType) -> Results:
     return {"the gradient products": kernels.gradient_products(*_noise(kernels, dtype, 3, 3))}
 
@@ -182,6 +192,7 @@ _JOBS: dict[str, Callable[[Kernels, DType], Results]] = {
     "pipelined": _pipelined,
     "block": _block,
     "stack": _stack,
+    "dense": _dense,
     "gradients": _gradients,
     "minimize": _minimize,
 }

@@ -12,7 +12,7 @@ from gpucg.backends.storage import FLOAT32, epsilon
 from gpucg.factor.analysis import DISSECTION, MINIMUM_DEGREE, Analysis
 from gpucg.factor.base import Form
 from gpucg.factor.graph import INDEX
-from gpucg.factor.size import Size, Timing, guess_flops
+from gpucg.factor.size import Size, Timing, guess_flops, suits_potrf
 from gpucg.forking import COMPILING
 from gpucg.kernels.costs import COMPILING_PRICE
 from gpucg.kernels.host_loops import HostLoops
@@ -36,9 +36,10 @@ _THIN = 400  # The flops for each row, below which a large matrix may well have 
 class Cholesky(Preconditioner):
     """A sparse or dense Cholesky factor of a stored matrix, or of each matrix of a stack.
 
-    On the CPU, a dense, small or thin matrix goes to LAPACK or SuperLU. Otherwise the method is multifrontal
-    (Liu 1992). A may be semidefinite. With `comm`, each rank factorises its own diagonal block. If the factor
-    does not fit in memory, a MemoryError gives its size before any is taken.
+    On the CPU, a dense, small or thin matrix goes to LAPACK or SuperLU, and on a GPU a large dense one goes
+    to cuSOLVER. Otherwise the method is multifrontal (Liu 1992). A may be semidefinite. With `comm`, each
+    rank factorises its own diagonal block. If the factor does not fit in memory, a MemoryError gives its
+    size before any is taken.
 
     Parameters
     ----------
@@ -90,7 +91,7 @@ class Cholesky(Preconditioner):
 
     def _form(self, A: Operator, context: SetupContext) -> Form:
         """The quickest, with the price of compiling. The first choice for a pattern stands."""
-        key = self, A.dtype.kind, A.batch_shape, context.kernels.backend
+        key = self, *_setting(A, context)
         if key not in context.of_pattern:
             context.of_pattern[key] = self._quickest_form(A, context)
         form: Form = context.of_pattern[key]
@@ -125,12 +126,17 @@ class CholeskyByFronts(Cholesky):
 
 
 def analysis_of(ordering: str, A: Operator, context: SetupContext) -> Analysis:
-    key = ordering, A.dtype.kind, A.batch_shape, context.kernels.backend
+    key = ordering, *_setting(A, context)
     if key not in context.of_pattern:
         pattern = sparse_entries(A)
         context.of_pattern[key] = Analysis(A.rows, pattern, ordering, context.kernels, _timing(A, context))
     analysis: Analysis = context.of_pattern[key]
     return analysis
+
+
+def _setting(A: Operator, context: SetupContext) -> tuple[object, ...]:
+    """What a form depends on, besides the pattern."""
+    return A.dtype.kind, A.batch_shape, context.kernels.backend, context.kernels.fuses_fronts
 
 
 def survey_of(A: Operator, context: SetupContext) -> "Survey":
@@ -169,6 +175,7 @@ def saving_by_rounding(saving_in_single: float, A: Operator, context: SetupConte
 
 
 def _timing(A: Operator, context: SetupContext) -> Timing:
+    is_fused = context.kernels.fuses_fronts
     return Timing(
         costs=context.kernels.costs,
         is_tuned=context.kernels.runs_host_loops,
@@ -176,4 +183,6 @@ def _timing(A: Operator, context: SetupContext) -> Timing:
         matrices=A.matrix_count,
         columns=costs.columns_per_solve(A, context),
         solves=context.solves,
+        is_fused=is_fused,
+        is_by_potrf=is_fused and sparse_entries(A) is None and suits_potrf(A.rows, A.matrix_count),
     )

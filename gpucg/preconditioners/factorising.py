@@ -25,27 +25,28 @@ def sound_factor(form: Form, A: Operator, context: SetupContext) -> Factor:
             f"{form.memory(A.dtype) / 2**20:,.0f} MiB, more than is free on {A.backend.place}; "
             "use M='auto' or M='amg'."
         )
-    kernels = context.kernels_for(context.sparse.backend)
+    kernels = context.kernels if context.kernels.fuses_fronts else context.kernels_for(context.sparse.backend)
     backend = kernels.backend
     matrices = _matrices(A, backend)
     probes = Probes(A, context.kernels_for(A.backend))
     for dtype in precisions:
-        factor = None  # Two must not take memory at once.
+        factor = pivots = None  # Two must not take memory at once.
         factor, pivots = form.factorise(A, matrices, dtype, kernels)
-        if dtype == precisions[-1] or _single_will_do(factor, pivots, probes):
+        if dtype == precisions[-1] or _single_will_do(factor, pivots, probes, backend):
             break
     assert factor
+    assert pivots is not None
 
     is_rounded = epsilon(dtype) > epsilon(A.dtype)
     is_exact = not (is_rounded or A.comm.distributed)
-    is_singular = backend.to_numpy((pivots < epsilon(A.dtype) ** 0.5).any(axis=1))
+    is_singular = backend.any_in_columns(epsilon(A.dtype) ** 0.5 > pivots.T)
     shift = 0.0
     if is_exact and np.count_nonzero(is_singular):  # Otherwise it is for CG to judge A.
         shifts = is_singular * _shifts_needed(factor, pivots, probes, backend)
         if shifts.any():
             del factor
             factor, pivots = form.factorise(A, matrices.shifted(backend, shifts), dtype, kernels)
-        factor.indefinite_rows = _indefinite_rows(pivots, factor.order, A, context)
+        factor.indefinite_rows = _indefinite_rows(pivots, factor.order, A, context, backend)
         if factor.indefinite_rows is not None:
             shifts[factor.indefinite_rows >= 0] = 0
         shift = shifts.max()
@@ -83,14 +84,13 @@ def _fitting_precisions(form: Form, A: Operator, context: SetupContext) -> list[
 
 
 def _suits_single(A: Operator) -> bool:
-    xp = A.backend.xp
-    sizes = xp.abs(A.diagonal)
-    return bool(xp.all((sizes > _SINGLE_SCALES**-2) & (sizes < _SINGLE_SCALES**2)))
+    largest, least, _ = A.backend.size_range(A.diagonal)
+    return bool(least.min() > _SINGLE_SCALES**-2 and largest.max() < _SINGLE_SCALES**2)
 
 
-def _single_will_do(factor: Factor, pivots: Array, probes: Probes) -> bool:
+def _single_will_do(factor: Factor, pivots: Array, probes: Probes, backend: Backend) -> bool:
     """It must have kept some digits of each pivot, and the range that the answers need."""
-    if not bool((pivots > _LEAST_SINGLE_PIVOT).all()):
+    if backend.total(pivots.T > _LEAST_SINGLE_PIVOT) < pivots.size:
         return False
     return epsilon(probes.A.dtype) == epsilon(FLOAT32) or not probes.fades_out_of_single(factor)
 
@@ -102,7 +102,7 @@ def _shifts_needed(factor: Factor, pivots: Array, probes: Probes, backend: Backe
     has no such pivots, and its factor solves a consistent system to about the size of the shift.
     """
     shift = epsilon(probes.A.dtype) ** (2 / 3)
-    is_negative = backend.to_numpy((pivots < -negative_beyond(probes.A)).any(axis=1))
+    is_negative = backend.any_in_columns(-negative_beyond(probes.A) > pivots.T)
     return np.where(is_negative | ~(probes.residual_left(factor) <= shift), shift, 0.0)
 
 
@@ -123,13 +123,15 @@ def _matrices(A: Operator, backend: Backend) -> Matrices:
     return Matrices(indptr, indices, values if matrix.is_stack else values[:, None], scales)
 
 
-def _indefinite_rows(pivots: Array, order: HostArray, A: Operator, context: SetupContext) -> HostArray | None:
+def _indefinite_rows(
+    pivots: Array, order: HostArray, A: Operator, context: SetupContext, backend: Backend
+) -> HostArray | None:
     """The user's row of each matrix's first pivot that is more negative than rounding could make it."""
-    backend = context.sparse.backend
     is_negative = pivots < -negative_beyond(A)
-    if not bool(is_negative.any()):
+    is_indefinite = backend.any_in_columns(is_negative.T)
+    if not is_indefinite.any():
         return None
-    rows = order[backend.to_numpy(is_negative.argmax(axis=1))]
+    rows = order[backend.to_numpy(is_negative).argmax(axis=1)]
     if context.row_labels is not None:
         rows = context.row_labels[rows]
-    return np.where(backend.to_numpy(is_negative.any(axis=1)), rows, -1)
+    return np.where(is_indefinite, rows, -1)

@@ -15,7 +15,6 @@ from gpucg.preconditioners import AMG, factorising
 from tests.support.problems import (
     definite,
     noise,
-    perturbed,
     plate,
     relative_residual,
     shuffled,
@@ -233,8 +232,10 @@ def test_lone_stored_zeros_cost_no_fill_and_may_be_filled_in(place, orderings, i
     assert len(orderings) == 2
 
 
-def test_a_gpu_weighs_by_its_own_costs(cuda):
-    """Its launches take longer than these products, so a hierarchy gains little and a set-up costs much."""
-    A = perturbed(gpucg.gallery.poisson((40, 40)), 0.01)
-    assert "M='cholesky'" in repr(gpucg.Solver(A))
-    assert "M='jacobi'" in repr(gpucg.Solver(cuda.put(A)))
+def test_a_gpu_weighs_by_its_own_costs(cuda, monkeypatch):
+    """A few dozen steps take it less time than ordering and launching a factor, which many solves repay."""
+    monkeypatch.delenv("GPUCG_KERNELS")
+    A, b = gpucg.gallery.poisson((20, 20)), np.ones(400)
+    assert gpucg.solve(A, b).preconditioner == "cholesky"
+    assert gpucg.solve(cuda.put(A), cuda.put(b)).preconditioner == "jacobi"
+    assert "M='cholesky'" in repr(gpucg.Solver(cuda.put(A)))

@@ -26,18 +26,53 @@ class Compilation(NamedTuple):
         return "cub/" in self.code
 
 
-def compilations_of_first_solve():
-    """All that CuPy compiles or loads for a multigrid solve. The process must not have used the GPU yet."""
+def kernel_matrix(n):
+    points = np.linspace(0, 1, n)
+    return np.exp(-50 * (points[:, None] - points) ** 2) + 0.01 * np.eye(n)
+
+
+def dense_stack(count, n):
+    return np.linspace(1, 2, count)[:, None, None] * kernel_matrix(n)
+
+
+def sparse_stack(count, A):
+    return gpucg.SparseStack(A, gpucg.get_backend("cuda").asarray(np.outer(np.linspace(1, 2, count), A.data)))
+
+
+def _on_gpu(A):
+    return A if isinstance(A, gpucg.SparseStack) else gpucg.get_backend("cuda").asarray(A)
+
+
+FIRST_SOLVES = {
+    "multigrid": lambda: [(gpucg.gallery.diffusion((24, 24, 24)), "amg")],
+    "factor": lambda: [(gpucg.gallery.diffusion((60, 60)), "cholesky")],
+    "the rest": lambda: [
+        (_on_gpu(gpucg.gallery.diffusion((20, 20))).tocoo(), "auto"),
+        (gpucg.gallery.poisson((9, 9)).astype(np.float32), "cholesky"),
+        *((kernel_matrix(1500), M) for M in ("auto", "nystrom", "cholesky")),
+        (dense_stack(5, 30), "auto"),
+        (sparse_stack(5, gpucg.gallery.diffusion((9, 9))), "auto"),
+    ],
+}
+FACTORISED = {
+    "a grid": lambda: gpucg.gallery.diffusion((70, 70)),
+    "a dense matrix": lambda: kernel_matrix(520),
+    "a dense stack": lambda: dense_stack(40, 48),
+    "a sparse stack": lambda: sparse_stack(12, gpucg.gallery.diffusion((20, 20))),
+}
+
+
+def compilations_of_first_solve(kind="multigrid"):
+    """All that CuPy compiles or loads for these solves. The process must not have used the GPU yet."""
     from cupy.cuda import compiler
 
     with mock.patch.object(
         compiler, "_compile_module_with_cache", wraps=compiler._compile_module_with_cache
     ) as spy:
-        backend = gpucg.get_backend("cuda")
-        A = gpucg.gallery.diffusion((24, 24, 24))
-        result = gpucg.solve(backend.asarray(A), backend.asarray(np.ones(A.shape[0])), M="amg")
-    assert result.converged
-    assert result.backend == "cuda/tuned"
+        for A, M in FIRST_SOLVES[kind]():
+            result = gpucg.solve(_on_gpu(A), _on_gpu(np.ones(A.shape[-1], A.dtype)), M=M)
+            assert result.converged
+            assert result.backend == "cuda/tuned"
     return [
         Compilation(
             call.args[0],
@@ -48,21 +83,25 @@ def compilations_of_first_solve():
     ]
 
 
-def compiled_for(architecture, compilation):
-    """NVRTC's log, and the processor seconds that it took to make machine code."""
+def options_for(architecture, compilation):
     import cupy
-    from cupy_backends.cuda.libs import nvrtc
 
     include = Path(cupy.__file__).parent / "_core/include"
     folders = [include, *(include / "cupy/_cccl" / part for part in ("cub", "thrust", "libcudacxx"))]
     options = [*compilation.options, *(f"-I{folder}" for folder in folders)]
-    options += [f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]
+    return list(dict.fromkeys([*options, f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]))
+
+
+def compiled_for(architecture, compilation):
+    """NVRTC's log, and the processor seconds that it took to make machine code."""
+    from cupy_backends.cuda.libs import nvrtc
+
     program = nvrtc.createProgram(compilation.code, "gpucg.cu", [], [])
     for name in compilation.names:
         nvrtc.addNameExpression(program, name)
     start = time.process_time()
     try:
-        nvrtc.compileProgram(program, list(dict.fromkeys(options)))
+        nvrtc.compileProgram(program, options_for(architecture, compilation))
     except nvrtc.NVRTCError:
         raise AssertionError(nvrtc.getProgramLog(program)) from None
     seconds = time.process_time() - start
@@ -107,6 +146,37 @@ def own_pool(limit=0):
     finally:
         gc.enable()
         use.pool.free_all_blocks()
+
+
+def memory_of_factor(A):
+    """The bytes that making a factor asks for, those that it takes at its peak, and its entries."""
+    from gpucg.preconditioners import cholesky
+
+    figures = []
+    sound_factor = cholesky.sound_factor
+
+    def measured(form, A, context):
+        with own_pool() as use:
+            factor = sound_factor(form, A, context)
+        figures.append((form.memory(A.dtype), use.peak, form.size.entries * A.matrix_count))
+        return factor
+
+    gpucg.Solver(_on_gpu(A), M="cholesky")  # This one runs the self-tests.
+    with mock.patch.object(cholesky, "sound_factor", measured):
+        gpucg.Solver(_on_gpu(A), M="cholesky")
+    return figures[0]
+
+
+def analysis_for_gpu(A):
+    """That of a solve on a GPU, with A left on the host."""
+    from gpucg.backends.storage import Csr
+    from gpucg.factor.analysis import Analysis
+    from gpucg.factor.size import Timing
+    from gpucg.kernels.select import kernels_for
+
+    kernels = kernels_for(gpucg.get_backend("cuda"))
+    timing = Timing(kernels.costs, False, False, matrices=1, columns=1, solves=1, is_fused=True)
+    return Analysis(A.shape[0], Csr.of(A.tocsr(), np.asarray), "auto", kernels, timing)
 
 
 def counts_of_set_up(A):

@@ -50,10 +50,10 @@ def watch(patch):
     names, start = set(), CudaKernels.__init__
 
     def checked(name, kernel):
-        def launch(grid, block, arguments):
+        def launch(grid, block, arguments, **options):
             names.add(name)
             check_arguments(kernel, arguments)
-            kernel(grid, block, arguments)
+            kernel(grid, block, arguments, **options)
 
         return launch
 

@@ -15,8 +15,8 @@ def product_loads(A, columns):
     kernels, matrix = kernels_for(backend, "tuned"), backend.csr_of(backend.asarray(A))
     matrix.hermitian = kernels.inspect(matrix, 0.0).exactly_hermitian
     # The trace knows no reconvergence after a loop, so give each thread one row, as a large GPU would.
-    kernels._launcher.backend = copy.copy(backend)
-    kernels._launcher.backend.processors = 10**6
+    kernels.launcher.backend = copy.copy(backend)
+    kernels.launcher.backend.processors = 10**6
     v, out = (kernels.load(np.ones((A.shape[0], columns)), A.dtype) for _ in range(2))
     kernels.multiply(matrix, v, out)  # This one repacks.
     loads = loads_of(lambda: kernels.multiply(matrix, v, out))

@@ -10,7 +10,7 @@ from gpucg.backends.cupy_reductions import KINDS, NULL, any_array_code
 from gpucg.backends.storage import Array, DType
 from gpucg.kernels import elementwise
 from gpucg.kernels.cuda import source
-from gpucg.kernels.cuda.faults import compiling
+from gpucg.kernels.cuda.faults import SET_UP, compiling
 from gpucg.kernels.cuda.translate import entrywise_source
 
 _SAMPLES = 64
@@ -47,7 +47,7 @@ def _launch(
 @functools.cache
 def _compiled(backend: CudaBackend, module: str) -> dict[elementwise.Rule, Any]:
     kernels = {}
-    with compiling(backend):
+    with compiling(backend, SET_UP):
         compiled = backend.cupy.RawModule(code=module_source(module), options=source.UNFUSED_OPTIONS)
         for rule in elementwise.RULES[module]:
             kernels[rule] = compiled.get_function(f"each_{rule.__name__.lstrip('_')}")

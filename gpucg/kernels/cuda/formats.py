@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import Array, Block, Csr, DType
+from gpucg.kernels.cuda.faults import SET_UP, is_sound
 from gpucg.kernels.cuda.source import MOST_DIAGONALS, WARP
 from gpucg.kernels.cuda.sparse import CudaSparseKernels
 from gpucg.kernels.elementwise import Flags, Wholes, entrywise
@@ -41,7 +42,7 @@ def plain(backend: CudaBackend, matrix: Csr, dtype: DType) -> Csr:
 def stored(backend: CudaBackend, matrix: Csr, v: Block) -> Stored:
     """For products with blocks like `v`."""
     csr = plain(backend, matrix, v.dtype)
-    if csr.is_stack or csr.entries < PACKED_FROM:
+    if csr.is_stack or csr.entries < PACKED_FROM or not is_sound(backend, SET_UP):
         return Stored(csr)
     csr.hermitian = matrix.hermitian  # The copy may be older than this finding.
     # It is kept on the original. On the copy, to which it refers, it would make a reference cycle.

@@ -44,3 +44,23 @@ __global__ __launch_bounds__(THREADS, 4) void compare_mirrors(
   if (differs) atomicAdd(faults, 1u);
   if (is_inexact) atomicAdd(faults + 1, 1u);
 }
+
+// For the `rows` of a stack of dense matrices, a warp to a row.
+template <class T>
+__global__ __launch_bounds__(THREADS, 2) void compare_dense_mirrors(
+    Offset rows, Offset n, const T* stack, double tolerance, unsigned* faults) {
+  const Tile tile(1, 1, WARP);
+  bool differs = false;
+  FOR_EACH_ROW(number, tile, rows) {
+    const Offset row = number % n;
+    const T* matrix = stack + (number - row) * n;
+    const double root = sqrt(modulus(matrix[row * n + row]));
+    for (Offset column = threadIdx.x % WARP; column < n; column += WARP) {
+      const T entry = matrix[row * n + column], mirror = conjugate(matrix[column * n + row]);
+      if (entry == mirror) continue;
+      const double scale = root * sqrt(modulus(matrix[column * n + column]));
+      differs |= modulus(entry - mirror) > tolerance * larger(scale, modulus(entry));
+    }
+  }
+  if (differs) atomicAdd(faults, 1u);
+}

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from gpucg.backends.cupy import CudaBackend
-from gpucg.backends.storage import FLOAT64, Array, Block, Csr, HostArray, double_dtype
-from gpucg.kernels.costs import GPU, DeviceCosts
+from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray, double_dtype
+from gpucg.kernels.costs import DeviceCosts, on_gpu
 from gpucg.kernels.cuda import formats
 from gpucg.kernels.cuda.block import CudaBlockSteps
+from gpucg.kernels.cuda.faults import FACTOR, is_sound
 from gpucg.kernels.cuda.launching import CudaScalars, lanes_for
 from gpucg.kernels.cuda.minimize import CudaMinimizeKernels
 from gpucg.kernels.cuda.source import LOAD_BYTES, WARP, instance
@@ -34,13 +35,14 @@ class CudaKernels(CudaMinimizeKernels):
     def __init__(self, backend: CudaBackend, functions: Mapping[str, Any]) -> None:
         super().__init__(backend, functions)
         self.check_interval = _GRAPH_STEPS
+        self.fuses_fronts = is_sound(backend, FACTOR)
         # These, too, must outlive the graphs that point at them.
         self._tables: dict[tuple[int, ...], Array] = {}
         self._owners: dict[int, tuple[HostArray, Array]] = {}
 
     @property
     def costs(self) -> DeviceCosts:
-        return GPU
+        return on_gpu(self.backend.speeds)
 
     def with_own_scratch(self) -> Self:
         copied = super().with_own_scratch()
@@ -54,19 +56,34 @@ class CudaKernels(CudaMinimizeKernels):
         dtype = matrix.data.dtype
         cupy = self.backend.cupy
         arrays = formats.plain(self.backend, matrix, dtype).arrays
-        grid = self._launcher.grid(n, 1, 1)
+        grid = self.launcher.grid(n, 1, 1)
         diagonal = cupy.zeros(n, dtype=FLOAT64)
         faults = cupy.zeros(2, dtype=np.uint32)
-        self._launcher.run(
+        self.launcher.run(
             instance("find_diagonal", dtype, arrays[0].dtype), grid, np.int64(n), *arrays, diagonal, faults
         )
         outside, disordered = faults.get()
         if outside or disordered:
             return MatrixProperties(in_bounds=not outside)
         name = instance("compare_mirrors", dtype, arrays[0].dtype)
-        self._launcher.run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
+        self.launcher.run(name, grid, np.int64(n), *arrays, diagonal, np.float64(tolerance), faults)
         differs, is_inexact = faults.get()
         return MatrixProperties(True, True, not differs, diagonal, not is_inexact)
+
+    def is_hermitian(self, dense: Array, dtype: DType, tolerance: float) -> bool:
+        count, n, _ = dense.shape
+        faults = self.backend.cupy.zeros(1, dtype=np.uint32)
+        arguments = (
+            np.int64(count * n),
+            np.int64(n),
+            self.backend.cast(dense, dtype),
+            np.float64(tolerance),
+            faults,
+        )
+        self.launcher.run(
+            instance("compare_dense_mirrors", dtype), self.launcher.grid(count * n, 1, 1, WARP), *arguments
+        )
+        return not faults.get()[0]
 
     def multiply(
         self,
@@ -115,7 +132,7 @@ class CudaKernels(CudaMinimizeKernels):
                 np.int32(lanes),
                 self._tables[tuple(words)],
             )
-            self._launcher.run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
+            self.launcher.run(instance("products_in_turn", dtype), (-(-k // lanes), 1), *arguments)
 
     def multiply_stack(
         self, stack: Array, owners: HostArray, v: Block, out: Block, precise: bool = False
@@ -127,9 +144,9 @@ class CudaKernels(CudaMinimizeKernels):
             self._owners[id(owners)] = owners, self.backend.asarray(owners.astype(np.int64))
         name = instance("stack_product", v.dtype, double_dtype(v.dtype) if precise else v.dtype)
         sizes = np.int64(v.rows), np.int64(v.columns)
-        self._launcher.run(
+        self.launcher.run(
             name,
-            self._launcher.grid(v.rows, v.columns, 1, WARP),
+            self.launcher.grid(v.rows, v.columns, 1, WARP),
             *sizes,
             stack,
             self._owners[id(owners)][1],
@@ -150,7 +167,7 @@ class CudaKernels(CudaMinimizeKernels):
 
     def step_length(self, p: Block, q: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
-            lambda *rest: self._launcher.over_block("dots", p, p, q, None, *rest),
+            lambda *rest: self.launcher.over_block("dots", p, p, q, None, *rest),
             p,
             scalars,
             Stage.CURVATURE,
@@ -161,17 +178,17 @@ class CudaKernels(CudaMinimizeKernels):
         self, r: Block, q: Block, weights: Array | None, scalars: Any, allreduce: Allreduce = None
     ) -> None:
         def launch(*reduction: Any) -> None:
-            self._launcher.over_block("update_residual", r, r, q, *_weights(weights, r), *reduction)
+            self.launcher.over_block("update_residual", r, r, q, *_weights(weights, r), *reduction)
 
         self._reduce_into_scalars(launch, r, scalars, Stage.RESIDUAL, allreduce)
 
     def step_residual(self, r: Block, q: Block, scalars: Any) -> None:
         no_sums = None, None, None, scalars.table, *NO_REDUCTION[-2:]
-        self._launcher.over_block("update_residual", r, r, q, *_weights(None, r), *no_sums)
+        self.launcher.over_block("update_residual", r, r, q, *_weights(None, r), *no_sums)
 
     def residual_products(self, r: Block, z: Block, scalars: Any, allreduce: Allreduce = None) -> None:
         self._reduce_into_scalars(
-            lambda *rest: self._launcher.over_block("dots", r, r, r, z, *rest),
+            lambda *rest: self.launcher.over_block("dots", r, r, r, z, *rest),
             r,
             scalars,
             Stage.RESIDUAL,
@@ -181,7 +198,7 @@ class CudaKernels(CudaMinimizeKernels):
     def update_iterate(
         self, x: Block | None, p: Block, z: Block, weights: Array | None, scalars: Any
     ) -> None:
-        self._launcher.over_block("update_iterate", p, x, p, z, *_weights(weights, p), scalars.table)
+        self.launcher.over_block("update_iterate", p, x, p, z, *_weights(weights, p), scalars.table)
 
     def predict(
         self, r: Block, z: Block, p: Block, s: Block, t: Block, scalars: Any, start: StartAllreduce
@@ -193,12 +210,12 @@ class CudaKernels(CudaMinimizeKernels):
 
         def finish() -> None:
             sums = Block(receive(), FLOAT64)
-            self._launcher.over_block("predict_scalars", sums, sums, table, scalars.logging, typed=False)
+            self.launcher.over_block("predict_scalars", sums, sums, table, scalars.logging, typed=False)
 
         return finish
 
     def block_steps(self, like: Block, table: HostArray) -> tuple[BlockSteps, Scalars]:
-        steps = CudaBlockSteps(self._launcher, like, table)
+        steps = CudaBlockSteps(self.launcher, like, table)
         return steps, steps.scalars
 
     def record(self, step: Step) -> Step:
@@ -272,9 +289,9 @@ class CudaKernels(CudaMinimizeKernels):
         # In CSR, share a row among as many threads as leaves each about two of its entries.
         sharing = min(WARP // lanes, lanes_for(csr.entries // max(2 * n, 1))) if packed[0] is None else 1
         long_count, diagonals = (0 if part is None else len(part) for part in (long_rows, offsets))
-        self._launcher.run(
+        self.launcher.run(
             instance("sparse_product", v.dtype, wide, index, width),
-            self._launcher.grid(n, k, lanes, sharing),
+            self.launcher.grid(n, k, lanes, sharing),
             *(
                 np.int64(n),
                 np.int64(k),
@@ -297,7 +314,7 @@ class CudaKernels(CudaMinimizeKernels):
         launch(*self._space(2, over.columns), totals, *ending)
         if allreduce:
             sums = allreduce(totals[: 1 if stage == Stage.CURVATURE else 2, :])  # type: ignore[index]
-            self._launcher.over_block("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
+            self.launcher.over_block("update_scalars", Block(sums, FLOAT64), sums, *ending, typed=False)
 
 
 def _weights(weights: Array | None, over: Block) -> tuple[Array | None, np.int32]:

@@ -51,9 +51,9 @@ class Launcher:
         name = instance(kernel, over.dtype) if typed else kernel
         self.run(name, self.grid(n, k, lanes), np.int64(n), np.int64(k), np.int32(lanes), *arguments)
 
-    def run(self, name: str, grid: tuple[int, ...], *arguments: Any) -> None:
+    def run(self, name: str, grid: tuple[int, ...], *arguments: Any, shared_bytes: int = 0) -> None:
         raw = (
             _NULL if value is None else value.array if isinstance(value, Block) else value
             for value in arguments
         )
-        self.functions[name](grid, (THREADS,), tuple(raw))
+        self.functions[name](grid, (THREADS,), tuple(raw), shared_mem=shared_bytes)

@@ -65,7 +65,7 @@ class CudaMinimizeKernels(CudaVectorKernels):
     ) -> None:
         s, y, share, *sums = secant or (None, None, 0.0, None, None)
         first, second, third = (self._coefficient(value, x) for value in (step, finished, share))
-        self._launcher.over_block("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
+        self.launcher.over_block("take_step", x, x, g, *first, d, *second, new, s, y, *third, *sums)
 
     def renew_scaling(
         self,
@@ -81,7 +81,7 @@ class CudaMinimizeKernels(CudaVectorKernels):
             return
         arguments = weights, moves, changes, *self._coefficient(1.0 * due, weights)
         check_launch("renew_scaling", weights, arguments)
-        self._launcher.run(
+        self.launcher.run(
             instance("renew_scaling", weights.dtype), (k, 1), np.int64(n), np.int64(k), *arguments
         )
 
@@ -103,6 +103,6 @@ class CudaMinimizeKernels(CudaVectorKernels):
             )
             check_launch("limited_memory", like, (d, g, secant.s, secant.y, scaling))
             vectors = d, g, secant.s, secant.y, scaling, stored, figures
-            self._launcher.run(instance("limited_memory", like.dtype), (k, 1), *sizes, *numbers, *vectors)
+            self.launcher.run(instance("limited_memory", like.dtype), (k, 1), *sizes, *numbers, *vectors)
 
         return run

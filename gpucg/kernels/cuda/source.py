@@ -28,8 +28,33 @@ _TRANSLATED = (
     block_cg.normalise,
     limited_memory.two_loops,
 )
-_FILES = ("reduce.cu", "vectors.cu", "minimize.cu", "products.cu", "block.cu", "inspect.cu")
-_CG_KERNELS = "axpby", "products_in_turn", "dots", "max_abs", "update_residual", "update_iterate"
+_FILES = (
+    "reduce.cu",
+    "vectors.cu",
+    "minimize.cu",
+    "products.cu",
+    "block.cu",
+    "inspect.cu",
+    "fronts.cu",
+    "sweeps.cu",
+)
+_CG_KERNELS = (
+    "axpby",
+    "products_in_turn",
+    "dots",
+    "scaled_squares",
+    "max_abs",
+    "update_residual",
+    "update_iterate",
+)
+_FRONT_KERNELS = (
+    "factorise_small_fronts",
+    "assemble_fronts",
+    "update_columns",
+    "divide_columns",
+    "finish_updates",
+)
+_SWEEP_KERNELS = "gather_loads", "solve_forwards", "pass_up", "pass_down", "solve_backwards"
 C_TYPES = {
     np.dtype("float32"): "float",
     np.dtype("float64"): "double",
@@ -85,7 +110,14 @@ def families() -> dict[tuple[str, DType], list[str]]:
         found["stack", dtype] = [
             instance("stack_product", dtype, sums) for sums in dict.fromkeys((dtype, double))
         ]
+        found["dense", dtype] = [instance("compare_dense_mirrors", dtype)]
         found["gradients", dtype] = [instance("gradient_products", dtype)]
+        found["factor", dtype] = [instance(kernel, dtype) for kernel in _FRONT_KERNELS] + [
+            instance(kernel, dtype, vector, np.promote_types(dtype, vector))
+            for kernel in _SWEEP_KERNELS
+            for vector in DTYPES
+            if vector.kind == dtype.kind
+        ]
         if dtype.kind == "f":
             found["minimize", dtype] = [
                 instance(kernel, dtype) for kernel in ("take_step", "renew_scaling", "limited_memory")

@@ -11,7 +11,7 @@ from gpucg.backends.cupy_reductions import NULL
 from gpucg.backends.storage import Array, Csr, DType, HostArray
 from gpucg.kernels import sparse_selftest
 from gpucg.kernels.cuda import entrywise, source
-from gpucg.kernels.cuda.faults import compiling
+from gpucg.kernels.cuda.faults import SET_UP, compiling
 from gpucg.kernels.cuda.translate import kernel_source
 from gpucg.kernels.elementwise import Rule
 from gpucg.kernels.portable.sparse import Figure, pointers_and_total, unchanged
@@ -31,7 +31,7 @@ def program_source(program: str, types: tuple[str, ...]) -> str:
 
 @functools.cache
 def _compiled(backend: CudaBackend, program: str, types: tuple[str, ...]) -> Any:
-    with compiling(backend):
+    with compiling(backend, SET_UP):
         code = program_source(program, types)
         module = backend.cupy.RawModule(code=code, options=source.UNFUSED_OPTIONS, name_expressions=[program])
         return module.get_function(program)
@@ -44,7 +44,7 @@ def product_names(dtype: DType, index: DType) -> list[str]:
 @functools.cache
 def _compiled_product(backend: CudaBackend, dtype: DType, index: DType) -> list[Any]:
     names = product_names(dtype, index)
-    with compiling(backend):
+    with compiling(backend, SET_UP):
         module = backend.cupy.RawModule(
             code=source.product_code(), options=source.UNFUSED_OPTIONS, name_expressions=names
         )
@@ -77,7 +77,7 @@ class CudaSparseKernels(RowwiseKernels):
         kernel = sparse_selftest.KERNEL_OF.get(program)
         if kernel and kernel not in tested:
             tested.add(kernel)
-            with compiling(self.backend):
+            with compiling(self.backend, SET_UP):
                 sparse_selftest.compare_with_reference(self, kernel)
 
     def each(self, rule: Rule, *arguments: Any, dtype: DType | None = None) -> Array:

@@ -1,6 +1,5 @@
 """Compiling the fused kernels for a device, and deciding whether to trust them there."""
 
-import contextlib
 import functools
 import threading
 from collections import ChainMap
@@ -9,33 +8,28 @@ from typing import Any
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64
 from gpucg.kernels import selftest
-from gpucg.kernels.cuda import source
-from gpucg.kernels.cuda.faults import FAULTS, compiling
+from gpucg.kernels.cuda import fronts_selftest, source
+from gpucg.kernels.cuda.faults import FACTOR, compiling
 from gpucg.kernels.cuda.kernels import CudaKernels
 from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.protocol import CudaFaultError, Kernels
-from gpucg.status import warn
 
 
-def trusted_kernels(backend: CudaBackend, mode: str) -> Kernels:
+def trusted_kernels(backend: CudaBackend, mode: str, problem: str = "") -> Kernels:
+    """With a `problem`, the call needs a family that has failed."""
     if mode != "portable":
         functions = _functions(backend)
-        if backend not in FAULTS:
-            # These are tried at once, because ranks could not all start again after a later failure.
-            with contextlib.suppress(CudaFaultError):
-                functions[source.instance("axpby", FLOAT64)]
-        if backend not in FAULTS:
+        try:  # These are tried at once, because ranks could not all start again after a later failure.
+            functions[source.instance("axpby", FLOAT64)]
+        except CudaFaultError as error:
+            if error.is_replaced:  # Its test has tried the set-up's kernels, and can now do without them.
+                return trusted_kernels(backend, mode, problem)
+            problem = str(error)
+        if not problem:
             return CudaKernels(backend, functions)
-        problem = f"gpucg's fused kernels failed their self-test on {backend.place}: {FAULTS[backend]}."
         if mode == "tuned":
             raise RuntimeError(f"{problem} Use kernels='auto' to fall back to the portable ones.")
-        _warn_once(f"{problem} The slower portable kernels run instead.")
     return PortableCudaKernels(backend)
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    warn(message, RuntimeWarning)
 
 
 class _Functions(dict[str, Any]):
@@ -47,15 +41,19 @@ class _Functions(dict[str, Any]):
         self._lock = threading.RLock()
 
     def __missing__(self, name: str) -> Any:
-        family = source.family_of(name)
-        with self._lock, compiling(self.backend):
+        family = job, dtype = source.family_of(name)
+        with self._lock, compiling(self.backend, FACTOR if job == FACTOR else f"{job} in {dtype}"):
             if name not in self:
                 names = source.families()[family]
                 module = self.backend.cupy.RawModule(
                     code=source.code(), options=source.OPTIONS, name_expressions=names
                 )
                 untested = {name: module.get_function(name) for name in names}
-                selftest.compare_with_portable(CudaKernels(self.backend, ChainMap(untested, self)), *family)
+                kernels = CudaKernels(self.backend, ChainMap(untested, self))
+                if job == FACTOR:
+                    fronts_selftest.compare_with_numpy(kernels, dtype)
+                else:
+                    selftest.compare_with_portable(kernels, job, dtype)
                 self.update(untested)
         return self[name]
 

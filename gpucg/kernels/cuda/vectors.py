@@ -8,6 +8,7 @@ import numpy as np
 from gpucg.backends.cupy import CudaBackend
 from gpucg.backends.storage import FLOAT64, Array, Block, real_dtype
 from gpucg.kernels.cuda import entrywise
+from gpucg.kernels.cuda.faults import SET_UP, is_sound
 from gpucg.kernels.cuda.launching import Launcher, lanes_for
 from gpucg.kernels.cuda.portable import PortableCudaKernels
 from gpucg.kernels.cuda.source import instance
@@ -22,7 +23,7 @@ class CudaVectorKernels(PortableCudaKernels):
 
     def __init__(self, backend: CudaBackend, functions: Mapping[str, Any]) -> None:
         super().__init__(backend)
-        self._launcher = Launcher(backend, functions)
+        self.launcher = Launcher(backend, functions)
         # A graph holds bare addresses, so these stay for as long as the call does.
         self._reduction_space: dict[tuple[int, int], tuple[Array, Array]] = {}
 
@@ -33,15 +34,17 @@ class CudaVectorKernels(PortableCudaKernels):
             super().axpby(out, a, x, b, y)
             return
         first, second = (self._coefficient(value, out) for value in (a, b))
-        self._launcher.over_block("axpby", out, out, *first, x, *second, y)
+        self.launcher.over_block("axpby", out, out, *first, x, *second, y)
 
     def scale_rows(self, out: Block, weights: Array, v: Block) -> None:
         check_weights("scale_rows", weights, v)
         name = instance("scale_rows", v.dtype, out.dtype)
         weights = self.backend.cast(weights, real_dtype(v.dtype))
-        self._launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
+        self.launcher.over_block(name, v, out, weights, np.int32(weights.shape[1] > 1), v, typed=False)
 
     def noise(self, count: int) -> Array:
+        if not is_sound(self.backend, SET_UP):
+            return super().noise(count)
         return entrywise.each(self.backend, noise_at, self.backend.cupy.arange(count))
 
     def dots(self, x: Block, y: Block) -> Array:
@@ -49,6 +52,11 @@ class CudaVectorKernels(PortableCudaKernels):
 
     def max_abs(self, x: Block) -> Array:
         return self._totals("max_abs", 1, x, x)[0, :]
+
+    def scaled_squares(self, r: Block, b: Block, x: Block, scales: Array) -> Array:
+        check_weights("scaled_squares", scales, r)
+        divisors = self.backend.cast(scales, FLOAT64), np.int32(scales.shape[1] > 1)
+        return self._totals("scaled_squares", 3, r, r, b, x, *divisors)
 
     def gradient_products(self, new: Block, old: Block, d: Block) -> Array:
         return self.xp.concat(
@@ -65,7 +73,7 @@ class CudaVectorKernels(PortableCudaKernels):
 
     def _totals(self, kernel: str, count: int, over: Block, *arguments: Any, out: Array = None) -> Array:
         totals = self.backend.cupy.empty((count, over.columns), dtype=FLOAT64) if out is None else out
-        self._launcher.over_block(
+        self.launcher.over_block(
             kernel, over, *arguments, *self._space(count, over.columns), totals, *NO_REDUCTION[-3:]
         )
         return totals
@@ -73,7 +81,7 @@ class CudaVectorKernels(PortableCudaKernels):
     def _space(self, count: int, columns: int) -> tuple[Array, Array]:
         """Room for each block's partial results, and the tickets, which the kernels leave at zero."""
         if (count, columns) not in self._reduction_space:
-            across, down = self._launcher.grid(2**62, columns, lanes_for(columns))
+            across, down = self.launcher.grid(2**62, columns, lanes_for(columns))
             cupy = self.backend.cupy
             space = cupy.empty(down * count * columns, dtype=FLOAT64), cupy.zeros(across, dtype=np.uint32)
             self._reduction_space[count, columns] = space

@@ -14,4 +14,8 @@ class Kernels(IterationKernels, MinimizationKernels, SetupKernels):
 
 
 class CudaFaultError(RuntimeError):
-    """A GPU's kernel did not compile, or failed its self-test. The portable ones run there from then on."""
+    """A GPU's kernel did not compile, or failed its self-test."""
+
+    def __init__(self, message: str, is_replaced: bool = False) -> None:
+        super().__init__(message)
+        self.is_replaced = is_replaced  # The other fused kernels can do the call without its family.

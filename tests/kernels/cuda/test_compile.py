@@ -10,17 +10,21 @@ from gpucg.backends import cupy_reductions
 from gpucg.kernels import elementwise, selftest, sparse_selftest
 from gpucg.kernels.cuda import entrywise, source, sparse, trust
 from gpucg.kernels.rowwise import programs
-from tests.support import places
-from tests.support.gpu_costs import Compilation, compiled_for, spilled_bytes
+from tests.support import nvrtc12, places
+from tests.support.gpu_costs import Compilation, compiled_for, options_for, spilled_bytes
 
 places.require_gpu()
 pytestmark = pytest.mark.gpu
 
-ARCHITECTURES = [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (75, 90, 100, 120))]
+ARCHITECTURES = [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (60, 75, 90, 100, 120))]
 
 
 def assert_compiles(architecture, code, options=(), names=()):
-    log, _ = compiled_for(architecture, Compilation(code, options, tuple(names)))
+    compilation = Compilation(code, options, tuple(names))
+    if architecture < 75:
+        log = nvrtc12.compile_log(code, options_for(architecture, compilation), names)
+    else:
+        log, _ = compiled_for(architecture, compilation)
     assert log.count("Compiling entry function") >= max(len(names), 1)
     assert set(spilled_bytes(log)) == {0}
 
@@ -28,6 +32,14 @@ def assert_compiles(architecture, code, options=(), names=()):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_kernels_of_the_iterations(architecture):
     assert_compiles(architecture, source.code(), source.OPTIONS, source.instances())
+
+
+def test_pascals_sparse_product_is_right(cuda, monkeypatch):
+    code = source.product_code()
+    assert code.count("#if __CUDA_ARCH__ >= 700") == 1
+    monkeypatch.setattr(source, "product_code", lambda: code.replace("#if __CUDA_ARCH__ >= 700", "#if 0"))
+    monkeypatch.setattr(sparse, "_compiled_product", sparse._compiled_product.__wrapped__)
+    sparse_selftest.compare_with_reference(sparse.CudaSparseKernels(cuda.backend), "product")
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)

@@ -15,17 +15,19 @@ places.require_gpu()
 pytestmark = pytest.mark.usefixtures("cuda")
 
 FIRST_SOLVE = """
+import sys
 from tests.support import gpu_costs
-found = gpu_costs.compilations_of_first_solve()
+found = gpu_costs.compilations_of_first_solve(sys.argv[1])
 print([len(found), sum(compilation.uses_cub for compilation in found)])
 """
 
 
 @pytest.mark.slow
-def test_first_multigrid_solve_compiles_little_and_none_of_cub():
-    command = [sys.executable, "-m", "tests.support.gpu", sys.executable, "-c", FIRST_SOLVE]
+@pytest.mark.parametrize(("kind", "most"), [("multigrid", 50), ("factor", 40), ("the rest", 100)])
+def test_first_solve_compiles_little_and_none_of_cub(kind, most):
+    command = [sys.executable, "-m", "tests.support.gpu", sys.executable, "-c", FIRST_SOLVE, kind]
     count, with_cub = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    assert 0 < count <= 50
+    assert 0 < count <= most
     assert with_cub == 0
 
 

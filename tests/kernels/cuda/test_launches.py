@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from gpucg.backends.cupy import CudaBackend
 from gpucg.cli import main
-from gpucg.kernels.cuda import entrywise, faults, sparse, trust
 from tests.support import places
 from tests.support.problems import noise, relative_residual, tridiagonal, wiggle
 from tests.support.sectors import product_loads
@@ -40,18 +39,6 @@ def cost_of_iterations(cuda, counting):
         return costs[2] - costs[1]
 
     return measure
-
-
-@pytest.fixture
-def fresh_device(cuda):
-    """Forget the self-test, before and after."""
-    caches = trust._functions, trust._warn_once, sparse._tested_kernels, entrywise._compiled
-    for cache in caches:
-        cache.cache_clear()
-    yield cuda
-    faults.FAULTS.clear()
-    for cache in caches:
-        cache.cache_clear()
 
 
 @pytest.mark.parametrize("k", [1, 5])
@@ -86,7 +73,7 @@ def test_second_multigrid_solve_is_a_graph_an_iteration_and_stops_soon(cuda, cou
             result = solver.solve(cuda.put(b), rtol=rtol)
         assert_array_equal(result.iterations, on_cpu.solve(b, rtol=rtol).iterations)
         assert 1 <= counts.graph_launches - result.iterations.max() <= 2  # One of them is the start.
-        assert counts.kernel_launches <= 15  # These are for the two tests of success.
+        assert counts.kernel_launches <= 8  # These are for the two tests of success.
     assert not any("update_iterate" in name for name in cuda.launched)  # So nothing was captured again.
     assert_array_equal(cuda.get(result.x), cuda.get(first.x))
 
@@ -160,37 +147,6 @@ def test_environment_keeps_auto_on_the_cpu(cuda, monkeypatch):
     assert gpucg.get_backend().name == "cpu"
 
 
-@pytest.mark.parametrize("fault", ["compiler", "kernel", "graph"])
-def test_faulty_kernels_give_way_to_the_portable_ones(fresh_device, monkeypatch, fault):
-    from gpucg.kernels.cuda import kernels, launching, source
-
-    run, capture = launching.Launcher.run, kernels.CudaKernels.record
-    if fault == "compiler":
-        monkeypatch.setattr(source, "code", lambda: "#error nvrtc says no")
-    elif fault == "graph":
-        monkeypatch.setattr(kernels.CudaKernels, "record", lambda self, step: capture(self, lambda: None))
-    else:
-        monkeypatch.setattr(
-            launching.Launcher,
-            "run",
-            lambda self, name, *rest: "update_iterate" in name or run(self, name, *rest),
-        )
-    A, b = tridiagonal(20), noise((20, 3))
-    with pytest.warns(
-        RuntimeWarning, match="nvrtc says no" if fault == "compiler" else "differs from the portable"
-    ) as caught:
-        result = gpucg.solve(A, b, device="cuda")
-    assert caught[0].filename == __file__
-    assert result.backend == "cuda/portable"
-    assert relative_residual(A, b, result.x) <= 1e-8
-    assert gpucg.solve(
-        A, b, device="cuda", M="chebyshev", precision="mixed"
-    ).converged  # With no second warning.
-    with pytest.raises(RuntimeError, match="self-test"):
-        gpucg.solve(A, b, device="cuda", kernels="tuned")
-    assert main(["check"]) == 1
-
-
 def test_check_command_uses_each_device(cuda, capsys):
     assert main(["check"]) == 0
     report = capsys.readouterr().out
@@ -202,6 +158,7 @@ def test_check_command_uses_each_device(cuda, capsys):
 
 
 def test_check_command_reports_a_crash_and_goes_on(cuda, capsys, monkeypatch):
+    monkeypatch.setattr("gpucg.cli.check._fill_cache", lambda backend: "")
     monkeypatch.setattr(CudaBackend, "csr_of", lambda *_: 1 / 0)
     assert main(["check"]) == 1
     report = capsys.readouterr().out
@@ -224,38 +181,3 @@ def test_real_cupy_without_a_device_falls_back_or_explains():
     run = subprocess.run([sys.executable, "-c", code], env=bare, capture_output=True, text=True)
     assert run.stdout == "cpu\n"
     assert "nvidia-smi" in run.stderr.splitlines()[-1]
-
-
-@pytest.mark.parametrize("fault", ["row program", "product", "rule"])
-def test_faulty_set_up_gives_way_to_the_portable_one(fresh_device, monkeypatch, fault):
-    from gpucg.kernels.cuda import source
-
-    owner, name = {
-        "row program": (sparse, "program_source"),
-        "product": (source, "product_code"),
-        "rule": (entrywise, "module_source"),
-    }[fault]
-    monkeypatch.setattr(owner, name, lambda *_: "#error nvrtc says no")
-    monkeypatch.setattr(sparse, "_compiled", sparse._compiled.__wrapped__)
-    monkeypatch.setattr(sparse, "_compiled_product", sparse._compiled_product.__wrapped__)
-    A, b = gpucg.gallery.diffusion((14, 14)), noise(196)
-    with pytest.warns(RuntimeWarning, match="nvrtc says no"):
-        result = gpucg.solve(A, b, device="cuda", M="amg")
-    assert (result.backend, result.preconditioner) == ("cuda/portable", "amg")
-    assert relative_residual(A, b, result.x) <= 1e-8
-
-
-def test_wrong_set_up_kernel_fails_its_self_test(fresh_device, monkeypatch):
-    rescale = sparse.CudaSparseKernels.rescale
-    monkeypatch.setattr(
-        sparse.CudaSparseKernels, "rescale", lambda self, A, left, *rest: rescale(self, A, 2 * left, *rest)
-    )
-    with pytest.warns(RuntimeWarning, match="rescale differs from its reference"):
-        result = gpucg.solve(gpucg.gallery.diffusion((14, 14)), noise(196), device="cuda", M="amg")
-    assert (result.converged, result.backend) == (True, "cuda/portable")
-
-
-def test_progress_says_once_that_it_is_compiling(fresh_device, capsys):
-    for expected in 1, 0:
-        gpucg.solve(tridiagonal(20), noise(20), device="cuda", M="jacobi", progress=True)
-        assert capsys.readouterr().err.lower().count("compiling") == expected
