@@ -19,6 +19,7 @@ MODULES = (
     "startup",
     "gpu",
     "gpu_counts",
+    "gpu_factor",
 )
 ON_REQUEST = ("variants",)
 

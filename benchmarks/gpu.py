@@ -1,5 +1,6 @@
-"""On a GPU: the workloads against CuPy's `cg`, as one table. On the stand-in they are tiny."""
+"""On a GPU: the workloads against CuPy's `cg` and cuDSS, as one table. On the stand-in they are tiny."""
 
+import importlib.util
 import sys
 from functools import partial
 
@@ -14,12 +15,24 @@ from tests.support.sectors import product_loads
 
 MAXITER = 20_000
 SAMPLED_COLUMNS = 2
-HEADINGS = "system", "rows", "k", "gpucg chose", "default", "second", "Jacobi", "CuPy", "CuPy / default"
-WIDTHS = 13, 7, 2, 26, 8, 8, 8, 9, 14
+HEADINGS = (
+    "system",
+    "rows",
+    "k",
+    "gpucg chose",
+    "default",
+    "second",
+    "Jacobi",
+    "cuDSS",
+    "CuPy",
+    "CuPy / default",
+)
+WIDTHS = 13, 7, 2, 26, 8, 8, 8, 8, 9, 14
 LEGEND = """
 Seconds to a true residual of 1e-8, with A and b on the device and x brought to the host. "default" is solve
 with its set-up, and "second" a Solver's later solve. CuPy's cg has Jacobi, and is timed on two columns and
-scaled up. A > marks a time after which the residual was still over 1e-7."""
+scaled up. cuDSS orders, factorises and solves, if nvmath-python is installed.
+A > marks a time after which the residual was still over 1e-7."""
 
 
 def _is_standin():
@@ -33,6 +46,17 @@ def _print_row(*cells):
         "|",
         flush=True,
     )
+
+
+def _has_cudss():
+    return not _is_standin() and importlib.util.find_spec("nvmath") is not None
+
+
+def _cudss(A, B):
+    """It takes only right-hand sides that are stored by columns."""
+    from nvmath.sparse.advanced import DirectSolverMatrixType, direct_solver
+
+    return direct_solver(A, B.copy(order="F"), options={"sparse_system_type": DirectSolverMatrixType.SPD})
 
 
 def _race(backend, host_A, host_B, rounds):
@@ -53,6 +77,7 @@ def _race(backend, host_A, host_B, rounds):
         lambda: gpucg.solve(A, B, **options).x,
         lambda: solver.solve(B, **options).x,
         lambda: gpucg.solve(A, B, M="jacobi", **options).x,
+        *([partial(_cudss, A, B)] if _has_cudss() else []),
         cupy,
     )
     # The copy to the host waits for the device.
@@ -85,14 +110,16 @@ def gpu():
         for columns in (1, 3 if tiny else 16):
             result, runs = _race(backend, A, B[:, :columns].copy(), rounds=1 if tiny else 2)
             marks = ["" if left < 10 * RTOL else ">" for _, left in runs]
-            times = (f"{mark}{seconds:.3f}" for mark, (seconds, _) in zip(marks, runs, strict=True))
+            times = [f"{mark}{seconds:.3f}" for mark, (seconds, _) in zip(marks, runs, strict=True)]
+            if not _has_cudss():
+                times.insert(-1, "")
             ratios.setdefault(columns, []).append(ratio := runs[-1][0] / runs[0][0])
             chose = f"{result.preconditioner}, {result.iterations.max()} steps"
             _print_row(name, A.shape[0], columns, chose, *times, f"{marks[-1]}{ratio:.2f}")
             if result.backend != "cuda/tuned" or not all(left <= 1.01 * RTOL for _, left in runs[:2]):
                 faults.append(f"{name} on {result.backend}, with residuals {[left for _, left in runs]}")
     for columns, values in ratios.items():
-        _print_row("geom. mean", "", columns, *[""] * 5, f"{geometric_mean(values):.2f}")
+        _print_row("geom. mean", "", columns, *[""] * 6, f"{geometric_mean(values):.2f}")
     print(LEGEND)
     require(not faults, "; ".join(faults))
 
