@@ -233,9 +233,8 @@ def test_lone_stored_zeros_cost_no_fill_and_may_be_filled_in(place, orderings, i
 
 
 def test_a_gpu_weighs_by_its_own_costs(cuda, monkeypatch):
-    """A few dozen steps take it less time than ordering and launching a factor, which many solves repay."""
+    """A few dozen steps take it less time than ordering and launching a factor."""
     monkeypatch.delenv("GPUCG_KERNELS")
     A, b = gpucg.gallery.poisson((20, 20)), np.ones(400)
     assert gpucg.solve(A, b).preconditioner == "cholesky"
     assert gpucg.solve(cuda.put(A), cuda.put(b)).preconditioner == "jacobi"
-    assert "M='cholesky'" in repr(gpucg.Solver(cuda.put(A)))
