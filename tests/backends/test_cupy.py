@@ -81,7 +81,7 @@ def test_repeated_entries_are_summed_on_the_device_in_a_fixed_order(cuda, counti
     matrix = getattr(cupyx.scipy.sparse, f"{form}_matrix")((cupy.asarray(shares), *layout), host.shape)
     for schedule in range(2):
         with places.checking_races(cuda, schedule), counting() as counts:
-            result = gpucg.solve(matrix, cupy.asarray(wiggle(300)))
+            result = gpucg.solve(matrix, cupy.asarray(wiggle(300)), M="jacobi")
         assert counts.bytes_to_host < 8 * 300 / 2
         answers.append(result.x.get())
     assert_array_equal(*answers)
@@ -262,7 +262,9 @@ def test_any_number_serves_as_a_setting():
 def test_all_work_goes_to_the_callers_stream(cuda):
     with places.checking_races(cuda), cupy.cuda.Stream(non_blocking=True):
         host = tridiagonal(40)
-        assert assert_solves(cupyx.scipy.sparse.csr_matrix(host) * 1, host, wiggle(40)).iterations > 32
+        matrix = cupyx.scipy.sparse.csr_matrix(host) * 1
+        assert assert_solves(matrix, host, wiggle(40), M="jacobi").iterations > 32
+        assert assert_solves(matrix, host, wiggle(40), M="cholesky").iterations == 1
         assert gpucg.minimize(rosenbrock(cuda.xp), cupy.zeros(2), jac=True, method="lbfgs").converged
 
 

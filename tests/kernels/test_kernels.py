@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Csr, double_dtype, real_dtype, single_dtype
+from gpucg.kernels import selftest
 from gpucg.kernels.cpu.vectors import tile_shape
 from gpucg.kernels.portable.kernels import PortableKernels
 from gpucg.kernels.protocol.iteration import Product
@@ -56,6 +57,8 @@ def exercise(kernels, dtype, n, k, pattern, index):
     for name, value in (
         ("dots", kernels.dots(x, y)),
         ("largest", kernels.max_abs(x)),
+        ("scaled squares", kernels.scaled_squares(x, y, z, weights)),
+        ("squares with scales for each column", kernels.scaled_squares(x, y, z, spread)),
         ("survey", kernels.gradient_products(x, y, z)),
     ):
         keep(name, value)
@@ -242,12 +245,17 @@ def test_cpu_dense_product_of_a_few_columns(monkeypatch, dtype, k):
 
 
 def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
-    from gpucg.kernels.cuda import source
+    from gpucg.kernels.cuda import fronts_selftest, source
 
     for number, (dtype, index) in enumerate(itertools.product(DTYPES, (np.int32, np.int64))):
         with places.checking_races(cuda, number % 3):
             assert_matches_portable(cuda, dtype, 20, 3, "band", index)
             assert_matches_portable(cuda, dtype, 70, 4, PATTERNS[number % 4], index)
+    for number, dtype in enumerate(map(np.dtype, DTYPES)):
+        with places.checking_races(cuda, number % 3):
+            kernels = kernels_for(cuda.backend, "tuned")
+            fronts_selftest.compare_with_numpy(kernels, dtype)
+            selftest.compare_with_portable(kernels, "dense", dtype)
     for dtype in DTYPES[:2]:  # Its results are compared in tests/nonlinear.
         with places.checking_races(cuda):
             cuda.minimize(

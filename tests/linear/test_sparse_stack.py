@@ -101,7 +101,7 @@ def test_iteration_on_a_gpu_is_three_kernels(cuda, counting):
     stack, launches = stacked(matrices(6), cuda.put), []
     for limit in 4, 4, 12:
         with counting() as counts:
-            cuda.solve(stack, np.ones(30), M="auto", rtol=0, maxiter=limit)
+            cuda.solve(stack, np.ones(30), M="jacobi", rtol=0, maxiter=limit)
         launches.append(counts.kernel_launches + counts.graph_kernels)
     assert launches[2] - launches[1] == 3 * 8
     with places.checking_races(cuda):
