@@ -61,7 +61,7 @@ def test_first_and_second_derivatives(form, dtype, shape):
 @pytest.mark.parametrize("form", ["dense", "bcoo", "function"])
 def test_vmap_and_the_traced_fields(form):
     def run(t, b):
-        result = gpucg.solve(FORMS[form](t), b, x0=np.ones(4))
+        result = gpucg.solve(FORMS[form](t), b, x0=np.ones(4), M=None)
         return result.x, result.converged, result.iterations
 
     t, b = noise((3, 4)), noise((3, 4), seed=1)
