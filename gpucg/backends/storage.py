@@ -40,6 +40,13 @@ def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def starts_of(lengths: HostArray) -> HostArray:
+    """Where consecutive ranges of these lengths start, and where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    lengths.cumsum(out=starts[1:])
+    return starts
+
+
 @dataclass(eq=False, slots=True)
 class Block:
     """An (n, k) C-order array with one system in each column.

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype
+from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype, starts_of
 from gpucg.factor.base import Factor, Matrices, rounding_of
 from gpucg.factor.dense_blocks import adjoint, inverse_factors
 from gpucg.factor.gathering import with_gatherers
 from gpucg.factor.graph import Graph
-from gpucg.factor.layout import layout_of, starts_of
+from gpucg.factor.layout import layout_of
 from gpucg.factor.levelled import Entries, by_rows, levelled_factor
 from gpucg.factor.tree import FrontTree
 from gpucg.kernels.host_loops import HostLoops

@@ -51,7 +51,7 @@ class FusedPlan:
         sequence = np.lexsort((np.where(is_small, 1, -tree.pivots), -tree.depths))
         self.layout = layout = layout_of(graph, tree, sequence, loops)
         shapes = layout.pivots, layout.heights, tree.depths[sequence], is_small[sequence]
-        self.schedule = Schedule(Fronts(layout.order, layout.rows, layout.parents, *shapes))
+        self.schedule = Schedule(Fronts(layout.order, layout.places, layout.rows, layout.parents, *shapes))
         self._on_device: dict[object, CudaFronts] = {}
 
     def memory(self, dtype: DType, matrices: int) -> int:

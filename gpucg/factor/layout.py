@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
+from gpucg.backends.storage import HostArray, starts_of
 from gpucg.factor.graph import INDEX, Graph
 from gpucg.factor.tree import FrontTree
 from gpucg.kernels.graphs import fronts
@@ -49,13 +49,6 @@ def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoo
         rows[own : own + heights[gatherer]] = rows[parent : parent + heights[gatherer]]
     places = inverse_permutation(order)
     return FrontLayout(order, places, parents, pivots, heights, starts_of(pivots), row_starts, rows)
-
-
-def starts_of(lengths: HostArray) -> HostArray:
-    """Where consecutive ranges of these lengths start, and where the last one ends."""
-    starts = np.zeros(len(lengths) + 1, np.int64)
-    lengths.cumsum(out=starts[1:])
-    return starts
 
 
 def sorted_by_key(keys: HostArray, count: int, loops: HostLoops) -> tuple[HostArray, HostArray]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.host import HOST
-from gpucg.backends.storage import Block, DType, HostArray, real_dtype
+from gpucg.backends.storage import Block, DType, HostArray, real_dtype, starts_of
 from gpucg.factor.base import Factor, Matrices, lift_for, null_pivot, rounding_of
 from gpucg.factor.gathering import with_gatherers
 from gpucg.factor.graph import INDEX, Graph
-from gpucg.factor.layout import layout_of, sorted_by_key, starts_of
+from gpucg.factor.layout import layout_of, sorted_by_key
 from gpucg.factor.sharing import share_fronts
 from gpucg.factor.tree import FrontTree
 from gpucg.kernels.cpu.kernels import CpuKernels

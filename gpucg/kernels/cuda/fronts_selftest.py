@@ -31,7 +31,8 @@ def compare_with_numpy(kernels: CudaKernels, dtype: DType) -> None:
         np.array([1, 1, 0]),
         np.array([False, True, False]),
     )
-    fronts = CudaFronts(Schedule(Fronts(order, np.concatenate(_UNKNOWNS), *tree)), kernels.launcher)
+    schedule = Schedule(Fronts(order, np.argsort(order), np.concatenate(_UNKNOWNS), *tree))
+    fronts = CudaFronts(schedule, kernels.launcher)
 
     rows, columns = np.nonzero(A)
     pattern = np.searchsorted(rows, np.arange(_ROWS + 1)).astype(np.int32), columns.astype(np.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucg.backends.storage import HostArray
+from gpucg.backends.storage import HostArray, starts_of
 from gpucg.kernels.cuda.source import THREADS, WARP
 
 _SHARED_NUMBERS = 48 * 1024 // 8  # Every GPU gives a block so many doubles.
@@ -18,6 +18,7 @@ class Fronts(NamedTuple):
     """The deepest come first. Within a level, the large ones come first, and among those the widest."""
 
     order: HostArray  # The row of A for each unknown.
+    places: HostArray  # The unknown for each row of A.
     rows: HostArray  # The unknowns of each front in turn.
     parents: HostArray
     pivots: HostArray
@@ -77,11 +78,11 @@ class Schedule:
         passed_up = fronts.heights - fronts.pivots
         update_starts, self.update_size = _placed_in_turns(_triangle(passed_up), level_starts)
         work_starts, self.work_rows = _placed_in_turns(fronts.heights, level_starts)
-        pivot_starts = _starts(fronts.pivots)
-        row_starts = _starts(fronts.heights)
-        panel_starts = _starts(fronts.pivots * fronts.heights)
-        tile_starts = _starts(-(-fronts.heights // WARP))
-        square_starts = _starts(_triangle(-(-passed_up // WARP)))
+        pivot_starts = starts_of(fronts.pivots)
+        row_starts = starts_of(fronts.heights)
+        panel_starts = starts_of(fronts.pivots * fronts.heights)
+        tile_starts = starts_of(-(-fronts.heights // WARP))
+        square_starts = starts_of(_triangle(-(-passed_up // WARP)))
         starts = pivot_starts, row_starts, panel_starts, update_starts, tile_starts, square_starts
         self.maps = Maps._make([*_row_maps(fronts), *starts])
         self.panel_size = int(self.maps.panel_starts[-1])
@@ -130,8 +131,6 @@ def _row_maps(fronts: Fronts) -> list[HostArray]:
     numbers = np.arange(len(fronts.pivots), dtype=np.int32)
     front_of_row = np.repeat(numbers, fronts.heights)
     front_of_unknown = np.repeat(numbers, fronts.pivots)
-    places = np.empty(n, np.int32)
-    places[fronts.order] = np.arange(n)
 
     passed_up = np.flatnonzero(front_of_unknown[fronts.rows] != front_of_row)
     keys = front_of_row * np.int64(n) + fronts.rows  # They ascend.
@@ -140,11 +139,11 @@ def _row_maps(fronts: Fronts) -> list[HostArray]:
     )
     parent_rows = np.zeros(len(keys), np.int32)
     parent_rows[passed_up] = targets
-    source_starts = _starts(np.bincount(targets, minlength=len(keys)))
+    source_starts = starts_of(np.bincount(targets, minlength=len(keys)))
     sources = passed_up[np.argsort(targets, kind="stable")]
     maps = (
         fronts.order,
-        places,
+        fronts.places,
         fronts.rows,
         front_of_row,
         front_of_unknown,
@@ -157,15 +156,11 @@ def _row_maps(fronts: Fronts) -> list[HostArray]:
 
 def _placed_in_turns(sizes: HostArray, level_starts: HostArray) -> tuple[HostArray, int]:
     """The offsets, and the room for all. Only its parents read a level, so levels take turns at its ends."""
-    starts = _starts(sizes)
+    starts = starts_of(sizes)
     totals = np.diff(starts[level_starts])
     room = int((totals + np.append(totals[1:], 0)).max())
     bases = np.where(np.arange(len(totals)) % 2, room - totals, 0)
     return starts[:-1] + np.repeat(bases - starts[level_starts[:-1]], np.diff(level_starts)), room
-
-
-def _starts(lengths: HostArray) -> HostArray:
-    return np.append(0, np.cumsum(lengths, dtype=np.int64))
 
 
 def _triangle(sides: HostArray) -> HostArray:
