@@ -54,6 +54,7 @@ class Backend:
         self.xp = xp
         self.device = device
         self.on_host = on_host
+        self.speeds: Speeds | None = None  # Only a GPU may tell them.
         floating = xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
         self.sum_dtype = FLOAT64 if "float64" in floating else FLOAT32
 
@@ -69,11 +70,6 @@ class Backend:
     @property
     def place(self) -> str:
         return f"{self.name}:{self.device}"
-
-    @property
-    def speeds(self) -> Speeds | None:
-        """None if the device does not tell them."""
-        return None
 
     def describe(self) -> str:
         """What a bug report needs to know about the device."""

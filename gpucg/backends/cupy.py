@@ -83,17 +83,13 @@ class CudaBackend(MutableBackend):
         properties = cupy.cuda.runtime.getDeviceProperties(number)
         self.processors = int(properties["multiProcessorCount"])
         self.model = properties["name"].decode()
-        self._speeds = speeds_of(self.device.attributes, (properties["major"], properties["minor"]))
+        self.speeds = speeds_of(self.device.attributes, (properties["major"], properties["minor"]))
         with self._current():
             cupy.arange(2).get()  # "auto" must not choose a device on which CuPy cannot compile.
 
     @property
     def place(self) -> str:
         return f"cuda:{self._number}"
-
-    @property
-    def speeds(self) -> Speeds | None:
-        return self._speeds
 
     def describe(self) -> str:
         runtime = self.cupy.cuda.runtime

@@ -209,7 +209,7 @@ def test_slow_double_precision_makes_the_ladder_ask_more(cuda, monkeypatch):
     A, b = gpucg.gallery.diffusion((12, 12, 12)), noise(1728)
     quotes = []
     for speeds in Speeds(1.5e12, 2e13, 1e13), Speeds(1.5e12, 2e13, 1e12):
-        monkeypatch.setattr(cuda.backend, "_speeds", speeds)
+        monkeypatch.setattr(cuda.backend, "speeds", speeds)
         decision = gpucg.Solver(cuda.put(A)).solve(cuda.put(b))._decisions[0]
         quotes += [expected for name, _, expected in decision.quotes if "cholesky" in name]
     assert quotes[0] < quotes[1]
