@@ -8,6 +8,7 @@ from gpucg import line_search, preconditioners
 from gpucg.backends.choice import get_backend
 from gpucg.backends.stack import SparseStack
 from gpucg.linear.conjugate_directions import conjugate_basis, conjugate_directions
+from gpucg.linear.determinants import estimate_logdet, logdet
 from gpucg.linear.result import SolveResult
 from gpucg.linear.solver import Solver, solve
 from gpucg.nonlinear.minimize import minimize
@@ -30,10 +31,12 @@ __all__ = [
     "conjugate_basis",
     "conjugate_directions",
     "distributed",
+    "estimate_logdet",
     "gallery",
     "get_backend",
     "io",
     "line_search",
+    "logdet",
     "minimize",
     "preconditioners",
     "solve",

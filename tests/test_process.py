@@ -68,17 +68,17 @@ def test_solves_in_a_pool_restore_blas(check):
 @needs_two_cores
 def test_any_thread_limits_blas_and_gets_the_same_bits():
     run("""
-        from gpucg.factor import tuned
+        from gpucg.factor import walking
         A = gpucg.gallery.poisson((30, 30, 30))
         def solve():
             return gpucg.solve(A, noise(30**3), M=FRONTS).x
         first = solve()
-        call, seen = tuned.call, []
+        call, seen = walking.call, []
         def watched(loop, first_front, end_front, *arguments):
             if first_front == 0 < end_front:
                 seen.append(min(limits()))
             call(loop, first_front, end_front, *arguments)
-        tuned.call = watched
+        walking.call = watched
         assert np.array_equal(in_thread(solve), first) and np.array_equal(solve(), first)
         assert set(seen) == {1}, seen
     """)
@@ -161,19 +161,19 @@ def test_no_mixture_of_solves_changes_the_process(kernels):
 def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
     output = run(f"""
         import os, resource
-        from gpucg.factor import tuned
+        from gpucg.factor import walking
         A, b = gpucg.gallery.poisson((24, 24, 24)), noise(24**3)
         if os.fork() == 0:  # It fills the cache, and leaves the buffers of this process unmapped.
             gpucg.solve(A, b, M=FRONTS)
             os._exit(0)
         os.wait()
-        factorise = tuned._Factorisation.compile
+        factorise = walking.Walk._compile
         def limit_then_factorise(job):
             factorise(job)
             name = "VmSize" if "{kind}" == "RLIMIT_AS" else "VmData"
             limit = 1024 * gpucg.machine._kilobytes("/proc/self/status", name) + (room << 20)
             resource.setrlimit(resource.{kind}, (limit, limit))
-        tuned._Factorisation.compile = limit_then_factorise
+        walking.Walk._compile = limit_then_factorise
         gpucg.solve(A, b, M="jacobi")
         for room in [*range(5, 130, 20), 160, 200, 240, 280, 600]:
             if os.fork() == 0:

@@ -3,11 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from gpucg.backends.storage import HostArray
 from gpucg.operators.placement import is_action
 
 # (b, x0, is_derivative), with one set-up. A derivative drops what suits only the user's own b, like atol.
 Solve = Callable[[Any, Any, bool], Any]
 SetUp = Callable[[Any, Any, Any], Solve]  # It takes A, M and the nullspace as plain arrays.
+
+Places = tuple[HostArray, HostArray]  # The row and the column of each stored value.
+# (A, has_derivative, places) gives log det A, and for a derivative A⁻¹ there. A dense A has no places.
+Logdet = Callable[[Any, bool, Places | None], tuple[Any, ...]]
+# (A, z, has_derivative) gives the value and its standard error, and for a derivative two blocks like z.
+# That is the sum of Re(leftᴴ dA right) over their columns.
+Estimate = Callable[[Any, Any, bool], tuple[Any, ...]]
+ONLY_FIRST_OF_LOGDET = (
+    "log det A has only first derivatives, as a second one would need all of A⁻¹. "
+    "Take differences of the gradient."
+)
 
 
 class Call(NamedTuple):

@@ -1,8 +1,10 @@
 """Finding the framework that may want derivatives, without importing one that the user has not."""
 
 import functools
+import importlib
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 from gpucg.autodiff.base import Call, SetUp
@@ -12,26 +14,31 @@ from gpucg.backends.transfer import is_instance
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
+PYTORCH = "pytorch"
+JAX = "jax"
 
-def rule_for(A: Any, b: Any, *others: Any) -> Callable[[Call, SetUp, type], Any] | None:
+
+def framework_of(A: Any, b: Any, *others: Any) -> str | None:
     """None if no derivative can be wanted, and A is of a kind that a solve takes as it is."""
     arrays = A.values if isinstance(A, SparseStack) else A, b, *others
     if "torch" in sys.modules and any(map(_is_torch, arrays)):
-        from gpucg.autodiff import pytorch
+        from gpucg.autodiff import pytorch_matrix
 
-        return pytorch.solve if pytorch.applies(*arrays[:2]) else None
+        return PYTORCH if pytorch_matrix.applies(*arrays[:2]) else None
     if "jax" in sys.modules and any(map(_is_jax, arrays)):
-        from gpucg.autodiff import jax
+        from gpucg.autodiff import jax_forms
 
-        return jax.solve if jax.applies(*arrays) else None
+        return JAX if jax_forms.applies(*arrays) else None
     return None
 
 
-def rule_for_closure() -> Callable[[Call, SetUp, type], Any]:
-    """For a function that has returned a JAX tracer, although no argument was a JAX array."""
-    from gpucg.autodiff import jax
+def solve_rule(framework: str) -> Callable[[Call, SetUp, type], Any]:
+    return importlib.import_module(f"gpucg.autodiff.{framework}").solve  # type: ignore[no-any-return]
 
-    return jax.solve
+
+def determinant_rules(framework: str) -> ModuleType:
+    """It has `logdet` and `estimate_logdet`."""
+    return importlib.import_module(f"gpucg.autodiff.{framework}_logdet")
 
 
 def not_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -1,7 +1,6 @@
 """A solve under JAX's transformations: a callback to the host, inside `custom_linear_solve`."""
 
 import contextlib
-import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -12,12 +11,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
-from gpucg.backends.choice import backend_of, cuda_backend_of
-from gpucg.backends.cupy import CudaBackend
-from gpucg.backends.host import HOST
-from gpucg.backends.jax import full_precision
-from gpucg.backends.stack import SparseStack
+from gpucg.autodiff.base import Call, SetUp, Solve, as_block, is_function
+from gpucg.autodiff.jax_forms import Form, form_of, is_traced, is_under_jit, like_x
 from gpucg.operators.placement import as_array
 
 _MESSAGE = "This solve is traced by JAX. If it fails when it runs, on_failure applies then."
@@ -27,86 +22,10 @@ _OUTDATED = (
 )
 
 
-def _is_traced(*arrays: Any) -> bool:
-    return any(isinstance(array, jax.core.Tracer) for array in arrays)
-
-
-def _is_compiling() -> bool:
-    return _is_traced(jnp.arange(1))
-
-
-def applies(A: Any, *others: Any) -> bool:
-    return _is_traced(A, *others) or isinstance(A, sparse.JAXSparse) or is_function(A) or _is_compiling()
-
-
-@dataclasses.dataclass
-class _Form:
-    """A as a function of some arrays."""
-
-    arrays: list[Any]
-    product: Callable[[Any], Any]  # It acts on JAX arrays of shape (..., n, k).
-    rebuilt: Callable[..., Any]  # It makes the A that a solve takes from the arrays' values.
-
-
-def _scattered(places: Any, values: Any) -> Callable[[Any], Any]:
-    """Entries outside the matrix are JAX's padding."""
-    rows, columns = places
-    return lambda x: (
-        jnp.zeros_like(x)
-        .at[..., rows, :]
-        .add(values[..., None] * x.at[..., columns, :].get(mode="fill", fill_value=0), mode="drop")
-    )
-
-
-def _form(A: Any, b: Any) -> _Form:
-    if isinstance(A, sparse.JAXSparse):
-        A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
-        if not isinstance(A, sparse.BCOO) or A.n_batch or A.n_dense or A.ndim != 2:
-            raise TypeError(f"A is {A!r:.60}; pass a plain BCOO or BCSR matrix, or a SparseStack.")
-        shape = A.shape
-
-        def matrix(places: Any, values: Any) -> Any:
-            cuda = cuda_backend_of(backend_of(values) or HOST)
-            if isinstance(cuda, CudaBackend):
-                return cuda.sparse_from(places, values, shape)
-            places = np.asarray(places)
-            inside = (places < shape).all(axis=1)
-            return scipy.sparse.csr_array((np.asarray(values)[inside], tuple(places[inside].T)), shape)
-
-        return _Form([A.indices, A.data], _scattered(A.indices.T, A.data), matrix)
-    if is_function(A):
-        column = jax.ShapeDtypeStruct((b.shape[-2], 1), b.dtype)
-
-        def precisely(V: Any) -> Any:
-            with full_precision():
-                return A(V)
-
-        traced = jax.make_jaxpr(precisely)(column)
-
-        def function(*constants: Any) -> Any:
-            one = jax.vmap(lambda v: jax.core.eval_jaxpr(traced.jaxpr, constants, v[:, None])[0][:, 0], 1, 1)
-            return lambda V: np.asarray(one(np.asarray(V, b.dtype)))
-
-        return _Form(list(traced.consts), lambda x: from_block(precisely(as_block(x)), x), function)
-    if isinstance(A, SparseStack):
-        pattern = A.pattern
-        stored = A.values if isinstance(A.values, jax.Array) else A.values.copy()
-        product = _scattered(pattern.tocoo().coords, jnp.asarray(stored))
-        return _Form([stored], product, lambda values: SparseStack(pattern, values))
-    if scipy.sparse.issparse(A):
-        A = A.copy()  # The solves run later, when the user's may have changed.
-        entries = A.tocoo()
-        return _Form([], _scattered(entries.coords, entries.data), lambda: A)
-    if hasattr(A, "matvec"):
-        raise TypeError("A is a LinearOperator, which JAX cannot trace; pass a matrix, or a function in JAX.")
-    dense = A if isinstance(A, jax.Array) else jnp.array(as_array("A", A))
-    return _Form([dense], lambda x: jnp.matmul(dense, x, precision="highest"), lambda values: values)
-
-
 class _Host:
     """Runs the solves. It keeps the last set-up, which serves for as long as its arrays stay the same."""
 
-    def __init__(self, set_up: SetUp, forms: list[_Form], axes: int, is_outdated: Callable[[], bool]) -> None:
+    def __init__(self, set_up: SetUp, forms: list[Form], axes: int, is_outdated: Callable[[], bool]) -> None:
         """`forms` are those of A, M and the nullspace, and `axes` are b's outside any `vmap`."""
         self.set_up = set_up
         self.rebuilders = [
@@ -187,50 +106,38 @@ def _refuse_moving_nullspace(*_: Any) -> Any:
     raise ValueError("nullspace is being differentiated, but solve cannot pass derivatives on to it.")
 
 
-def _nullspace(basis: Any) -> _Form:
-    if _is_traced(basis):
-        return _Form([_constant_nullspace(basis)], lambda x: x, lambda values: values)
-    return _Form([], lambda x: x, lambda: basis)
+def _nullspace(basis: Any) -> Form:
+    if is_traced(basis):
+        return Form([_constant_nullspace(basis)], lambda values: values)
+    return Form([], lambda: basis)
 
 
-def _preconditioner(M: Any, b: Any) -> _Form:
+def _preconditioner(M: Any, b: Any) -> Form:
     """It may be built from traced arrays. A function that JAX cannot trace closes over none."""
     with contextlib.suppress(jax.errors.JAXTypeError):
-        if is_function(M) or _is_traced(M) or isinstance(M, sparse.JAXSparse):
-            return _form(M, b)
-    return _Form([], lambda x: x, lambda: M)
-
-
-def _like_x(A: Any, b: Any, dtype: Any) -> Any:
-    """b as (..., n, k), with the shape and the dtype of x."""
-    shape = getattr(A, "shape", ())
-    if len(shape) > 1:
-        if shape[-2:] != (b.shape[-2],) * 2:
-            raise ValueError(f"b has {b.shape[-2]} rows, but A has shape {shape}.")
-        b = jnp.broadcast_to(b, (*np.broadcast_shapes(shape[:-2], b.shape[:-2]), *b.shape[-2:]))
-    if np.dtype(dtype).kind in "fc" and jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise TypeError(f'A is {dtype}; call jax.config.update("jax_enable_x64", True), or make it single.')
-    return b.astype(jnp.result_type(b.dtype, dtype))
+        if is_function(M) or is_traced(M) or isinstance(M, sparse.JAXSparse):
+            return form_of(M, b)
+    return Form([], lambda: M)
 
 
 def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
     A = as_array("A", call.A) if scipy.sparse.issparse(call.A) else call.A
     x0 = call.x0
-    is_compiling = _is_compiling()
+    is_compiling = is_under_jit()
     with jax.ensure_compile_time_eval():
         b = jnp.asarray(call.b)
         if not b.ndim:
             raise ValueError("b is a scalar; pass a vector (n,) or a block (n, k).")
         block = (b[:, None] if b.ndim == 1 else b).astype(jnp.result_type(b.dtype, 1.0))
-        form = None if is_function(A) else _form(A, block)
+        form = None if is_function(A) else form_of(A, block)
         sample = A if form else A(as_block(block))
-        is_constant = not _is_traced(b, x0, sample, call.M, call.nullspace, *(form.arrays if form else ()))
+        is_constant = not is_traced(b, x0, sample, call.M, call.nullspace, *(form.arrays if form else ()))
         # The answer of a Solver must not be baked into compiled code, where an update could not reach it.
         if is_constant and not (is_compiling and call.is_outdated is not None):
             plain = form.rebuilt(*form.arrays) if form else A
             return set_up(plain, call.M, call.nullspace)(call.b, x0, False)
-    block = _like_x(A, block, getattr(sample, "dtype", block.dtype))
-    form = form or _form(A, block)  # A function is traced in the dtype of x.
+    block = like_x(A, block, getattr(sample, "dtype", block.dtype))
+    form = form or form_of(A, block)  # A function is traced in the dtype of x.
     forms = [form, _preconditioner(call.M, block), _nullspace(call.nullspace)]
     if x0 is not None:
         x0 = jnp.asarray(x0)
@@ -257,6 +164,9 @@ def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
         x, figures = run(True, rhs.conj())
         return x.conj(), figures
 
-    x, figures = jax.lax.custom_linear_solve(form.product, block, forward, transposed, has_aux=True)
+    def product(x: Any) -> Any:
+        return form.product(x, *form.arrays)
+
+    x, figures = jax.lax.custom_linear_solve(product, block, forward, transposed, has_aux=True)
     x, status, iterations, norm = (part[..., 0] if b.ndim == 1 else part for part in (x, *figures))
     return result_class(x, (status == 0).all(), status, iterations, norm, _MESSAGE, "traced", "traced")

@@ -1,20 +1,20 @@
 """Reverse and forward derivatives of a solve in PyTorch."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from gpucg.autodiff.base import Call, SetUp, Solve, as_block, from_block, is_function
-from gpucg.autodiff.pytorch_sparse import entries_of, refuse_second_derivatives
-from gpucg.backends.choice import carries_tangent, refuse_gradients, without_autocast
-from gpucg.backends.pytorch import USER_HAS_AUTOGRAD, call_with_users_autograd
+from gpucg.autodiff.base import Call, SetUp, Solve, is_function
+from gpucg.autodiff.pytorch_matrix import TrackedMatrix, is_tracked, unwrapped
+from gpucg.autodiff.pytorch_orders import OrderLimit, outer_tangents, primal
+from gpucg.autodiff.pytorch_sparse import refuse_second_derivatives
+from gpucg.backends.choice import refuse_gradients, without_autocast
+from gpucg.backends.pytorch import call_with_users_autograd
 from gpucg.backends.stack import SparseStack
 
-_NUMBERS_AT_ONCE = 1 << 18  # A sparse gradient's products then stay in cache.
 _ROUNDINGS = 1000  # A function that has not changed may still round otherwise, as atomic sums do.
 _CHANGED = (
     "The function A has changed since the solve, so its derivative would be wrong. Bind what it closes over, "
@@ -24,71 +24,23 @@ _ONLY_SECOND = (
     "A third derivative through what the function A closes over would be wrong. "
     "Pass A as a tensor or a gpucg.SparseStack, which have derivatives of every order."
 )
-_functorch = torch._C._functorch
 
 # Under `vmap` over A, each matrix has a solve of its own, and is known by its index on each level.
 Case = tuple[int, ...]
 
 
-def _is_tracked(value: Any) -> bool:
-    if not isinstance(value, torch.Tensor):
-        return False
-    if _functorch.is_functorch_wrapped_tensor(value):
-        return True
-    return bool((value.requires_grad and torch.is_grad_enabled()) or carries_tangent(torch, value))
-
-
-def applies(A: Any, b: Any) -> bool:
-    is_transformed = torch._C._are_functorch_transforms_active()
-    return (
-        is_transformed or _is_tracked(A) or _is_tracked(b) or (is_function(A) and isinstance(b, torch.Tensor))
-    )
-
-
-def _plain(name: str, value: Any) -> Any:
-    """A tensor that was made inside a `torch.func` transformation, without the wrappers that it got there."""
-    while isinstance(value, torch.Tensor) and _functorch.is_functorch_wrapped_tensor(value):
-        if _functorch.is_batchedtensor(value):
-            raise ValueError(f"{name} is mapped by torch.func.vmap, which only A and b may be.")
-        value = _functorch.get_unwrapped(value)
-    return value
-
-
-class _System:
-    """A as a function of one tensor of `values`, which is None if no derivative can reach A that way."""
-
+class _System(TrackedMatrix):
     def __init__(self, call: Call, set_up: SetUp, is_vector: bool) -> None:
-        A = call.A
+        super().__init__(call.A)
         refuse_gradients(call.nullspace, "nullspace", "solve")
-        self.A = A
         self.set_up = set_up
         self.x0, self.M, self.nullspace = (
-            _plain(name, getattr(call, name)) for name in ("x0", "M", "nullspace")
+            unwrapped(name, getattr(call, name)) for name in ("x0", "M", "nullspace")
         )
         self.is_vector = is_vector
-        self.has_autograd = torch.is_grad_enabled()
         self.results: list[Any] = []
-        self.has_second_derivatives = True
-        self.places: Any = None  # The row and column of each value, unless they are a dense array.
-        self.values = A.values if isinstance(A, SparseStack) else A
-        if not _is_tracked(self.values):
-            self.values = None
-        elif isinstance(A, SparseStack):
-            places = torch.as_tensor(np.stack(A.pattern.tocoo().coords), device=self.values.device)
-            self.places = _plain("A", places.long())
-        elif A.layout != torch.strided:
-            self.values, self.places, self.has_second_derivatives = entries_of(A)
         self._solves: dict[Case, Solve] = {}
         self._probe: tuple[Any, Any] | None = None
-
-    @contextlib.contextmanager
-    def as_the_user_called(self) -> Iterator[None]:
-        token = USER_HAS_AUTOGRAD.set(self.has_autograd)
-        try:
-            with without_autocast():
-                yield
-        finally:
-            USER_HAS_AUTOGRAD.reset(token)
 
     def solve(self, case: Case, values: Any, b: Any) -> Any:
         """The first call for each case is the user's own solve."""
@@ -96,7 +48,7 @@ class _System:
             if case in self._solves:
                 self._require_unchanged()
                 return self._solves[case](b.detach(), None, True).x
-            self._solves[case] = self.set_up(self._matrix(values), self.M, self.nullspace)
+            self._solves[case] = self.set_up(self.plain(values), self.M, self.nullspace)
             is_vector = self.is_vector and b.shape[-1] == 1
             x0 = self.x0
             if self.is_vector and not is_vector and x0 is not None:
@@ -109,13 +61,6 @@ class _System:
                 self._probe = noise, call_with_users_autograd(self.A, noise.clone()).clone()
             return x
 
-    def _matrix(self, values: Any) -> Any:
-        if values is None:
-            return self.A
-        if isinstance(self.A, SparseStack):
-            return SparseStack(self.A.pattern, values.detach())
-        return values.detach() if self.places is None else _plain("A", self.A).detach()
-
     def _require_unchanged(self) -> None:
         """A derivative calls a function again, when the variables that it closes over may have moved on."""
         if self._probe:
@@ -125,10 +70,6 @@ class _System:
             if ((now - before).abs() > allowed).any():
                 raise RuntimeError(_CHANGED)
 
-    def act(self, v: Any) -> Any:
-        """A function A on (..., n, k)."""
-        return from_block(self.A(as_block(v).clone()), v)
-
     def result(self, x: Any) -> Any:
         """Under `vmap` over A, the figures of the matrices follow one another."""
         results = self.results
@@ -136,23 +77,6 @@ class _System:
         names = ("status", "iterations", "residual_norm") if len(results) > 1 else ()
         figures = {name: np.stack([getattr(result, name) for result in results]) for name in names}
         return dataclasses.replace(told, x=x, **figures)
-
-    def product(self, values: Any, x: Any) -> Any:
-        if self.places is None:
-            return values.to(x.dtype) @ x
-        rows, columns = self.places
-        return torch.zeros_like(x).index_add(-2, rows, values[..., None] * x[..., columns, :])
-
-    def outer(self, left: Any, right: Any) -> Any:
-        """left rightᴴ, on A's pattern."""
-        if self.places is None:
-            return left @ right.mH
-        step = max(64, _NUMBERS_AT_ONCE * left.shape[-2] // max(left.numel(), 1))
-        parts = zip(*(index.split(step) for index in self.places), strict=True)
-        return torch.cat(
-            [torch.linalg.vecdot(right.index_select(-2, j), left.index_select(-2, i)) for i, j in parts],
-            dim=-1,
-        )
 
 
 class _Inverse(torch.autograd.Function):
@@ -184,8 +108,8 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Any:
         _, _, of_values, of_b, _ = tangents
-        with _outer_tangents():
-            values, x = map(_primal, context.saved_tensors)
+        with outer_tangents():
+            values, x = map(primal, context.saved_tensors)
             rhs = torch.zeros_like(x) if of_b is None else of_b.to(x.dtype).expand_as(x)
             if of_values is not None:
                 rhs = rhs - context.system.product(of_values, x)
@@ -206,16 +130,6 @@ class _Inverse(torch.autograd.Function):
             own_values = values.select(values_axis, index)
             solutions.append(_Inverse.apply(system, (*case, index), own_values, own_b, is_residual))
         return torch.stack(solutions), 0
-
-
-def _outer_tangents() -> Any:
-    """PyTorch computes a tangent with forward mode off, which would lose the tangent of that tangent."""
-    return torch.autograd.forward_ad._set_fwd_grad_enabled(torch._C._are_functorch_transforms_active())
-
-
-def _primal(value: Any) -> Any:
-    is_dense = value is not None and value.layout == torch.strided
-    return torch.autograd.forward_ad.unpack_dual(value).primal if is_dense else value
 
 
 def _as_columns(function: Callable[[Any], Any], block: Any, axis: int) -> tuple[Any, int]:
@@ -247,45 +161,12 @@ class _Frozen(torch.autograd.Function):
 
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> Any:
-        with _outer_tangents():
+        with outer_tangents():
             return _Frozen.apply(context.system, tangents[1], False)
 
     @staticmethod
     def vmap(info: Any, axes: Any, system: _System, x: Any, transposed: bool) -> Any:
         return _as_columns(lambda wide: _Frozen.apply(system, wide, transposed), x, axes[1])
-
-
-class _OrderLimit(torch.autograd.Function):
-    """Zero, and so are its derivatives up to order `most`. The next one is an error."""
-
-    @staticmethod
-    def forward(tracked: Any, most: int) -> Any:
-        return torch.zeros_like(tracked)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        tracked, context.most = inputs
-        context.save_for_backward(tracked)
-        context.save_for_forward(tracked)
-
-    @staticmethod
-    def backward(context: Any, *cotangents: Any) -> tuple[Any, ...]:
-        return _OrderLimit.derivative(context.saved_tensors[0], context.most), None
-
-    @staticmethod
-    def jvp(context: Any, *tangents: Any) -> Any:
-        with _outer_tangents():
-            return _OrderLimit.derivative(_primal(context.saved_tensors[0]), context.most)
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, tracked: Any, most: int) -> Any:
-        return _OrderLimit.apply(tracked, most), axes[0]
-
-    @staticmethod
-    def derivative(tracked: Any, most: int) -> Any:
-        if not most:
-            raise RuntimeError(_ONLY_SECOND)
-        return _OrderLimit.apply(tracked, most - 1)
 
 
 def _reduced(gradient: Any, shape: Any, dtype: Any) -> Any:
@@ -313,9 +194,13 @@ def _through_closure(system: _System, b: Any, x: Any) -> Any:
     """
     start = x.detach()
     product = system.act(start)
-    if not _is_tracked(product):
+    if not is_tracked(product):
         return x
     residual = b - product
     once = start + _Inverse.apply(system, (), None, residual, True)
     change = system.act(once) - _Frozen.apply(system, once, False)
-    return start + _Inverse.apply(system, (), None, b - change, True) + _OrderLimit.apply(residual, 2)
+    return (
+        start
+        + _Inverse.apply(system, (), None, b - change, True)
+        + OrderLimit.apply(residual, 2, _ONLY_SECOND)
+    )

@@ -63,19 +63,19 @@ class _Final(torch.autograd.Function):
     """A gradient as it is, but differentiating it with respect to what `origin` depends on is an error."""
 
     @staticmethod
-    def forward(gradient: Any, origin: Any) -> Any:
+    def forward(gradient: Any, origin: Any, refusal: str) -> Any:
         return gradient.clone()
 
     @staticmethod
     def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        pass
+        context.refusal = inputs[2]
 
     @staticmethod
     def backward(context: Any, *cotangents: Any) -> Any:
-        raise RuntimeError(_ONLY_FIRST)
+        raise RuntimeError(context.refusal)
 
 
-def refuse_second_derivatives(node: Any, origin: Any) -> None:
+def refuse_second_derivatives(node: Any, origin: Any, refusal: str = _ONLY_FIRST) -> None:
     """`origin` is a gradient on its way to this step of PyTorch's graph.
 
     The sparse steps may drop its graph, and any error in that. So it is marked where it has left them.
@@ -88,9 +88,9 @@ def refuse_second_derivatives(node: Any, origin: Any) -> None:
             if gradient is None or step is None:
                 marked.append(gradient)
             elif gradient.layout == torch.strided or _is(step, _LEAF):
-                marked.append(_Final.apply(gradient, origin))
+                marked.append(_Final.apply(gradient, origin, refusal))
             else:
-                refuse_second_derivatives(step, origin)
+                refuse_second_derivatives(step, origin, refusal)
                 marked.append(gradient)
         return tuple(marked)
 

@@ -92,10 +92,7 @@ class Analysis:
     def factorise(
         self, A: Operator, matrices: Matrices, dtype: DType, kernels: Kernels
     ) -> tuple[Factor, Array]:
-        plan = self.plan
-        factor, pivots = plan.factorise(A, matrices, dtype, kernels)
-        factor.order = plan.layout.order
-        return factor, pivots
+        return self.plan.factorise(A, matrices, dtype, kernels)
 
     @property
     def seconds(self) -> float:

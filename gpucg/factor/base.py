@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import Array, DType, HostArray, epsilon
+from gpucg.backends.storage import Array, Block, DType, HostArray, epsilon
 from gpucg.factor.layout import FrontLayout
 from gpucg.factor.size import Size
 from gpucg.kernels.protocol import Kernels
@@ -50,10 +50,33 @@ class Factor(ApproximateInverse):
     is_expensive = True
     description = ""
     order: HostArray  # The row of A for each pivot.
+    pivots: Array  # Those of the scaled matrices, as they were found: (matrices, unknowns).
+    scales: Array  # As in `Matrices`.
+    shifts: HostArray  # The share of its diagonal that was added to each matrix.
     is_complete = True  # Otherwise it has given up on the null pivots of some matrix.
+    can_invert = True  # It has the last three of the methods below.
 
     def summary(self) -> list[str]:
         return [self.description]
+
+    # The next four need a factor that has replaced no pivot.
+
+    def multiply_by_root(self, kernels: Kernels, z: Block, out: Block) -> None:
+        """out = R z, where R Rᴴ = A⁻¹. This is the second half of `multiply`."""
+        raise NotImplementedError
+
+    def inverse_at(self, kernels: Kernels, rows: HostArray, columns: HostArray) -> Array:
+        """These entries of A⁻¹, as (matrices, entries). They must be on A's pattern."""
+        raise NotImplementedError
+
+    def diagonal_of_inverse(self, kernels: Kernels) -> Array:
+        """(matrices, rows)"""
+        rows = np.arange(self.rows)
+        return self.backend.xp.real(self.inverse_at(kernels, rows, rows))
+
+    def dense_inverse(self, kernels: Kernels) -> Array:
+        """(matrices, rows, rows), for a dense A."""
+        raise NotImplementedError
 
     def _copy_for_columns(self, columns: HostArray) -> Self:
         chosen = copy.copy(self)

@@ -6,12 +6,13 @@ factorised as a batch. The result is A = L D Lᴴ, where L has identity blocks o
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, DType, HostArray, real_dtype, starts_of
+from gpucg.backends.storage import Array, Block, DType, real_dtype, starts_of
 from gpucg.factor.base import Factor, Matrices, rounding_of
+from gpucg.factor.batches import Batch, size_class
 from gpucg.factor.dense_blocks import adjoint, inverse_factors
 from gpucg.factor.gathering import with_gatherers
 from gpucg.factor.graph import Graph
@@ -23,12 +24,6 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 _INDEX_BYTES = 8
-
-
-class Batch(NamedTuple):
-    fronts: slice
-    pivots: int  # This and `height` are those of the padded fronts.
-    height: int
 
 
 class BatchedPlan:
@@ -63,15 +58,8 @@ class BatchedPlan:
         job = _Factorisation(self, kernels, dtype, rounding_of(A, dtype))
         job.run(matrices)
         xp = kernels.xp
-        unknown_starts = self.layout.pivot_starts[self.level_starts].tolist()
-        factor = levelled_factor(A, kernels, self.layout, unknown_starts, matrices.scales, job.L, job.W)
+        factor = levelled_factor(A, kernels, self.layout, self.levels, matrices.scales, job.L, job.W)
         return factor, xp.concat(job.pivots).mT
-
-
-def size_class(sizes: HostArray) -> HostArray:
-    """Round up to a multiple of 4 that is a power of two, or one and a half times that."""
-    step = 2 ** np.maximum(np.frexp(sizes)[1].astype(np.int64) - 2, 2)
-    return np.asarray(-(-sizes // step) * step)
 
 
 class _Factorisation:
@@ -170,16 +158,8 @@ class _Factorisation:
         width = batch.pivots
         F = xp.reshape(values.mT, (values.shape[1], -1, batch.height, batch.height))
 
-        # The unknown in each row of each front, or −1 in the padding.
-        widths = layout.pivots[batch.fronts, None]
-        rest = np.arange(batch.height - width)
-        own = np.where(
-            np.arange(width) < widths, layout.pivot_starts[batch.fronts, None] + np.arange(width), -1
-        )
-        is_row = rest < layout.heights[batch.fronts, None] - widths
-        places = np.where(is_row, layout.row_starts[batch.fronts, None] + widths + rest, 0)
-        later = np.where(is_row, layout.rows[places].astype(np.int64), -1)
-        parents = np.where(is_row, layout.parents[batch.fronts, None].astype(np.int64), 0)
+        own, later = batch.unknowns(layout)
+        parents = np.where(later >= 0, layout.parents[batch.fronts, None].astype(np.int64), 0)
         own = put(own)
         later = put(later)
         parents = put(parents)

@@ -7,7 +7,8 @@ from gpucg.factor import cusolver
 from gpucg.factor.base import Factor, Matrices, null_pivot, rounding_of
 from gpucg.factor.gathering import with_gatherers
 from gpucg.factor.graph import Graph
-from gpucg.factor.layout import layout_of
+from gpucg.factor.inversion import FrontsFactor, require_room
+from gpucg.factor.layout import FrontLayout, layout_of
 from gpucg.factor.size import FUSED_SWEEP_KERNELS, suits_potrf
 from gpucg.factor.tree import FrontTree
 from gpucg.kernels.cuda.fronts import CudaFronts, Entries, Panels
@@ -22,19 +23,31 @@ _VECTORS = 4  # These are the scales, the pivots, and what judging them takes.
 _ROUNDING_UP = 1 << 14  # CuPy's pool rounds each of some thirty arrays up to 512 bytes.
 
 
-class FusedFactor(Factor):
-    def __init__(self, A: Operator, fronts: CudaFronts, panels: Panels) -> None:
-        super().__init__(A.backend, A.rows, A.dtype)
+class FusedFactor(FrontsFactor):
+    def __init__(self, A: Operator, layout: FrontLayout, fronts: CudaFronts, panels: Panels) -> None:
+        super().__init__(A, layout)
         self.fronts = fronts
         self.panels = panels
         self.launches = FUSED_SWEEP_KERNELS * len(fronts.schedule.levels)
-        self.batch_shape = A.batch_shape
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
+        self._substitute(kernels, v, out, is_half=False)
+
+    def multiply_by_root(self, kernels: Kernels, z: Block, out: Block) -> None:
+        self._substitute(kernels, z, out, is_half=True)
+
+    def _inverse_panels(self, kernels: Kernels) -> Array:
+        schedule = self.fronts.schedule
+        values = self.panels.values
+        numbers = schedule.panel_size + schedule.update_size + schedule.largest_level
+        require_room(self.backend, len(values) * numbers * values.itemsize)
+        return self.fronts.invert(self.panels)
+
+    def _substitute(self, kernels: Kernels, v: Block, out: Block, is_half: bool) -> None:
         if kernels.kind != "tuned":  # Their blocks may have any strides, and share their arrays.
             v = Block(self.backend.cast(v.array, v.dtype), v.dtype)
             out.array = self.backend.xp.empty_like(v.array)
-        self.fronts.substitute(kernels, self.panels, v, out)
+        self.fronts.substitute(kernels, self.panels, v, out, is_half)
 
     def for_columns(self, columns: HostArray) -> ApproximateInverse:
         if not self.batch_shape:
@@ -74,4 +87,4 @@ class FusedPlan:
             if made:  # Otherwise it has met a null pivot, which only our kernels can replace.
                 return made
         panels, pivots = fronts.factorise(kernels, entries, dtype, least_pivot)
-        return FusedFactor(A, fronts, panels), pivots
+        return FusedFactor(A, self.layout, fronts, panels), pivots

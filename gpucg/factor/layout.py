@@ -24,6 +24,12 @@ class FrontLayout(NamedTuple):
     row_starts: HostArray
     rows: HostArray  # The unknowns of each front ascend, so its pivots come first.
 
+    def rows_in(self, fronts: HostArray, unknowns: HostArray) -> HostArray:
+        """The row that each unknown has in its front."""
+        n = np.int64(len(self.order))
+        keys = np.repeat(np.arange(len(self.heights)) * n, self.heights) + self.rows  # They ascend.
+        return np.asarray(keys.searchsorted(fronts * n + unknowns) - self.row_starts.take(fronts))
+
 
 def layout_of(graph: Graph, tree: FrontTree, sequence: HostArray, loops: HostLoops) -> FrontLayout:
     """`sequence` lists the fronts of the tree in any order that has children before their parents."""

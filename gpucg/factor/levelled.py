@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucg.backends.storage import Array, Block, Csr, HostArray
-from gpucg.factor.base import Factor
+from gpucg.factor.batched_inversion import BatchedInversion
+from gpucg.factor.batches import Batch
+from gpucg.factor.inversion import FrontsFactor
 from gpucg.factor.layout import FrontLayout
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -27,27 +29,49 @@ class Step(NamedTuple):
     matrix: Csr
 
 
-class LevelledFactor(Factor):
+class LevelledFactor(FrontsFactor):
     """A⁻¹ = Pᵀ L⁻ᴴ Wᴴ W L⁻¹ P, where P scales the rows and puts them in the order of elimination."""
 
-    def __init__(self, A: Operator, products: list[Csr], forward: list[Step], backward: list[Step]) -> None:
-        super().__init__(A.backend, A.rows, A.dtype)
+    def __init__(
+        self,
+        A: Operator,
+        layout: FrontLayout,
+        levels: list[list[Batch]],
+        products: list[Csr],
+        forward: list[Step],
+        backward: list[Step],
+    ) -> None:
+        super().__init__(A, layout)
+        self.levels = levels
         self.products = products
         self.forward = forward
         self.backward = backward
-        self.batch_shape = A.batch_shape
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
-        P, W, W_adjoint, P_adjoint = self.products
+        P, W = self.products[:2]
         y = kernels.scratch(("levels", self.rows), self.rows, v.columns, v.dtype)
         kernels.multiply(P, v, y)
         for start, matrix in self.forward:
             kernels.subtract_from_rows(y, start, matrix)
         kernels.multiply(W, y, out)
-        kernels.multiply(W_adjoint, out, y)
+        self.multiply_by_root(kernels, out, out)
+
+    def multiply_by_root(self, kernels: Kernels, z: Block, out: Block) -> None:
+        """`out` may be z."""
+        W_adjoint, P_adjoint = self.products[2:]
+        y = kernels.scratch(("levels", self.rows), self.rows, z.columns, z.dtype)
+        kernels.multiply(W_adjoint, z, y)
         for start, matrix in self.backward:
             kernels.subtract_from_rows(y, start, matrix)
         kernels.multiply(P_adjoint, y, out)
+
+    def _inverse_panels(self, kernels: Kernels) -> Array:
+        """The rows of the adjoints are the columns of W and of L."""
+        xp = self.backend.xp
+        W = self.products[2].data
+        L = xp.concat([W[:0, ...], *(step.matrix.data for step in reversed(self.backward))])
+        W, L = (xp.conj(values if self.batch_shape else values[:, None]).mT for values in (W, L))
+        return BatchedInversion(self.backend, self.layout, W, L).panels(self.levels)
 
     def for_columns(self, columns: HostArray) -> ApproximateInverse:
         if not self.batch_shape:
@@ -67,7 +91,7 @@ def levelled_factor(
     A: Operator,
     kernels: Kernels,
     layout: FrontLayout,
-    level_starts: list[int],
+    levels: list[list[Batch]],
     scales: Array,
     L: list[Entries],
     W: list[Entries],
@@ -76,6 +100,7 @@ def levelled_factor(
     xp = kernels.xp
     backend = kernels.backend
     n = A.rows
+    level_starts = [*(int(layout.pivot_starts[level[0].fronts.start]) for level in levels), n]
 
     def with_adjoint(entries: Entries) -> tuple[Csr, Csr]:
         rows, columns, values = entries
@@ -111,7 +136,7 @@ def levelled_factor(
     P, P_adjoint = with_adjoint(Entries(unknowns, order, xp.take(scales, order, axis=0)))
     products = [on_device(matrix) for matrix in (P, *with_adjoint(joined(xp, W)), P_adjoint)]
     lower, upper = with_adjoint(joined(xp, L))
-    return LevelledFactor(A, products, steps(lower), steps(upper)[::-1])
+    return LevelledFactor(A, layout, levels, products, steps(lower), steps(upper)[::-1])
 
 
 def joined(xp: Any, parts: list[Entries]) -> Entries:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpucg.backends.storage import FLOAT32, Block, HostArray, real_dtype
+from gpucg.backends.storage import FLOAT32, Block, HostArray, epsilon, real_dtype
 from gpucg.kernels import columns
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -41,9 +41,25 @@ class Probes:
         largest, _, least_nonzero = kernels.backend.size_range(xp.abs(zeros.array))
         return bool((least_nonzero < _FADED * largest).any())
 
-    def _scaled(self, block: Block) -> Block:
+    def least_eigenvalue(self, factor: ApproximateInverse) -> HostArray:
+        """A bound from above by inverse iteration, which is close if the eigenvalue is tiny."""
         kernels = self.kernels
-        weights = kernels.backend.cast(kernels.xp.sqrt(self.A.inverse_diagonal()), real_dtype(block.dtype))
+        x = columns.random_block(kernels, self.A.rows, self.A.matrix_count, self.A.dtype)
+        for _ in range(2):
+            b = x
+            x = kernels.zeros_like(b)
+            factor.multiply(kernels, self._scaled(b, inversely=True), x)
+            x = self._scaled(x, inversely=True)
+            value = columns.read(kernels, kernels.dots(x, b)) / columns.read(kernels, kernels.dots(x, x))
+            if (value > epsilon(self.A.dtype) ** 0.5).all():  # A tiny one would have stood out already.
+                break
+        return np.asarray(value)
+
+    def _scaled(self, block: Block, inversely: bool = False) -> Block:
+        """The block divided by the roots of A's diagonal, or multiplied by them."""
+        kernels = self.kernels
+        roots = kernels.xp.sqrt(self.A.inverse_diagonal())
+        weights = kernels.backend.cast(1 / roots if inversely else roots, real_dtype(block.dtype))
         out = kernels.zeros_like(block)
         kernels.scale_rows(out, weights, block)
         return out

@@ -110,6 +110,14 @@ def norms_from(
     return np.where(np.isfinite(peak), np.ldexp(np.sqrt(squares), exponent), np.inf)
 
 
+def sums_of_logs(kernels: Kernels, array: Array) -> HostArray:
+    """For each column of positive numbers, in the widest precision."""
+    backend = kernels.backend
+    logs = kernels.xp.log(backend.cast(backend.asarray(array), backend.sum_dtype))
+    blocks = (kernels.view(each, backend.sum_dtype) for each in (logs, kernels.xp.ones_like(logs)))
+    return read(kernels, kernels.dots(*blocks))
+
+
 def join(backend: Backend, pieces: list[Array]) -> Array:
     return pieces[0] if len(pieces) == 1 else backend.xp.concat(pieces, axis=1)
 

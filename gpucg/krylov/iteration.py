@@ -60,6 +60,11 @@ class Iteration:
         return int(self._table[Row.STEPS].max())
 
     @property
+    def table(self) -> HostArray:
+        """The scalars of all the columns, as they were last read."""
+        return self._final
+
+    @property
     def width(self) -> int:
         """The columns that a step now works on."""
         return len(self._live)

@@ -51,14 +51,14 @@ class SetupOptions:
 
 @dataclass(frozen=True)
 class SolveOptions:
-    rtol: float | None
-    atol: float
-    maxiter: int | None
-    method: str
-    callback: Callable[[Any], Any] | None
-    history: bool
-    progress: bool
-    on_failure: str
+    rtol: float | None = None
+    atol: float = 0.0
+    maxiter: int | None = None
+    method: str = "cg"
+    callback: Callable[[Any], Any] | None = None
+    history: bool = False
+    progress: bool = False
+    on_failure: str = "warn"
 
     def validated(self, distributed: bool) -> "SolveOptions":
         if check_choice("method", self.method, METHODS) == "block" and distributed:

@@ -27,11 +27,14 @@ from gpucg.preconditioners.candidates import NAMED
 class SetupCache:
     """The user's A, set up on first need. An operator has a set-up for each dtype and device of b."""
 
-    def __init__(self, A: Any, options: SetupOptions, comm: Any, keep: bool = False) -> None:
-        """With `keep`, it serves a Solver."""
+    def __init__(
+        self, A: Any, options: SetupOptions, comm: Any, keep: bool = False, needs_zeros: bool = False
+    ) -> None:
+        """With `keep`, it serves a Solver. `needs_zeros` is as in `Expected`."""
         self.comm = communicator_for(comm)
         self.options = options
         self.keep = keep
+        self.needs_zeros = needs_zeros
         self.made: dict[object, Setup] = {}
         self.recycler: Recycler | None = None
         with self.comm.collective_errors():
@@ -79,9 +82,8 @@ class SetupCache:
             key = None
         if self.comm.any(key not in self.made):
             A = A if self._has_device else origin.asarray(A)
-            self.made[key] = Setup(
-                A, self.options, self.comm, origin, Expected(*like, columns, self.keep), earlier
-            )
+            expected = Expected(*like, columns, self.keep, self.needs_zeros)
+            self.made[key] = Setup(A, self.options, self.comm, origin, expected, earlier)
         return self.made[key]
 
     def compiling(self, setup: Setup, columns: int, dtype: DType) -> Compiling:

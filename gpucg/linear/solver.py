@@ -9,12 +9,14 @@ import numpy as np
 
 from gpucg import clock
 from gpucg.autodiff.base import Call, Solve, is_function
-from gpucg.autodiff.choice import not_compiled, rule_for, rule_for_closure
+from gpucg.autodiff.choice import JAX, framework_of, not_compiled, solve_rule
 from gpucg.backends.choice import TracedError, callers_stream, without_autocast
 from gpucg.display import announcing, progress_bar
 from gpucg.kernels.select import retrying_portably
 from gpucg.linear.auto.constants import SOLVES_OF_REHEARSAL
 from gpucg.linear.chunks import run
+from gpucg.linear.determinants import on_callers_terms
+from gpucg.linear.linear_operators import linear_operator, precondition
 from gpucg.linear.options import SetupOptions, SolveOptions
 from gpucg.linear.prepare import prepare
 from gpucg.linear.report.assembly import report
@@ -22,10 +24,10 @@ from gpucg.linear.report.monitor import monitor_for
 from gpucg.linear.report.outcome import Outcome
 from gpucg.linear.result import SolveResult, SolveState
 from gpucg.linear.setup_cache import SetupCache
+from gpucg.linear.statistics import exact
 from gpucg.linear.system.problem import Problem
 from gpucg.linear.system.setup import Setup
-from gpucg.operators.placement import is_action
-from gpucg.operators.stored import held_rows_advice
+from gpucg.operators.placement import densified, is_action
 from gpucg.status import Status, report_failure
 
 
@@ -56,9 +58,7 @@ def _solve(
 
 def _for_derivative(problem: Problem) -> Problem:
     setup = problem.setup
-    if setup.held_rows:
-        rows = np.flatnonzero(setup.backend.to_numpy(setup.held_rows.is_held))
-        raise ValueError(f"A is not symmetric, so x has no derivatives. {held_rows_advice(rows.tolist())}")
+    setup.require_symmetric("x has no derivatives")
     if not setup.nullspace:
         return problem
     # x has no part in the nullspace, so that part of a cotangent has no effect.
@@ -79,15 +79,16 @@ def _differentiably(
     call: Call, options: SolveOptions, set_up: Callable[[Any, Any, Any, bool], SetupCache]
 ) -> SolveResult:
     """`set_up` takes A, M, the nullspace, and whether to copy A because derivatives will need it later."""
-    rule = rule_for(call.A, call.b, call.x0, call.M, call.nullspace)
-    if not rule:
+    call = call._replace(b=densified("b", call.b))
+    framework = framework_of(call.A, call.b, call.x0, call.M, call.nullspace)
+    if not framework:
         try:
             with without_autocast():
                 return _solve(set_up(call.A, call.M, call.nullspace, False), call.b, call.x0, options)
         except TracedError:  # Only calling a function shows what it closes over.
             if not (is_function(call.A) or is_function(call.M)):
                 raise
-        rule = rule_for_closure()
+        framework = JAX
     plain = replace(
         options, rtol=options.rtol or None, atol=0.0, callback=None, history=False, progress=False
     )
@@ -103,7 +104,7 @@ def _differentiably(
         return run
 
     with without_autocast():
-        return rule(call, solver, SolveResult)  # type: ignore[no-any-return]
+        return solve_rule(framework)(call, solver, SolveResult)  # type: ignore[no-any-return]
 
 
 class Solver:
@@ -229,6 +230,90 @@ class Solver:
         call = Call(setups.A, b, x0, None, None, lambda: self._setups is not setups)
         return _differentiably(call, options, set_up)
 
+    @not_compiled
+    def logdet(self) -> Any:
+        """log det A, for each matrix of a stack. `gpucg.logdet` has the details, and derivatives.
+
+        This method, `inverse_diagonal` and `sample` share one Cholesky factor in A's full precision. Unless M
+        is that, it is made when first needed, and ``M="auto"`` then takes it after the next `update`.
+
+        Examples
+        --------
+        >>> import gpucg, numpy as np
+        >>> float(np.exp(gpucg.Solver(gpucg.gallery.poisson(9)).logdet()).round(10))
+        10.0
+        """
+        setups = self._setups
+        return on_callers_terms(lambda: exact.logdet(setups), setups.A)
+
+    @not_compiled
+    def inverse_diagonal(self) -> Any:
+        """The diagonal of A⁻¹, of shape (..., n): the marginal variances, if A is a precision matrix.
+
+        It comes from selected inversion (Takahashi, Fagan and Chen 1973), which costs about two factors.
+
+        Examples
+        --------
+        >>> import gpucg
+        >>> gpucg.Solver(gpucg.gallery.poisson(3)).inverse_diagonal().round(10)
+        array([0.75, 1.  , 0.75])
+        """
+        setups = self._setups
+        return on_callers_terms(lambda: exact.inverse_diagonal(setups), setups.A)
+
+    @not_compiled
+    def sample(self, z: Any) -> Any:
+        """R z, where R Rᴴ = A⁻¹. If z is standard normal, each column is normal with the precision A.
+
+        Parameters
+        ----------
+        z : array
+            Shaped as b is. R stays the same until the next `update`, but depends on the factor's ordering.
+
+        Examples
+        --------
+        >>> import gpucg, numpy as np
+        >>> R = gpucg.Solver(gpucg.gallery.poisson(2)).sample(np.eye(2))
+        >>> (3 * R @ R.T).round(10)
+        array([[2., 1.],
+               [1., 2.]])
+        """
+        setups = self._setups
+        return on_callers_terms(lambda: exact.sample(setups, z), z)
+
+    @property
+    def inverse(self) -> Any:
+        """A⁻¹ as a LinearOperator, each product of which is a solve with the default options.
+
+        It is cupyx's if A is on a GPU, and otherwise SciPy's. A stack of m matrices acts as one
+        block-diagonal matrix of m n rows. The operator keeps the present A, so ask again after `update`.
+
+        Examples
+        --------
+        >>> import gpucg, scipy.sparse.linalg
+        >>> A = gpucg.gallery.poisson((30, 30))
+        >>> scipy.sparse.linalg.eigsh(A, 1, sigma=0, OPinv=gpucg.Solver(A).inverse)[0].round(5)
+        array([0.02052])
+        """
+        setups = self._setups
+        return linear_operator(setups, "inverse", lambda b: _solve(setups, b, None, SolveOptions()).x)
+
+    @property
+    def preconditioner(self) -> Any:
+        """M as a LinearOperator, of the same kind as `inverse`. It is linear, and no solve changes it.
+
+        With ``M="auto"`` it is the one that was built ahead. One in single precision is built again in A's.
+
+        Examples
+        --------
+        >>> import gpucg, numpy as np, scipy.sparse.linalg
+        >>> A = gpucg.gallery.poisson((30, 30))
+        >>> M = gpucg.Solver(A, M="amg").preconditioner
+        >>> scipy.sparse.linalg.minres(A, np.ones(900), M=M, maxiter=20)[1]
+        0
+        """
+        return linear_operator(self._setups, "preconditioner", functools.partial(precondition, self._setups))
+
 
 @not_compiled
 def solve(
@@ -261,8 +346,8 @@ def solve(
     ----------
     A : array, sparse matrix, SparseStack, list of sparse matrices, LinearOperator or function
         A matrix (n, n), a stack (..., n, n), or ``V -> A V`` on blocks (n, k) of any k.
-    b : array or list
-        (n,), (n, k) or (..., n, k), broadcast against a stack as in ``numpy.linalg.solve``.
+    b : array, sparse matrix or list
+        (n,), (n, k) or (..., n, k), broadcast against a stack as in ``numpy.linalg.solve``. x is dense.
     x0 : array, optional
         A first guess; zero by default.
     M : str, preconditioner, None, or anything that A may be

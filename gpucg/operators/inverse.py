@@ -1,6 +1,7 @@
 """A preconditioner as CG applies it, and what it promises."""
 
 from gpucg.backends.storage import Array, Block, DType, HostArray
+from gpucg.comm.base import Communicator
 from gpucg.kernels.costs import step_rent
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
@@ -34,6 +35,18 @@ class ApproximateInverse(Operator):
     def summary(self) -> list[str]:
         """Lines that tell a user what it is made of."""
         return []
+
+
+class RootedInverse(ApproximateInverse):
+    """Its square root and its determinant are known too."""
+
+    def divide_by_root(self, kernels: Kernels, z: Block) -> Block:
+        """M^(−1/2) z, as a new block."""
+        raise NotImplementedError
+
+    def logdet(self, kernels: Kernels, comm: Communicator) -> tuple[HostArray, float]:
+        """That of each matrix, and how many roundings in applying M it may miss."""
+        raise NotImplementedError
 
 
 class ExplicitInverse(ApproximateInverse):

@@ -18,7 +18,7 @@ from gpucg.backends.cupy import open_device
 from gpucg.backends.host import HOST
 from gpucg.backends.stack import SparseStack
 from gpucg.backends.storage import FLOAT32, DType, HostArray
-from gpucg.backends.transfer import is_sparse_of
+from gpucg.backends.transfer import is_instance, is_sparse_of
 from gpucg.comm.base import Communicator
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.select import kernel_mode
@@ -85,6 +85,28 @@ def as_dense(name: str, value: Any, function: str = "solve") -> Any:
     if isinstance(value, SparseStack) or (backend_of(value) or HOST).is_sparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array, for instance with .toarray().")
     return value
+
+
+def densified(name: str, value: Any) -> Any:
+    """A sparse matrix as a dense array of its library, which derivatives pass through. All else stays."""
+    if type(value) is np.ndarray:
+        return value
+    if is_instance(value, "jax.experimental.sparse", "JAXSparse"):
+        return value.todense()
+    home = backend_of(value) if hasattr(value, "toarray") or hasattr(value, "to_dense") else None
+    if not (home and home.is_sparse(value)):
+        return value
+    if hasattr(value, "to_dense"):
+        return value.to_dense()
+    if home is HOST:  # SciPy's conversion trusts the indices.
+        try:
+            value = value.copy()
+            if hasattr(value, "check_format"):
+                value.check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{name} is a malformed sparse matrix: {error}.") from error
+    with home.activate():
+        return value.toarray()
 
 
 def is_action(value: Any) -> bool:

@@ -21,7 +21,7 @@ from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners import costs
 from gpucg.preconditioners.base import Preconditioner, SetupContext
-from gpucg.preconditioners.factorising import sound_factor, sparse_entries
+from gpucg.preconditioners.factorising import NoRoomError, sound_factor, sparse_entries
 from gpucg.preconditioners.jacobi import Jacobi
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Cholesky(Preconditioner):
             return Jacobi().build(A, context)
         entries = A.entries // A.matrix_count
         if entries > np.iinfo(INDEX).max:
-            raise MemoryError(f"M is 'cholesky', but A has {entries:,} entries; the limit is 2**31 - 1.")
+            raise NoRoomError(f"A has {entries:,} entries, and the limit is 2**31 - 1")
         factor = sound_factor(self._form(A, context), A, context)
         if not factor.is_complete:  # The fronts take any number of null pivots in their stride.
             del factor
@@ -88,6 +88,12 @@ class Cholesky(Preconditioner):
         if factor.is_exact and A.matrix and context.solves == 1:
             A.matrix.transient = True  # A few products do not repay packing it.
         return factor
+
+    def settled(self, A: Operator, context: SetupContext) -> "Cholesky":
+        """The same choice of a form, as the ladder's rungs name it."""
+        if isinstance(self._form(A, context), Analysis):
+            return CholeskyByFronts(self.ordering)
+        return CholeskyByLapack(self.ordering)
 
     def _form(self, A: Operator, context: SetupContext) -> Form:
         """The quickest, with the price of compiling. The first choice for a pattern stands."""

@@ -16,14 +16,20 @@ _LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly al
 _SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
 
 
+class NoRoomError(MemoryError):
+    """Its argument says what does not fit."""
+
+    def __str__(self) -> str:
+        return f"M is 'cholesky', but {self.args[0]}; use M='auto' or M='amg'."
+
+
 def sound_factor(form: Form, A: Operator, context: SetupContext) -> Factor:
     """In the precision and with the shift that its pivots call for, and with what it promises."""
     precisions = _fitting_precisions(form, A, context)
     if not precisions:
-        raise MemoryError(
-            f"M is 'cholesky', but the factor of A has {int(form.size.entries):,} entries and needs "
-            f"{form.memory(A.dtype) / 2**20:,.0f} MiB, more than is free on {A.backend.place}; "
-            "use M='auto' or M='amg'."
+        raise NoRoomError(
+            f"the factor of A has {int(form.size.entries):,} entries and needs "
+            f"{form.memory(A.dtype) / 2**20:,.0f} MiB, more than is free on {A.backend.place}"
         )
     kernels = context.kernels if context.kernels.fuses_fronts else context.kernels_for(context.sparse.backend)
     backend = kernels.backend
@@ -40,7 +46,7 @@ def sound_factor(form: Form, A: Operator, context: SetupContext) -> Factor:
     is_rounded = epsilon(dtype) > epsilon(A.dtype)
     is_exact = not (is_rounded or A.comm.distributed)
     is_singular = backend.any_in_columns(epsilon(A.dtype) ** 0.5 > pivots.T)
-    shift = 0.0
+    shifts = np.zeros(A.matrix_count)
     if is_exact and np.count_nonzero(is_singular):  # Otherwise it is for CG to judge A.
         shifts = is_singular * _shifts_needed(factor, pivots, probes, backend)
         if shifts.any():
@@ -49,8 +55,11 @@ def sound_factor(form: Form, A: Operator, context: SetupContext) -> Factor:
         factor.indefinite_rows = _indefinite_rows(pivots, factor.order, A, context, backend)
         if factor.indefinite_rows is not None:
             shifts[factor.indefinite_rows >= 0] = 0
-        shift = shifts.max()
+    shift = shifts.max()
 
+    factor.shifts = shifts
+    factor.pivots = pivots
+    factor.scales = matrices.scales
     factor.is_rounded = is_rounded
     factor.is_singular = bool(np.count_nonzero(is_singular)) and not A.comm.distributed
     factor.is_exact = is_exact and not shift

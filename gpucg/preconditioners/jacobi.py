@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpucg.backends.base import Backend
-from gpucg.backends.storage import FLOAT32, Array, Block, DType, HostArray
+from gpucg.backends.storage import FLOAT32, Array, Block, DType, HostArray, real_dtype
+from gpucg.comm.base import Communicator
+from gpucg.kernels.columns import sums_of_logs
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Casts, Operator
-from gpucg.operators.inverse import ApproximateInverse
+from gpucg.operators.inverse import ApproximateInverse, RootedInverse
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 
 
-class Scaling(ApproximateInverse):
+class Scaling(RootedInverse):
     """Multiplication by real weights of shape (n, 1), or (n, k) for a stack."""
 
     replayable = True
@@ -22,6 +26,15 @@ class Scaling(ApproximateInverse):
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
         kernels.scale_rows(out, self.weights(v.dtype), v)
+
+    def divide_by_root(self, kernels: Kernels, z: Block) -> Block:
+        out = kernels.zeros_like(z)
+        roots = 1 / kernels.xp.sqrt(self.weights.array)
+        kernels.scale_rows(out, self.backend.cast(roots, real_dtype(z.dtype)), z)
+        return out
+
+    def logdet(self, kernels: Kernels, comm: Communicator) -> tuple[HostArray, float]:
+        return np.sum(comm.allgather(sums_of_logs(kernels, self.weights.array)), axis=0), 0.0
 
     def row_weights(self, dtype: DType) -> Array | None:
         return self.weights(dtype)

@@ -11,7 +11,14 @@ import gpucg
 from gpucg import Status
 from gpucg.comm.mpi import MpiCommunicator
 from tests.comm.ranks import COMM, LAST, RANK, SIZE, rows, solve
-from tests.support.problems import definite, noise, relative_residual, tridiagonal, with_inclusions
+from tests.support.problems import (
+    definite,
+    gaussian_kernel,
+    noise,
+    relative_residual,
+    tridiagonal,
+    with_inclusions,
+)
 
 
 @pytest.fixture
@@ -126,7 +133,6 @@ def test_nullspace_and_function_operator():
         ({"x0": np.ones(99)}, ValueError),
         ({"rtol": -1}, ValueError),
         ({"M": "ilu"}, ValueError),
-        ({"M": "nystrom"}, ValueError),
         ({"method": "block"}, ValueError),
         ({"device": "cuda:99"}, RuntimeError),
         ({"callback": lambda state: 1 / 0}, ZeroDivisionError),
@@ -247,3 +253,40 @@ def test_ranks_buy_their_kernels_at_different_steps(monkeypatch, method):
     x, result = solve(A, b, M="jacobi", method=method)
     assert result.backend == ("cpu/portable" if RANK == 1 else "cpu/tuned")
     assert relative_residual(A, b[:, [0, 5, 6]], x[:, [0, 5, 6]]) <= 1e-8
+
+
+@pytest.mark.parametrize("split", ["uneven", "empty"])
+@pytest.mark.parametrize("seed", [0, 2])  # The first has so low a rank that its sketch needs QR.
+def test_nystrom_serves_a_solve_and_a_determinant(split, seed):
+    A = gaussian_kernel(150, seed) + 10.0 ** (seed - 5) * np.eye(150)
+    b = noise((150, 16))
+    x, result = solve(A, b, split, M="nystrom", rtol=1e-6)
+    assert (result.converged, result.preconditioner) == (True, "nystrom")
+    assert result.iterations.max() <= 2 + gpucg.solve(A, b, M="nystrom", rtol=1e-6).iterations.max()
+    assert relative_residual(A, b, x) <= 1e-6
+
+    def product(V):
+        return rows(A, split) @ np.concatenate(COMM.allgather(V))
+
+    for given in rows(A, split), product:
+        value, error = gpucg.estimate_logdet(given, rows(b, split), comm=COMM)
+        assert COMM.allgather((value, error)) == [(value, error)] * SIZE
+        assert abs(value - gpucg.logdet(A)) < 4 * error < 4
+
+
+@pytest.mark.parametrize("split", ["uneven", "empty"])
+@pytest.mark.parametrize("M", ["auto", None])
+def test_an_estimate_of_the_determinant_matches_the_serial_one(split, M):
+    A, z = 1e80 * gpucg.gallery.diffusion((14, 15)), noise((210, 9))
+    found = gpucg.estimate_logdet(rows(A, split), rows(z, split), M, rtol=1e-7, comm=COMM)
+    assert_allclose(found, gpucg.estimate_logdet(A, z, M, rtol=1e-7))
+    with pytest.warns(gpucg.ConvergenceWarning):
+        gpucg.estimate_logdet(rows(A, split), rows(z, split), M, maxiter=1, comm=COMM)
+
+
+def test_what_needs_the_whole_matrix_is_refused():
+    solver = gpucg.Solver(rows(gpucg.gallery.poisson(20)), comm=COMM)
+    with pytest.raises(ValueError, match=r"comm does not allow; use gpucg\.estimate_logdet"):
+        solver.logdet()
+    with pytest.raises(ValueError, match="does not work with comm"):
+        _ = solver.inverse

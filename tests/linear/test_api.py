@@ -261,7 +261,7 @@ def test_mixed_precision_gives_way_when_single_cannot_hold_the_matrix(place):
         ({"b": np.ones((2, 3))}, ValueError, r"b has shape \(2, 3\).*b\.T"),
         ({"b": 1.0}, ValueError, "b is a scalar"),
         ({"b": None}, TypeError, "b is NoneType"),
-        ({"b": scipy.sparse.eye_array(3)}, TypeError, "b is a sparse"),
+        ({"x0": scipy.sparse.eye_array(3)}, TypeError, "x0 is a sparse"),
         ({"x0": np.ones(2)}, ValueError, "x0 has shape"),
         ({"M": "ilu"}, ValueError, "M is 'ilu'.*'jacobi'"),
         ({"M": np.eye(2)}, ValueError, "M has 2 rows"),

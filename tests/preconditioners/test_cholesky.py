@@ -343,13 +343,13 @@ def test_ctrl_c_ends_a_factorisation():
     process = run_python(
         "import signal, gpucg, numpy as np\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job ignores it.
-        "from gpucg.factor import tuned\n"
-        "call, calls = tuned.call, []\n"
+        "from gpucg.factor import walking\n"
+        "call, calls = walking.call, []\n"
         "def announcing(*arguments):\n"
         "    call(*arguments)\n"
         "    calls.append(print('called', flush=True))\n"
-        "tuned.call = announcing\n"
-        "tuned._WORK_PER_CALL = 1e8\n"
+        "walking.call = announcing\n"
+        "walking._WORK_PER_CALL = 1e8\n"
         "gpucg.solve(gpucg.gallery.poisson((60, 60, 60)), np.ones(60**3), M='cholesky')"
     )
     process.stdout.readline()

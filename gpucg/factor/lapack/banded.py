@@ -1,160 +1,41 @@
-"""Dense and banded matrices, by LAPACK's potrf and pbtrf.
+"""Banded matrices, by LAPACK's pbtrf."""
 
-Both store the lower triangle by columns, so each column of L is a row of a NumPy array.
-"""
-
-import functools
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from gpucg.backends.storage import Block, DType, HostArray, epsilon, real_dtype
+from gpucg.backends.host import HOST
+from gpucg.backends.storage import Block, DType, HostArray
 from gpucg.factor.base import Matrices, lift_for
 from gpucg.factor.graph import INDEX
-from gpucg.factor.lapack.base import THREADED_FLOPS, Attempt, LapackFactor, LapackPlan, threads_for
+from gpucg.factor.inversion import inverse_columns, read_inverse, require_room
+from gpucg.factor.lapack.base import LapackFactor
+from gpucg.factor.lapack.columns import (
+    NARROW,
+    PER_ENTRY,
+    PER_FLOP,
+    SWEEPS_PER_ENTRY,
+    ColumnsPlan,
+    scipy_routine,
+)
 from gpucg.factor.size import Size, Timing
 from gpucg.forking import cached_property
 from gpucg.kernels.cpu.layout import Band
-from gpucg.kernels.cpu.runtime.blas import check_room_for_buffers, run_limited
 from gpucg.kernels.protocol import Kernels
 
-# These count the rows that one column of the factor reaches.
-_NARROW = 32  # Up to here, fill has too few paths to decay along, and the band is not lifted.
-_BLOCKED_FROM = 65  # pbtrf takes narrower bands column by column, so those above _NARROW are widened.
+_BLOCKED_FROM = 65  # pbtrf takes narrower bands column by column, so those above NARROW are widened.
 _BLOCK_COLUMNS = 4  # From so many on, a substitution goes through a wide band by blocks.
+_MOST_INVERTED_BLOCKS = 500  # Python would lose more time on a longer band than compiling the fronts costs.
 
 # These are seconds, on one core of an AMD EPYC.
 _PER_ROW = 2.5e-8
 _PER_ENTRY_OF_A = 1e-8
-_PER_ENTRY = 3e-9  # Of the factor.
-_PER_FLOP = 3e-11
 _PER_NARROW_FLOP = 2.5e-10
 _SWEEPS_PER_ROW = 1.7e-8
-_SWEEPS_PER_ENTRY = 5e-10
 _BLOCK_SHARE = 0.4  # A further column costs this share of the first, if they are taken by blocks.
 
 
-@functools.cache
-def _routine(name: str, dtype: DType) -> Any:
-    return (get_blas_funcs if name.startswith("tr") else get_lapack_funcs)(name, dtype=dtype)
-
-
-class _ColumnsPlan(LapackPlan):
-    reach: int  # The most rows below the diagonal in a column.
-    routine: str
-
-    def _lifted(self, matrices: Matrices, dtype: DType, scales: HostArray, seed: float) -> HostArray:
-        """The storage of all the matrices, with these scales on both sides and the seed in all entries."""
-        raise NotImplementedError
-
-    def _diagonals(self, storage: HostArray) -> HostArray:
-        """A view."""
-        raise NotImplementedError
-
-    def _triangles(self, storage: HostArray) -> Any:
-        raise NotImplementedError
-
-    def _attempt(self, matrices: Matrices, dtype: DType, raised: HostArray | None) -> Attempt:
-        n = len(matrices.scales)
-        is_wide = self.reach > _NARROW
-        lift, seed, negligible = lift_for(dtype) if is_wide else (1.0, 0.0, 0.0)
-        storage = self._lifted(matrices, dtype, matrices.scales * lift if is_wide else matrices.scales, seed)
-        diagonals = self._diagonals(storage)
-        if raised is not None:
-            diagonals[:, :n] += raised * lift**2
-
-        stops = self._factorise_each(storage)
-
-        roots = diagonals[:, :n].real / lift
-        pivots = np.square(roots)
-        for matrix, stop in stops.items():  # LAPACK leaves that pivot on the diagonal.
-            pivots[matrix, stop] = np.minimum(roots[matrix, stop] / lift, 0)
-        if is_wide:
-            _lower(storage.view(real_dtype(dtype)), lift, negligible)
-        return Attempt(self._triangles(storage), pivots)
-
-    def _factorise_each(self, storage: HostArray) -> dict[int, int]:
-        """In place. It gives the pivot at which each matrix has stopped, if one has."""
-        routine = _routine(self.routine, storage.dtype)
-        options = {"overwrite_ab": True} if self.routine == "pbtrf" else {"overwrite_a": True, "clean": False}
-        threads = threads_for(self.reach**3 / 3)
-        check_room_for_buffers(threads)
-        codes = run_limited(
-            lambda: [routine(matrix.T, lower=True, **options)[1] for matrix in storage], threads
-        )
-        return {matrix: code - 1 for matrix, code in enumerate(codes) if code}
-
-
-def _lower(parts: HostArray, lift: float, negligible: float) -> None:
-    """Undo the lift. Adding a number and taking it off again rounds away what the seed has left."""
-    offset = 4 * negligible * lift / epsilon(parts.dtype)
-    parts += offset
-    parts -= offset
-    parts *= 1 / lift
-
-
-class DensePlan(_ColumnsPlan):
-    name = "dense, by LAPACK"
-    routine = "potrf"
-
-    def __init__(self, n: int, timing: Timing) -> None:
-        super().__init__(timing)
-        self.n = n
-        self.reach = n - 1
-        self.size = Size(n**3 / 3, 0.0, n * n, 1)
-
-    def memory(self, dtype: DType) -> int:
-        return self.timing.matrices * self.n**2 * dtype.itemsize
-
-    def _lifted(self, matrices: Matrices, dtype: DType, scales: HostArray, seed: float) -> HostArray:
-        entries = matrices.values.T
-        if matrices.indptr is not None:
-            entries = np.zeros((len(entries), self.n**2), entries.dtype)
-            row_starts = np.arange(0, self.n**2, self.n).repeat(np.diff(matrices.indptr))
-            entries[:, row_starts + matrices.pattern(np)[1]] = matrices.values.T
-        entries = entries.reshape(-1, self.n, self.n)
-        storage: HostArray = np.multiply(entries, scales.T[:, :, None], out=np.empty(entries.shape, dtype))
-        storage *= scales.T[:, None, :]
-        if seed:
-            storage += seed
-        # LAPACK reads the rows as columns.
-        return np.conjugate(storage, out=storage) if dtype.kind == "c" else storage
-
-    def _diagonals(self, storage: HostArray) -> HostArray:
-        return storage.reshape(len(storage), -1)[:, :: self.n + 1]
-
-    def _triangles(self, storage: HostArray) -> "_Dense":
-        return _Dense(storage)
-
-    def _seconds_of_entries(self) -> float:
-        return _PER_ENTRY * self.size.entries
-
-    def _seconds_of_flops(self) -> float:
-        return self.size.flops * (self.timing.costs.flop if self.size.flops > THREADED_FLOPS else _PER_FLOP)
-
-    def _seconds_of_sweeps(self, columns: float) -> float:
-        return (
-            self.size.entries * (_SWEEPS_PER_ENTRY + 2 * _PER_FLOP * columns) + _PER_ENTRY * self.n * columns
-        )
-
-
-class _Dense:
-    def __init__(self, storage: HostArray) -> None:
-        self.storage = storage
-
-    def solve(self, matrix: int, y: HostArray) -> HostArray:
-        L = self.storage[matrix].T
-        if y.shape[1] <= len(y):
-            x: HostArray = _routine("potrs", y.dtype)(L, y, lower=True, overwrite_b=True)[0]
-            return x
-        # BLAS is slow on many short columns. So it sees the adjoint of y, and solves z Lᴴ = y and x L = z.
-        trsm = _routine("trsm", y.dtype)
-        z = trsm(1.0, L, y.conj().T, side=1, lower=True, trans_a=2, overwrite_b=True)
-        return np.asarray(trsm(1.0, L, z, side=1, lower=True, overwrite_b=True).T.conj())
-
-
-class BandPlan(_ColumnsPlan):
+class BandPlan(ColumnsPlan):
     routine = "pbtrf"
 
     def __init__(
@@ -165,9 +46,9 @@ class BandPlan(_ColumnsPlan):
         self.order = order
         self._entries = rows, columns
         reach = int((rows - columns).max(initial=0))
-        self.reach = reach if reach <= _NARROW else max(reach, _BLOCKED_FROM)
+        self.reach = reach if reach <= NARROW else max(reach, _BLOCKED_FROM)
         # A wide band is a whole number of square blocks, which a diagonal matrix pads.
-        self.padded_rows = n if reach <= _NARROW else -(-n // self.reach) * self.reach
+        self.padded_rows = n if reach <= NARROW else -(-n // self.reach) * self.reach
         self.size = Size(n * float(self.reach) ** 2, 0.0, n * (self.reach + 1), 1)
         self.name = f"a band of half-width {reach}, by LAPACK"
 
@@ -200,31 +81,68 @@ class BandPlan(_ColumnsPlan):
         return _Band(storage)
 
     def _factor(self, *arguments: Any) -> LapackFactor:
-        return _NarrowBandFactor(*arguments) if self.reach <= _NARROW else LapackFactor(*arguments)
+        return _NarrowBandFactor(*arguments) if self.reach <= NARROW else _BandFactor(*arguments)
 
     def _seconds_of_entries(self) -> float:
         return (
             _PER_ROW * self.padded_rows
-            + _PER_ENTRY * self.size.entries
+            + PER_ENTRY * self.size.entries
             + _PER_ENTRY_OF_A * len(self._entries[0])
         )
 
     def _seconds_of_flops(self) -> float:
-        return self.size.flops * (_PER_NARROW_FLOP if self.reach <= _NARROW else _PER_FLOP)
+        return self.size.flops * (_PER_NARROW_FLOP if self.reach <= NARROW else PER_FLOP)
 
     def _seconds_of_sweeps(self, columns: float) -> float:
-        if self.reach > _NARROW and columns >= _BLOCK_COLUMNS:
+        if self.reach > NARROW and columns >= _BLOCK_COLUMNS:
             columns = 1 + _BLOCK_SHARE * columns
-        return columns * (_SWEEPS_PER_ROW * self.padded_rows + _SWEEPS_PER_ENTRY * self.size.entries)
+        return columns * (_SWEEPS_PER_ROW * self.padded_rows + SWEEPS_PER_ENTRY * self.size.entries)
 
 
 def least_band_seconds(n: int, entries: int, timing: Timing) -> float:
     """Those of a band that A's entries fill."""
-    factorising = _PER_ROW * n + (_PER_ENTRY_OF_A + _PER_ENTRY / 2) * entries
+    factorising = _PER_ROW * n + (_PER_ENTRY_OF_A + PER_ENTRY / 2) * entries
     return timing.matrices * factorising + timing.solves * timing.columns * _SWEEPS_PER_ROW * n
 
 
-class _NarrowBandFactor(LapackFactor):
+class _BandFactor(LapackFactor):
+    """For its inverse, a band is a chain of fronts, each with one block of pivots and one of further rows."""
+
+    triangles: "_Band"
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._width = max(self.triangles.storage.shape[2] - 1, NARROW)
+        self.can_invert = self.rows <= _MOST_INVERTED_BLOCKS * self._width
+
+    def inverse_at(self, kernels: Kernels, rows: HostArray, columns: HostArray) -> HostArray:
+        width = self._width
+
+        def locate(later: HostArray, earlier: HostArray) -> HostArray:
+            return np.asarray(2 * width * earlier.astype(np.int64) + later - earlier // width * width)
+
+        return np.asarray(read_inverse(self, self._inverse_panels(), locate, rows, columns))
+
+    def _inverse_panels(self) -> HostArray:
+        band = self.triangles.storage
+        count, _, height = band.shape
+        width = self._width
+        require_room(HOST, 2 * count * self.rows * width * band.itemsize)
+        panels = np.empty((count, self.rows, 2 * width), band.dtype)
+        Z_JJ = np.empty((count, 0, 0), band.dtype)
+        for start in reversed(range(0, self.rows, width)):
+            pivots = min(width, self.rows - start)
+            rows = pivots + Z_JJ.shape[1]
+            columns = np.arange(pivots)[:, None]
+            L = np.zeros((count, 2 * width, pivots), band.dtype)
+            L[:, columns + np.arange(height), columns] = band[:, start : start + pivots]
+            W = np.linalg.inv(L[:, :pivots])
+            Z_JJ, Z_IJ = inverse_columns(np, W, L[:, pivots:rows] @ W, Z_JJ)
+            panels[:, start : start + pivots, :rows] = np.concat([Z_JJ, Z_IJ], axis=1).mT
+        return panels.reshape(count, -1)
+
+
+class _NarrowBandFactor(_BandFactor):
     """pbtrs takes one column at a time, and waits for each row of it. The tuned kernels take all at once."""
 
     def multiply(self, kernels: Kernels, v: Block, out: Block) -> None:
@@ -237,7 +155,7 @@ class _NarrowBandFactor(LapackFactor):
         return (
             0.0
             if self.batch_shape
-            else columns * (_SWEEPS_PER_ROW * self.rows + _SWEEPS_PER_ENTRY * self.entries)
+            else columns * (_SWEEPS_PER_ROW * self.rows + SWEEPS_PER_ENTRY * self.entries)
         )
 
     @cached_property
@@ -257,13 +175,18 @@ class _Band:
     def solve(self, matrix: int, y: HostArray) -> HostArray:
         band = self.storage[matrix]
         n, columns = y.shape
-        if band.shape[1] - 1 <= _NARROW or columns < _BLOCK_COLUMNS:
-            x: HostArray = _routine("pbtrs", y.dtype)(band[:n].T, y, lower=True, overwrite_b=True)[0]
+        if band.shape[1] - 1 <= NARROW or columns < _BLOCK_COLUMNS:
+            x: HostArray = scipy_routine("pbtrs", y.dtype)(band[:n].T, y, lower=True, overwrite_b=True)[0]
             return x
         padded = np.zeros((len(band), columns), y.dtype)
         padded[:n] = y.conj()
         _solve_by_blocks(band, padded)
         return padded[:n].conj()
+
+    def solve_backwards(self, matrix: int, y: HostArray) -> HostArray:
+        band = self.storage[matrix, : len(y)].T
+        x: HostArray = scipy_routine("tbtrs", y.dtype)(band, y, uplo="L", trans="C", overwrite_b=True)[0]
+        return x
 
 
 def _solve_by_blocks(band: HostArray, y: HostArray) -> None:
@@ -272,7 +195,7 @@ def _solve_by_blocks(band: HostArray, y: HostArray) -> None:
     BLAS sees the transpose of y, and y holds conjugates. So the systems are z Lᴴ = y and x L = z.
     """
     reach = band.shape[1] - 1
-    trsm, trmm = (_routine(name, y.dtype) for name in ("trsm", "trmm"))
+    trsm, trmm = (scipy_routine(name, y.dtype) for name in ("trsm", "trmm"))
     strips = band.reshape(-1, reach * (reach + 1))
     on_diagonal = strips[:, :-reach].reshape(-1, reach, reach).mT
     below = strips[:, reach:].reshape(-1, reach, reach).mT

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -35,6 +36,9 @@ class Triangles(Protocol):
 
     def solve(self, matrix: int, y: HostArray) -> HostArray:
         """It may overwrite y, which is a block in the factor's dtype."""
+
+    def solve_backwards(self, matrix: int, y: HostArray) -> HostArray:
+        """The same with Lᴴ alone."""
 
 
 class Attempt(NamedTuple):
@@ -137,6 +141,7 @@ class LapackPlan:
 
 class LapackFactor(Factor):
     replayable = False
+    can_invert = False
 
     def __init__(
         self, A: Operator, triangles: Triangles, rows: HostArray | None, scales: HostArray, dtype: DType
@@ -157,8 +162,15 @@ class LapackFactor(Factor):
         y = np.multiply(
             y, self._scales, order="F" if v.columns <= self.rows else "C"
         )  # As the routines want it.
-        flops = 0 if self.batch_shape else self.entries * v.columns
-        y = run_limited(functools.partial(self._solve_each, y), threads_for(flops))
+        self._substitute(kernels, "solve", y, out)
+
+    def multiply_by_root(self, kernels: Kernels, z: Block, out: Block) -> None:
+        self._substitute(kernels, "solve_backwards", np.array(z.array, order="F"), out)
+
+    def _substitute(self, kernels: Kernels, method: str, y: HostArray, out: Block) -> None:
+        """`method` is one of `Triangles`. It may overwrite y."""
+        flops = 0 if self.batch_shape else self.entries * y.shape[1]
+        y = run_limited(functools.partial(self._solve_each, method, y), threads_for(flops))
         y = np.multiply(y, self._scales, out=y if y.dtype == out.dtype else None)
         kernels.assign(out, y if self._places is None else y[self._places])
 
@@ -170,22 +182,23 @@ class LapackFactor(Factor):
         chosen._scales = self._scales[:, columns]
         return chosen
 
-    def _solve_each(self, y: HostArray) -> HostArray:
+    def _solve_each(self, method: str, y: HostArray) -> HostArray:
         if not self.batch_shape:
-            return self._solve(0, y)
+            return self._solve(method, 0, y)
         starts = np.flatnonzero(np.diff(self._owners, prepend=-1)).tolist()
         for start, stop in itertools.pairwise([*starts, y.shape[1]]):
-            y[:, start:stop] = self._solve(int(self._owners[start]), y[:, start:stop])
+            y[:, start:stop] = self._solve(method, int(self._owners[start]), y[:, start:stop])
         return y
 
-    def _solve(self, matrix: int, y: HostArray) -> HostArray:
+    def _solve(self, method: str, matrix: int, y: HostArray) -> HostArray:
         triangles = self.pinned.get(matrix, self.triangles)
         if triangles is None:
             return y
         if triangles is not self.triangles:
             matrix = 0
+        solve: Callable[[int, HostArray], HostArray] = getattr(triangles, method)
         if y.dtype.kind == self._stored_dtype.kind:
-            return triangles.solve(matrix, y.astype(self._stored_dtype, copy=False))
+            return solve(matrix, y.astype(self._stored_dtype, copy=False))
         # A real factor takes the real and the imaginary parts as columns of their own.
         parts = np.ascontiguousarray(y).view(real_dtype(y.dtype)).astype(self._stored_dtype, copy=False)
-        return np.ascontiguousarray(triangles.solve(matrix, parts), real_dtype(y.dtype)).view(y.dtype)
+        return np.ascontiguousarray(solve(matrix, parts), real_dtype(y.dtype)).view(y.dtype)

@@ -134,11 +134,26 @@ class _Factors:
         self.factors = factors
 
     def solve(self, matrix: int, y: HostArray) -> HostArray:
-        from scipy.sparse.linalg import spsolve_triangular
-
         factor = self.factors[matrix]
         assert factor
-        options = {"unit_diagonal": True, "overwrite_A": True, "overwrite_b": True}  # It writes only ones.
-        z = spsolve_triangular(factor.L, y[factor.sequence], **options) / factor.pivots[:, None]
-        x: HostArray = spsolve_triangular(factor.L_transposed, z.conj(), lower=False, **options).conj()
-        return x[factor.places]
+        z = _solve_triangular(factor.L, y[factor.sequence], lower=True)
+        return _solve_with_adjoint(factor, z / factor.pivots[:, None])
+
+    def solve_backwards(self, matrix: int, y: HostArray) -> HostArray:
+        factor = self.factors[matrix]
+        assert factor
+        return _solve_with_adjoint(factor, y / np.sqrt(factor.pivots)[:, None])
+
+
+def _solve_with_adjoint(factor: _Factor, z: HostArray) -> HostArray:
+    return np.asarray(_solve_triangular(factor.L_transposed, z.conj(), lower=False).conj()[factor.places])
+
+
+def _solve_triangular(triangle: Any, y: HostArray, lower: bool) -> HostArray:
+    """It writes only ones to the triangle's diagonal."""
+    from scipy.sparse.linalg import spsolve_triangular
+
+    x: HostArray = spsolve_triangular(
+        triangle, y, lower, overwrite_A=True, overwrite_b=True, unit_diagonal=True
+    )
+    return x

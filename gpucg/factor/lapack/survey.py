@@ -6,8 +6,9 @@ import numpy as np
 
 from gpucg.backends.storage import Csr, HostArray
 from gpucg.factor.graph import INDEX, hub_degree
-from gpucg.factor.lapack.banded import BandPlan, DensePlan, least_band_seconds
+from gpucg.factor.lapack.banded import BandPlan, least_band_seconds
 from gpucg.factor.lapack.base import LapackPlan
+from gpucg.factor.lapack.dense import DensePlan
 from gpucg.factor.lapack.superlu import SuperLuPlan
 from gpucg.factor.layout import inverse_permutation
 from gpucg.factor.size import Size, Timing

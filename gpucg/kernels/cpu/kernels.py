@@ -126,8 +126,8 @@ class CpuKernels(CpuMinimizeKernels):
         program.prefer_column_groups(_STACK_GROUP)
         self._submit(program)
 
-    def substitute(self, factor: Panels, v: Block, out: Block) -> None:
-        """out = A⁻¹ v, in the precision of the factor."""
+    def substitute(self, factor: Panels, v: Block, out: Block, first_sweep: Sweep = Sweep.FORWARD) -> None:
+        """out = A⁻¹ v, in the precision of the factor. v may instead stand for the forward sweep's result."""
         values = factor.values
         dtype, shape = _substitution_shape(values, v)
         is_stack = len(values) > 1
@@ -141,14 +141,16 @@ class CpuKernels(CpuMinimizeKernels):
         check_product("substitution", (len(factor.order), len(factor.order)), v, out, None)
         check_owners("substitution", owners, len(values), v.columns)
         arguments = *factor[:6], owners, values.shape[1], values, factor.scales, *arrays((v, y, out))
+        if first_sweep == Sweep.BACKWARD:
+            y.array[: v.rows] = v.array
 
         program = self._program()
         if is_stack and not parts:
             program.prefer_column_groups(_STACK_GROUP)
         work = values.shape[1] * (v.columns if is_stack else 2 + v.columns // 2)
         for sweeps, first_part, count in (
-            (Sweep.FORWARD, 0, parts),
-            (Sweep.FORWARD | Sweep.BACKWARD, parts, 1),
+            (Sweep.FORWARD, 0, parts if first_sweep == Sweep.FORWARD else 0),
+            (first_sweep | Sweep.BACKWARD, parts, 1),
             (Sweep.BACKWARD, 0, parts),
         ):
             if count:

@@ -1,4 +1,4 @@
-"""Launching the kernels that make a Cholesky factor on a GPU, and those that apply it."""
+"""Launching the kernels that make a Cholesky factor on a GPU, and those that apply and invert it."""
 
 import functools
 import threading
@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucg.backends.storage import FLOAT64, Array, Block, DType, HostArray, real_dtype
 from gpucg.kernels.cuda.launching import Launcher, lanes_for
-from gpucg.kernels.cuda.schedule import Launch, Level, Schedule
+from gpucg.kernels.cuda.schedule import TWO_TILES, Launch, Level, Schedule
 from gpucg.kernels.cuda.source import WARP, instance
 from gpucg.kernels.protocol import Kernels
 from gpucg.kernels.shapes import check_owners, check_shape
@@ -67,8 +67,10 @@ class CudaFronts:
     def with_owners(self, panels: Panels, owners: HostArray) -> Panels:
         return panels._replace(owners=owners, owners_on_device=self.backend.cast(owners, np.dtype(np.int64)))
 
-    def substitute(self, kernels: Kernels, panels: Panels, v: Block, out: Block) -> None:
-        """out = A⁻¹ v. Both are in C order."""
+    def substitute(
+        self, kernels: Kernels, panels: Panels, v: Block, out: Block, is_half: bool = False
+    ) -> None:
+        """out = A⁻¹ v, in C order. If it `is_half`, v stands for the result of the forward sweep."""
         schedule = self.schedule
         dtype = panels.values.dtype
         members = len(panels.values)
@@ -100,8 +102,10 @@ class CudaFronts:
         def sharing_a_column(level: Level) -> int:
             return lanes_for(level.mean_height // 4)
 
+        if is_half:
+            y.array[...] = vectors[0]
         childs_shift = 0
-        for level in schedule.levels:
+        for level in () if is_half else schedule.levels:
             sweep("gather_loads", level.rows, 1, level, childs_shift)
             sweep("solve_forwards", level.unknowns, sharing_a_column(level), level)
             if len(level.rows) > len(level.unknowns):
@@ -110,6 +114,36 @@ class CudaFronts:
         for level in reversed(schedule.levels):
             sweep("pass_down", level.unknowns, sharing_a_column(level), level)
             sweep("solve_backwards", level.unknowns, _SHARING_A_ROW, level)
+
+    def invert(self, panels: Panels) -> Array:
+        """The inverse of the scaled matrices, in panels like the factor's."""
+        schedule = self.schedule
+        maps = schedule.maps
+        values = panels.values
+        members = len(values)
+        inverse = self.backend.cupy.empty_like(values)
+        updates = self.backend.cupy.empty((members, schedule.update_size), values.dtype)
+        work = self.backend.cupy.empty((members, schedule.largest_level), values.dtype)
+
+        def run(kernel: str, blocks: int, across: int, fronts: range) -> None:
+            self.launcher.run(
+                instance(kernel, values.dtype),
+                (blocks * members, across),
+                *(self._map_words, values, inverse, updates, work),
+                *map(np.int32, (blocks, fronts.start, fronts.stop)),
+                shared_bytes=TWO_TILES * values.itemsize,
+            )
+
+        for level in reversed(schedule.levels):
+            first, end = level.fronts.start, level.fronts.stop
+            tiles = int(maps.tile_starts[end] - maps.tile_starts[first])
+            across = max(1, -(-int(np.diff(maps.pivot_starts[first : end + 1]).max()) // WARP))
+            if len(level.rows) > len(level.unknowns):
+                run("take_from_parents", schedule.assembly(first, end).blocks, 1, level.fronts)
+                run("find_multipliers", tiles, across, level.fronts)
+                run("invert_below", tiles, across, level.fronts)
+            run("invert_pivots", tiles, across, level.fronts)
+        return inverse
 
     def _in_turn(self, launches: list[Launch], dtype: DType, members: int) -> Callable[[], None]:
         self.launcher.functions[instance(launches[0].kernel, dtype)]  # A capture must not compile.

@@ -44,3 +44,11 @@ def compare_with_numpy(kernels: CudaKernels, dtype: DType) -> None:
         fronts.substitute(kernels, panels, v, out)
         if not np.abs(out.array.get() - x).max() <= max(epsilon(dtype), epsilon(precision)) ** 0.5:
             raise ArithmeticError(f"a solve by the factor differs from NumPy's in {dtype}")
+
+    # The first front's columns depend on all the levels above them.
+    unknowns = order[_UNKNOWNS[0]]
+    roots = A.diagonal().real ** 0.5
+    expected = (roots[:, None] * np.linalg.inv(A) * roots)[np.ix_(unknowns, unknowns[: _PIVOTS[0]])]
+    found = fronts.invert(panels).get()[0, : expected.size].reshape(expected.T.shape).T
+    if not np.abs(np.tril(found) - np.tril(expected)).max() <= epsilon(dtype) ** 0.5:
+        raise ArithmeticError(f"the inverse of the factor differs from NumPy's in {dtype}")

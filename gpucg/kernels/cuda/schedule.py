@@ -11,7 +11,7 @@ from gpucg.kernels.cuda.source import THREADS, WARP
 _SHARED_NUMBERS = 48 * 1024 // 8  # Every GPU gives a block so many doubles.
 _TALLEST_SMALL_FRONT = 192  # One block also computes its update, and must not hold up its level.
 _MOST_FOR_ONE_BLOCK = 2e6  # Multiplications. A whole matrix with fewer takes about as long as a few launches.
-_TWO_TILES = 2 * WARP * WARP
+TWO_TILES = 2 * WARP * WARP
 
 
 class Fronts(NamedTuple):
@@ -56,6 +56,7 @@ class Launch(NamedTuple):
 
 
 class Level(NamedTuple):
+    fronts: range
     unknowns: range
     rows: range
     shift: int  # From a row to its place in the work space of a sweep.
@@ -86,10 +87,12 @@ class Schedule:
         starts = pivot_starts, row_starts, panel_starts, update_starts, tile_starts, square_starts
         self.maps = Maps._make([*_row_maps(fronts), *starts])
         self.panel_size = int(self.maps.panel_starts[-1])
+        self.largest_level = int(np.diff(panel_starts[level_starts]).max())  # In entries of its panels.
 
         spans = list(itertools.pairwise(level_starts.tolist()))
         self.levels = [
             Level(
+                range(first, end),
                 range(pivot_starts[first], pivot_starts[end]),
                 range(row_starts[first], row_starts[end]),
                 int(work_starts[first] - row_starts[first]),
@@ -112,7 +115,7 @@ class Schedule:
 
     def _of_level(self, fronts: Fronts, first: int, end: int) -> list[Launch]:
         def by_tiles(kernel: str, starts: HostArray, stop: int, step: int = 0) -> Launch:
-            return Launch(kernel, int(starts[stop] - starts[first]), first, stop, _TWO_TILES, step)
+            return Launch(kernel, int(starts[stop] - starts[first]), first, stop, TWO_TILES, step)
 
         first_small = end - int(fronts.is_small[first:end].sum())
         launches = [self._of_small_fronts(first_small, end), self.assembly(first, first_small)]

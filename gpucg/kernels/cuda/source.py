@@ -37,6 +37,7 @@ _FILES = (
     "inspect.cu",
     "fronts.cu",
     "sweeps.cu",
+    "inversion.cu",
 )
 _CG_KERNELS = (
     "axpby",
@@ -53,6 +54,10 @@ _FRONT_KERNELS = (
     "update_columns",
     "divide_columns",
     "finish_updates",
+    "take_from_parents",
+    "find_multipliers",
+    "invert_below",
+    "invert_pivots",
 )
 _SWEEP_KERNELS = "gather_loads", "solve_forwards", "pass_up", "pass_down", "solve_backwards"
 C_TYPES = {

@@ -7,13 +7,11 @@ import numpy as np
 
 from gpucg.factor.graph import INDEX
 from gpucg.factor.size import Size
-from gpucg.kernels.columns import random_block, read
 from gpucg.linear.auto import constants
-from gpucg.operators.base import Operator
 from gpucg.operators.dense import Dense
 from gpucg.preconditioners import costs
 from gpucg.preconditioners.amg import SLOW_MODES_FROM
-from gpucg.preconditioners.base import Preconditioner, SetupContext
+from gpucg.preconditioners.base import Preconditioner
 from gpucg.preconditioners.candidates import NAMED, Built, Candidates
 from gpucg.preconditioners.cholesky import (
     Cholesky,
@@ -27,7 +25,7 @@ from gpucg.preconditioners.fsai import FSAI
 from gpucg.preconditioners.multigrid import adaptation
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
-from gpucg.preconditioners.nystrom import default_rank
+from gpucg.preconditioners.nystrom import default_rank, effective_rank
 from gpucg.preconditioners.outlook import outlook
 
 
@@ -113,17 +111,8 @@ class NystromRung(Rung):
         return price + steps * self._jacobi_step(demand)
 
     def expected(self, demand: Demand) -> float:
-        is_like_kernel = self.context.once(self._effective_rank, self.A) < default_rank(self.A.rows) / 2
+        is_like_kernel = self.context.once(effective_rank, self.A) < default_rank(self.A.rows) / 2
         return self.least(demand) if is_like_kernel else math.inf
-
-    @staticmethod
-    def _effective_rank(A: Operator, context: SetupContext) -> float:
-        """(Σλ)² / Σλ² counts the eigenvalues that matter, and ‖A noise‖² estimates Σλ²."""
-        kernels = context.kernels.with_own_scratch()
-        noise = random_block(kernels, A.rows, 1, A.dtype)
-        image = kernels.zeros_like(noise)
-        A.multiply(kernels, noise, image)
-        return float(A.backend.total(A.diagonal) ** 2 / read(kernels, kernels.dots(image, image))[0])
 
 
 class MultigridRung(Rung):

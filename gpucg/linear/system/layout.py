@@ -18,7 +18,12 @@ class Layout:
     """Shapes broadcast as in the array API's ``linalg.solve``. `home` is where x goes."""
 
     def __init__(
-        self, rows: int, batch_shape: tuple[int, ...], b_shape: tuple[int, ...], home: Backend
+        self,
+        rows: int,
+        batch_shape: tuple[int, ...],
+        b_shape: tuple[int, ...],
+        home: Backend,
+        name: str = "b",
     ) -> None:
         self.home = home
         self.rows = rows
@@ -27,14 +32,15 @@ class Layout:
             advice = f"pass ({rows},), ({rows}, k) or (..., {rows}, k)."
             if b_shape[-1:] == (rows,):
                 advice += (
-                    " Each right-hand side is a column: try b.T, or b[..., None] for a stack of vectors."
+                    f" Each right-hand side is a column: try {name}.T, or {name}[..., None] for a stack "
+                    "of vectors."
                 )
-            raise ValueError(f"b has shape {b_shape}, but A has {rows} rows; {advice}")
+            raise ValueError(f"{name} has shape {b_shape}, but A has {rows} rows; {advice}")
         try:
             self.batch_shape = np.broadcast_shapes(batch_shape, b_shape[:-2]) if b_shape[:-2] else batch_shape
         except ValueError:
             raise ValueError(
-                f"b has shape {b_shape}, whose leading axes do not broadcast with A's, {batch_shape}."
+                f"{name} has shape {b_shape}, whose leading axes do not broadcast with A's, {batch_shape}."
             ) from None
         self.width = 1 if self.is_vector else b_shape[-1]
         last = () if self.is_vector else (self.width,)

@@ -1,5 +1,6 @@
 """All the systems of one call, and a chunk of them in the variables in which it is solved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpucg.kernels.select import Compiling
 from gpucg.linear.system.layout import Layout
 from gpucg.linear.system.scaling import PowerOfTwoScaling
 from gpucg.linear.system.setup import Setup
+from gpucg.linear.system.variables import ChangeOfVariables
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,17 @@ class Problem:
     def kernels(self) -> Kernels:
         """The tuned ones may take over in the course of a solve. Blocks pass from one set to the other."""
         return self.compiling.kernels
+
+    def mapped(self, function: Callable[[Kernels, Block], Block]) -> Array:
+        """A function of all of b, in the user's order, shape and library. It gets a copy in A's order."""
+        setup = self.setup
+        setup.wait_until_ready()
+        with setup.backend.activate():
+            block = self.kernels.load(setup.backend.asarray(self.b), self.dtype)
+            if block.rows and block.columns:
+                change = setup.renumbering or ChangeOfVariables()
+                block = change.x_out(self.kernels, function(self.kernels, change.b_in(self.kernels, block)))
+            return self.layout.unfold(self.layout.home.asarray(block.array))
 
 
 class Chunk:

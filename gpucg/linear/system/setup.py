@@ -29,8 +29,8 @@ from gpucg.linear.system.stored_zeros import lone_zeros, without
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ExplicitInverse
 from gpucg.operators.placement import Placement, as_array, as_operator, is_action
-from gpucg.operators.stored import AsymmetryError
-from gpucg.preconditioners import AMG, Jacobi
+from gpucg.operators.stored import AsymmetryError, held_rows_advice
+from gpucg.preconditioners import AMG, Cholesky, Jacobi
 from gpucg.preconditioners.base import Preconditioner, SetupContext
 from gpucg.preconditioners.candidates import NAMED, NO_PRECONDITIONER, Built, Candidates
 from gpucg.preconditioners.outlook import outlook
@@ -48,6 +48,7 @@ class Expected(NamedTuple):
     dtype: DType
     columns: int
     is_kept: bool  # A Solver keeps the set-up.
+    needs_zeros: bool = False  # A⁻¹ may be wanted on the user's whole pattern, stored zeros included.
 
 
 class ConvergenceRates:
@@ -78,7 +79,7 @@ class Setup:
 
     given_A: Operator  # It has the user's numbering.
     A: Operator
-    left_out: Array | None  # Which of the user's stored entries `given_A` lacks.
+    left_out: Array | None = None  # Which of the user's stored entries `given_A` lacks.
     held_rows: HeldRows | None = None
     renumbering: Renumbering | None
     nullspace: Nullspace | None
@@ -87,6 +88,7 @@ class Setup:
     ladder: Ladder | None  # Only "auto" has one. Each solve works on a copy.
     strategy: Strategy
     rates: ConvergenceRates
+    definite_factor: Built | None = None  # A determinant, variances or samples have been asked of it.
 
     def __init__(
         self,
@@ -111,13 +113,19 @@ class Setup:
         # A user's function may be waiting for other ranks, and a rank that fails in it must not wait too.
         with self.backend.activate(), contextlib.nullcontext() if functions else comm.collective_errors():
             self.given_A = self._symmetric_A(A, options, kernels, (expected.rows, expected.dtype))
-            self._leave_out_lone_zeros(earlier)
+            if not expected.needs_zeros:
+                self._leave_out_lone_zeros(earlier)
             self.size = sum(self.comm.allgather(self.given_A.rows))
             self.dtype = self.given_A.dtype
             if earlier and comm.any(not _have_one_pattern(earlier.given_A, self.given_A)):
                 earlier = None
             self._set_up(options, expected, earlier)
             self.wait_until_ready = self.backend.record()  # A solve may use another stream.
+
+    def require_symmetric(self, consequence: str) -> None:
+        if self.held_rows:
+            rows = np.flatnonzero(self.backend.to_numpy(self.held_rows.is_held))
+            raise ValueError(f"A is not symmetric, so {consequence}. {held_rows_advice(rows.tolist())}")
 
     def _symmetric_A(
         self, A: Any, options: SetupOptions, kernels: Kernels, like: tuple[int, DType]
@@ -149,7 +157,9 @@ class Setup:
         is_definite = options.nullspace is None
         solves = expected.columns if expected.is_kept else 1
         kernels = self.compiling.kernels.with_own_scratch()
-        context = SetupContext(kernels, expected.columns, may_round=is_definite, solves=solves)
+        # Whoever needed the last matrix's whole factor will need this one's, which can then serve as M too.
+        factor = earlier.definite_factor if earlier and isinstance(M, str | Cholesky) else None
+        context = SetupContext(kernels, expected.columns, may_round=is_definite and not factor, solves=solves)
 
         self.renumbering = None
         may_renumber = is_definite and not self.held_rows
@@ -178,7 +188,8 @@ class Setup:
         self.candidates = Candidates(self.A, context)
         self.ladder = None
         if isinstance(M, str) and self.A.diagonal is not None and self.size:
-            self.ladder = self._first_ladder(expected.is_kept, earlier)
+            earlier_rung = earlier.ladder.M if earlier and earlier.ladder else None
+            self.ladder = self._first_ladder(expected.is_kept, factor or earlier_rung)
         self.strategy = Strategy(self.ladder.M if self.ladder else self._given_M(M, options, kernels))
         self.candidates.forget_earlier_matrix()
         if self.strategy.M.is_compiled:
@@ -196,13 +207,13 @@ class Setup:
             if self.nullspace.dtype.kind == "c":
                 self.dtype = np.promote_types(self.dtype, np.complex64)
 
-    def _first_ladder(self, builds_ahead: bool, earlier: "Setup | None") -> Ladder:
+    def _first_ladder(self, builds_ahead: bool, earlier: Built | None) -> Ladder:
         """A single solve buys nothing yet. After an update, a Solver starts on the rung that it had."""
         ladder = Ladder(
             self.candidates, self.candidates.get(JACOBI), rungs_above_jacobi(self.candidates), self.compiling
         )
-        if earlier and earlier.ladder:
-            ladder.take_again(earlier.ladder.M)
+        if earlier:
+            ladder.take_again(earlier)
         elif builds_ahead:
             rehearse(ladder, patience_for(self.size))
         return ladder

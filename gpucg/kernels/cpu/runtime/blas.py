@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
 from gpucg.backends.storage import DType
@@ -16,23 +16,21 @@ from gpucg.forking import COMPILING
 from gpucg.machine import free_address_space
 
 _Result = TypeVar("_Result")
-_ROUTINES = {
-    "float32": ("sgemm", "ssyrk"),
-    "float64": ("dgemm", "dsyrk"),
-    "complex64": ("cgemm", "cherk"),
-    "complex128": ("zgemm", "zherk"),
-}
+_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _OPENMP = 2  # As OpenBLAS names its way of threading.
 # SciPy's wheels give OpenBLAS's names a prefix, and build it with smaller buffers than the default.
 _OPENBLAS_BUFFERS = {"scipy_openblas": 33 << 20, "openblas": 129 << 20}
 
 
 @functools.cache
-def gemm_and_herk(dtype: DType) -> tuple[int, ...]:
+def addresses_of(routines: tuple[str, ...], dtype: DType) -> tuple[int, ...]:
+    """Those of BLAS or LAPACK. They are named as for complex numbers, and without the letter of the dtype."""
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     prototype = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     pointer_of = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))
-    capsules = [cython_blas.__pyx_capi__[name] for name in _ROUTINES[dtype.name]]
+    names = [name if dtype.kind == "c" else name.replace("he", "sy") for name in routines]
+    exported = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
+    capsules = [exported[_PREFIXES[dtype.char] + name] for name in names]
     return tuple(pointer_of(capsule, name_of(capsule)) for capsule in capsules)
 
 

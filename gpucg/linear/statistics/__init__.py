@@ -1,0 +1,1 @@
+"""Determinants, variances and samples."""
