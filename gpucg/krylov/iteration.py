@@ -98,6 +98,20 @@ class Iteration:
             self._read()
         return False
 
+    def keep_only(self, is_kept: HostArray) -> bool:
+        """Stop the other columns, and say whether any is still running."""
+        is_stopped = self._live & ~is_kept[self._active.columns]
+        if not (self._live & ~is_stopped).any():
+            return False
+        if is_stopped.any():
+            table = self._table.copy()
+            table[Row.LIVE, is_stopped] = 0
+            table[Row.STATUS, is_stopped] = Status.STOPPED
+            self._recurrence.release()
+            self._recurrence.attach(self._recurrence.system, table)
+            self._read()
+        return True
+
     def finish(self) -> tuple[Block, HostArray]:
         """x and the scalars. The systems that are still running count as stopped."""
         self._final[Row.STATUS, self._final[Row.LIVE] > 0] = Status.STOPPED

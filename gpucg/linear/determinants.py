@@ -103,7 +103,8 @@ def estimate_logdet(
         eigenvalues, as a kernel does, and otherwise Jacobi if the diagonal is known.
     rtol : float, optional
         Iterate until each probe has this relative residual, in the norm that M gives. By default, stop once
-        further steps cannot change the value by half its standard error.
+        further steps cannot change the value by half its standard error, and leave the last ones to a few
+        probes.
     maxiter, device, check, kernels, comm
         As in `gpucg.solve`. With `comm`, each rank passes its own rows of z, drawn with its own seed.
     on_failure : {"warn", "raise", "ignore"}

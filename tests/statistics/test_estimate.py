@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import gpucg
@@ -14,7 +15,8 @@ def dense_quadrature(A, z):
     values, vectors = np.linalg.eigh(A.astype(np.promote_types(A.dtype, float)))
     weights = np.abs(vectors.conj().mT @ (z / np.linalg.norm(z, axis=-2, keepdims=True))) ** 2
     samples = A.shape[-1] * (np.log(values)[..., None] * weights).sum(axis=-2)
-    return samples.mean(axis=-1), samples.std(axis=-1, ddof=1) / np.sqrt(z.shape[-1])
+    widening = scipy.stats.t.ppf(0.975, z.shape[-1] - 1) / scipy.stats.norm.ppf(0.975)
+    return samples.mean(axis=-1), widening * scipy.stats.sem(samples, axis=-1)
 
 
 def estimate(place, A, z, **options):
@@ -40,7 +42,7 @@ def test_random_systems_against_dense_algebra(place, seed):
     roots = np.sqrt(np.diagonal(A, 0, -2, -1).real.astype(float))[..., None]
     expected = dense_quadrature(A / roots / roots.mT, z)[0] + 2 * np.log(roots).sum(axis=(-2, -1))
     value, error = estimate(place, A, z, M="jacobi")
-    assert np.all(np.abs(value - expected) <= error / 2)
+    assert np.all(np.abs(value - expected) <= error / 10)
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("complex128", marks=pytest.mark.slow)])
@@ -68,9 +70,10 @@ def rough_kernel(n=200):
         pytest.param(rough_kernel().astype("float32"), marks=pytest.mark.slow),
     ],
 )
-def test_about_95_in_100_estimates_lie_within_two_standard_errors(A):
+@pytest.mark.parametrize("probes", [4, 32])
+def test_about_95_in_100_estimates_lie_within_two_standard_errors(A, probes):
     dense = A.toarray() if scipy.sparse.issparse(A) else A
-    z = noise((300, len(dense), 32), A.dtype)
+    z = noise((300, len(dense), probes), A.dtype)
     values, errors = gpucg.estimate_logdet(A, z)
     scores = (values - np.linalg.slogdet(dense.astype(float))[1]) / errors
     assert 0.91 <= np.mean(np.abs(scores) <= 2) <= 0.985
@@ -93,6 +96,23 @@ def test_auto_finds_a_kernel_behind_a_function_and_spares_a_mesh():
     assert error < plain_error / 10
     mesh = gpucg.gallery.poisson((20, 20))
     assert products_and_error(mesh, "auto")[0] == products_and_error(mesh, None)[0] + 4
+
+
+@pytest.mark.parametrize("hidden", [0, pytest.param(12, marks=pytest.mark.slow)])
+def test_a_few_probes_take_the_last_steps_and_find_what_hides(hidden):
+    spectrum = np.append(np.linspace(0.02, 1, 20_000) ** 2, np.full(hidden, 1e-13))[:, None]
+    scores = []
+    for seed in range(6):
+        widths = []
+
+        def product(V, widths=widths):
+            widths.append(V.shape[1])
+            return spectrum * V
+
+        value, error = gpucg.estimate_logdet(product, noise((len(spectrum), 32), seed=seed), None)
+        assert widths.count(4) > 20
+        scores.append((value - np.log(spectrum).sum()) / error)
+    assert abs(np.mean(scores)) < 1
 
 
 def test_the_known_trace_cuts_the_error():

@@ -11,10 +11,10 @@ from gpucg.kernels import columns
 from gpucg.kernels.scalars import TARGET_MET, Row
 from gpucg.krylov.cg import ConjugateGradients
 from gpucg.krylov.iteration import Iteration
-from gpucg.krylov.quadrature import LogQuadrature
 from gpucg.krylov.recurrence import System
 from gpucg.linear.auto import constants, renting
 from gpucg.linear.statistics.exact import as_figure
+from gpucg.linear.statistics.sampling import Sampling
 from gpucg.linear.system.problem import Problem
 from gpucg.operators.inverse import RootedInverse
 from gpucg.preconditioners.base import Preconditioner
@@ -23,10 +23,7 @@ from gpucg.preconditioners.jacobi import Scaling
 from gpucg.preconditioners.nystrom import default_rank, effective_rank
 from gpucg.status import ConvergenceError, ConvergenceWarning, Status, warn
 
-_BIAS_SHARE = 0.5  # Of the standard error. The bound on the bias is commonly over ten times the truth.
 _RANK_PROBES = 4  # With fewer, a kernel would now and then pass for a matrix of high rank.
-_LEAST_FOR_CONTROL = 8  # Fewer probes cannot spare a degree of freedom for the control variate.
-_LEAST_SPREAD = 1e-5  # Controls that spread less may be mostly rounding errors.
 _STEPS_PER_LOOK = 1 / 32  # Of the steps so far.
 # These are relative residuals. An eigenvalue that hides below the others has a share of 1/√n in the first.
 _DERIVATIVE_AIM = 1e-5
@@ -73,17 +70,21 @@ class Estimation:
         logdet_of_M, roundings = self.M.logdet(problem.kernels, setup.comm) if self.M else (np.zeros(1), 0.0)
         known = setup.size * math.log(2) * layout.exponents("A", setup.A) - logdet_of_M
         self.known = np.broadcast_to(known, layout.columns).reshape(self.shape)[:, 0]
-        self.roundings = roundings + setup.size + np.abs(self.known)
-        self.quadrature = LogQuadrature(layout.columns, epsilon(problem.dtype))
+        all_roundings = roundings + setup.size + np.abs(self.known)
+        is_jacobi = isinstance(self.M, Scaling)
+        self.sampling = Sampling(self.shape, setup.size, epsilon(problem.dtype), all_roundings, is_jacobi)
+        self.quadrature = self.sampling.quadrature
 
     def run(self, has_derivative: bool, on_failure: str) -> Estimated:
         problem = self.problem
         layout = problem.layout
         b = self._right_hand_sides()
         x, table = self._iterate(b, has_derivative)
-        values, errors, bias = self._figures()
+        values, errors, bias = self.sampling.figures()
         is_broken = self._is_broken(table)
-        status = np.where(self._is_done(has_derivative), Status.CONVERGED, Status.MAX_ITERATIONS)
+        status = np.where(
+            self._needs_steps(has_derivative).any(axis=1), Status.MAX_ITERATIONS, Status.CONVERGED
+        )
 
         # Where rounding has made the true residual larger than CG's, the quadrature is as far off.
         true_rho = self._true_rho(b, x)
@@ -98,7 +99,7 @@ class Estimation:
             figures = np.where(is_lost, np.nan, figures).reshape(layout.batch_shape)
             return as_figure(layout.home, figures, real_dtype(problem.dtype))
 
-        estimate = LogdetEstimate(for_the_user(values), for_the_user(errors))
+        estimate = LogdetEstimate(for_the_user(values + self.known), for_the_user(errors))
         if np.count_nonzero(status) and on_failure != "ignore":
             message = self._message(status, int(table[Row.STEPS].max()))
             if on_failure == "raise":
@@ -132,41 +133,19 @@ class Estimation:
         while has_paused:
             budget = iteration.steps + max(1, int(_STEPS_PER_LOOK * iteration.steps))
             has_paused = renting.advance(iteration, budget, problem.compiling, self._system)
-            # A settled value stays as it is, whatever the other matrices and the derivative need.
-            quadrature.is_open &= ~np.repeat(self._is_settled(), self.shape[1])
-            is_finished = self._is_done(has_derivative) | self._is_broken(iteration.table).any(axis=1)
-            has_paused &= not is_finished.all()
+            self.sampling.close_settled(self.rtol)
+            is_lost = self._is_broken(iteration.table).any(axis=1, keepdims=True)
+            has_paused &= iteration.keep_only((self._needs_steps(has_derivative) & ~is_lost).ravel())
         return iteration.finish()
 
-    def _is_settled(self) -> HostArray:
-        """Whether more steps would not change the value of each matrix by much."""
-        quadrature = self.quadrature
-        is_closed = ~quadrature.is_open.reshape(self.shape).any(axis=1)
-        if self.rtol is not None:
-            return np.asarray(is_closed | (quadrature.rho.reshape(self.shape) <= self.rtol**2).all(axis=1))
-        _, errors, bias = self._figures()
-        return np.asarray(is_closed | (bias <= _BIAS_SHARE * errors))
-
-    def _is_done(self, has_derivative: bool) -> HostArray:
+    def _needs_steps(self, has_derivative: bool) -> HostArray:
         is_open = self.quadrature.is_open | (has_derivative & (self.quadrature.rho > _DERIVATIVE_AIM**2))
-        return np.asarray(~is_open.reshape(self.shape).any(axis=1))
+        return np.asarray(is_open).reshape(self.shape)
 
     def _is_broken(self, table: HostArray) -> HostArray:
         """For each probe. One that has been solved may go on until it underflows, which is no fault."""
         has_ended = ~np.isin(table[Row.STATUS], (TARGET_MET, Status.MAX_ITERATIONS, Status.STOPPED))
         return np.asarray(has_ended & ~self.quadrature.is_solved).reshape(self.shape)
-
-    def _figures(self) -> tuple[HostArray, HostArray, HostArray]:
-        """For each matrix: the value, its standard error, and the most that more steps could take off."""
-        quadrature = self.quadrature
-        n = self.problem.setup.size
-        # Jacobi gives M A a unit diagonal, so the mean of the Rayleigh quotients is known to be 1.
-        has_control = isinstance(self.M, Scaling) and self.shape[1] >= _LEAST_FOR_CONTROL
-        controls = quadrature.mean.reshape(self.shape) - 1 if has_control else None
-        means, errors = _mean_and_error(n * quadrature.values.reshape(self.shape), controls)
-        rounding = quadrature.epsilon * (self.roundings + np.abs(means)) + n * quadrature.accuracy
-        bias = n * quadrature.excess.reshape(self.shape).mean(axis=1)
-        return means + self.known, np.hypot(errors, rounding), bias
 
     def _true_rho(self, b: Block, x: Block) -> HostArray:
         system = self._system()
@@ -206,18 +185,3 @@ def _automatic_M(problem: Problem) -> Preconditioner | None:
     if may_be_kernel and effective_rank(A, setup.candidates.context, _RANK_PROBES) < default_rank(setup.size):
         return NAMED["nystrom"]
     return None if is_function else NAMED["jacobi"]
-
-
-def _mean_and_error(samples: HostArray, controls: HostArray | None) -> tuple[HostArray, HostArray]:
-    """Along the rows. `controls` have the expectation 0, so the part that follows them can be taken out."""
-    count = samples.shape[1]
-    means = samples.mean(axis=1)
-    if controls is None:
-        return means, samples.std(axis=1, ddof=1) / math.sqrt(count)
-    offsets = controls.mean(axis=1)
-    centred = controls - offsets[:, None]
-    squares = (centred**2).sum(axis=1)
-    squares[squares <= _LEAST_SPREAD**2] = np.inf
-    slopes = (centred * (samples - means[:, None])).sum(axis=1) / squares
-    variances = (samples - slopes[:, None] * centred).var(axis=1, ddof=2)
-    return means - slopes * offsets, np.sqrt(variances * (1 / count + offsets**2 / squares))
