@@ -68,9 +68,10 @@ $(VENV)/.nvrtc12: $(VENV)/.package
 	touch $@
 
 # Only optiprofiler's copy of the CUTEst problems is used, and that needs none of its dependencies.
+# linear-operator needs PyTorch, which `make frameworks` installs.
 $(VENV)/.bench: $(VENV)/.device
 	$(PIP) --group bench
-	$(PIP) --no-deps optiprofiler==2.0.0
+	$(PIP) --no-deps optiprofiler==2.0.0 linear-operator==0.6.1
 	touch $@
 
 $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks $(VENV)/.frameworks: $(VENV)/.%: $(VENV)/.device

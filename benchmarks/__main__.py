@@ -13,6 +13,7 @@ MODULES = (
     "regret",
     "recycling",
     "frameworks",
+    "determinants",
     "nonlinear",
     "cutest",
     "ranks",
