@@ -11,7 +11,12 @@ ON_THE_CPU = {"5-conductivity"}  # The stand-in GPU cannot run PyTorch.
 # The stand-in GPU is slow.
 SMALLER = {
     "1-many-loads": {"side = 192": "side = 24"},
-    "2-gaussian-process": {"noise = 2000,": "noise = 250,", "linspace(0, 10, 150)": "linspace(0, 10, 15)"},
+    "2-gaussian-process": {
+        "noise = 2000,": "noise = 250,",
+        "linspace(0, 10, 150)": "linspace(0, 10, 15)",
+        "0.25, 0.8, 9": "0.25, 0.8, 2",
+        "(n, 32)": "(n, 4)",
+    },
     "3-denoising-and-multistart": {
         "(256, 256)) / 256": "(24, 24)) / 24",
         "5, 100)": "5, 10)",
@@ -19,6 +24,7 @@ SMALLER = {
     },
     "4-paths": {", 200)": ", 20)", "gtol=1e-2": "gtol=1.0"},
     "6-time-steps": {"192, 60": "14, 8"},
+    "7-matern-field": {"160, 1200": "10, 30", "gtol=1e-4": "gtol=1e4"},
 }
 
 
@@ -33,8 +39,10 @@ def shrink(notebook, replacements):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--store", action="store_true")
 parser.add_argument("--gpu", action="store_true")
+parser.add_argument("names", nargs="*", help="the starts of the notebooks' names; all by default")
 options = parser.parse_args()
 paths = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+paths = [path for path in paths if path.name.startswith(tuple(options.names) or "")]
 assert paths
 
 for path in paths:

@@ -25,6 +25,7 @@ CONTENTS = {
     "Manual": [
         "docs/linear",
         "docs/preconditioners",
+        "docs/statistics",
         "docs/minimising",
         "docs/methods",
         "docs/testing",

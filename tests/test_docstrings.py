@@ -12,7 +12,13 @@ from gpucg.linear.result import SolveState
 from gpucg.nonlinear.monitor import MinimizeState
 from tests.test_package import public_objects
 
-METHODS = gpucg.Solver.solve, gpucg.Solver.update, gpucg.SolveResult.plot, gpucg.MinimizeResult.plot
+METHODS = (
+    gpucg.Solver.solve,
+    gpucg.Solver.update,
+    gpucg.Solver.sample,
+    gpucg.SolveResult.plot,
+    gpucg.MinimizeResult.plot,
+)
 PUBLIC = [value for _, value in public_objects() if not isinstance(value, enum.EnumType)]
 # These say that their arguments are those of another function.
 DESCRIBED_BY = {gpucg.Solver: gpucg.solve, gpucg.Solver.solve: gpucg.solve}

@@ -124,6 +124,8 @@ def _fill_cache(backend: Backend) -> str:
     ]
     for A, M in choices:
         solver = gpucg.Solver(A, M=M, kernels="tuned")
+        if isinstance(M, kinds.Cholesky):
+            solver.inverse_diagonal()
         for width in _CACHED_WIDTHS:
             B = generator.random((A.shape[0], width))
             solver.solve(B, rtol=0, maxiter=2, on_failure="ignore")

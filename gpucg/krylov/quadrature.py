@@ -51,7 +51,7 @@ class LogQuadrature:
         """The most by which the values can be too large. They are never too small.
 
         A shifted system's resolvent lacks its squared error in the energy norm, which is at most
-        1 / ((λ + t) Σ 1/ρ) for the least eigenvalue λ (Meurant and Tichý 2019).
+        1 / ((λ + t) Σ 1/ρ) for the least eigenvalue λ, as in `lanczos.squared_error`.
         """
         return np.asarray(_SPACING * (_SHIFTS / (self.epsilon + _SHIFTS) / self._reciprocal_rhos).sum(axis=0))
 

@@ -1,7 +1,7 @@
 """From the probes' quadratures to an estimate and its error, and deciding how many steps each probe needs.
 
 Most steps go into the last small part of the value, which differs little from probe to probe. So only a few
-scouts take them, and what they find corrects the mean of all (multilevel Monte Carlo, Giles 2008).
+scouts take them, and what they find corrects the mean of all, as in multilevel Monte Carlo.
 """
 
 import functools
