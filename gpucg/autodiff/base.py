@@ -17,7 +17,7 @@ Logdet = Callable[[Any, bool, Places | None], tuple[Any, ...]]
 # That is the sum of Re(leftᴴ dA right) over their columns.
 Estimate = Callable[[Any, Any, bool], tuple[Any, ...]]
 ONLY_FIRST_OF_LOGDET = (
-    "log det A has only first derivatives, as a second one would need all of A⁻¹. "
+    "log det A has only first derivatives, as a second one would need the whole inverse. "
     "Take differences of the gradient."
 )
 

@@ -94,7 +94,8 @@ def estimate_logdet(
 
     Parameters
     ----------
-    A : as in `gpucg.solve`
+    A : matrix, stack, LinearOperator or function
+        As in `gpucg.solve`.
     z : array (n, k) or (..., n, k)
         Standard normal probes, at least 2 and commonly 32. They give a function its size, dtype and device.
         Four times as many halve the standard error.

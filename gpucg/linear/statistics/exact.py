@@ -20,7 +20,7 @@ _LOGDET = Job("logdet", "use gpucg.estimate_logdet")
 _VARIANCES = Job(
     "inverse_diagonal", "estimate it as the mean of z * solve(z).x over columns z of random signs"
 )
-_SAMPLE = Job("sample", "if A = B Bᴴ, then solve(B z).x is such a sample")
+_SAMPLE = Job("sample", "if A = B @ B.conj().T, then solve(B @ z).x is such a sample")
 
 
 def logdet(setups: SetupCache) -> Array:
