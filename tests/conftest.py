@@ -82,13 +82,15 @@ def counting(cuda, monkeypatch):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if not os.environ.get("GPUCG_TEST_EVERYTHING"):
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
     for item in items:
         place = getattr(item, "callspec", None) and item.callspec.params.get("place")
         if place == "gpu" or "cuda" in getattr(item, "fixturenames", ()):
             item.add_marker("gpu")
+            if item.get_closest_marker("slow_on_gpu"):
+                item.add_marker("slow")
+    if not os.environ.get("GPUCG_TEST_EVERYTHING"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(scope="session")

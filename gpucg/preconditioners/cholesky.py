@@ -21,7 +21,7 @@ from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 from gpucg.preconditioners import costs
 from gpucg.preconditioners.base import Preconditioner, SetupContext
-from gpucg.preconditioners.factorising import NoRoomError, sound_factor, sparse_entries
+from gpucg.preconditioners.factorising import no_room, sound_factor, sparse_entries
 from gpucg.preconditioners.jacobi import Jacobi
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ class Cholesky(Preconditioner):
             return Jacobi().build(A, context)
         entries = A.entries // A.matrix_count
         if entries > np.iinfo(INDEX).max:
-            raise NoRoomError(f"A has {entries:,} entries, and the limit is 2**31 - 1")
+            raise no_room(f"A has {entries:,} entries, and the limit is 2**31 - 1")
         factor = sound_factor(self._form(A, context), A, context)
         if not factor.is_complete:  # The fronts take any number of null pivots in their stride.
             del factor

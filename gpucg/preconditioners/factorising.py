@@ -16,18 +16,18 @@ _LEAST_SINGLE_PIVOT = 100 * epsilon(FLOAT32)  # A smaller one has lost nearly al
 _SINGLE_SCALES = 1e10  # Beyond this and its reciprocal, a substitution could leave the range of float32.
 
 
-class NoRoomError(MemoryError):
-    """Its argument says what does not fit."""
-
-    def __str__(self) -> str:
-        return f"M is 'cholesky', but {self.args[0]}; use M='auto' or M='amg'."
+def no_room(shortage: str) -> MemoryError:
+    """The error keeps what does not fit, for callers who have other advice."""
+    error = MemoryError(f"M is 'cholesky', but {shortage}; use M='auto' or M='amg'.")
+    vars(error)["shortage"] = shortage
+    return error
 
 
 def sound_factor(form: Form, A: Operator, context: SetupContext) -> Factor:
     """In the precision and with the shift that its pivots call for, and with what it promises."""
     precisions = _fitting_precisions(form, A, context)
     if not precisions:
-        raise NoRoomError(
+        raise no_room(
             f"the factor of A has {int(form.size.entries):,} entries and needs "
             f"{form.memory(A.dtype) / 2**20:,.0f} MiB, more than is free on {A.backend.place}"
         )

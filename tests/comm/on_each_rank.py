@@ -271,7 +271,8 @@ def test_nystrom_serves_a_solve_and_a_determinant(split, seed):
     for given in rows(A, split), product:
         value, error = gpucg.estimate_logdet(given, rows(b, split), comm=COMM)
         assert COMM.allgather((value, error)) == [(value, error)] * SIZE
-        assert abs(value - gpucg.logdet(A)) < 4 * error < 4
+        assert abs(value - gpucg.logdet(A)) < 4 * error
+        assert error < gpucg.estimate_logdet(A, b, "jacobi").standard_error / 2
 
 
 @pytest.mark.parametrize("split", ["uneven", "empty"])

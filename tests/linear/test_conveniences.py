@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 
 import gpucg
 from gpucg import Status
-from gpucg.factor.base import Factor
+from gpucg.factor.lapack.base import LapackFactor
+from gpucg.factor.levelled import LevelledFactor
 from gpucg.linear.auto.rungs import FrontsRung
 from gpucg.linear.recycling.recycler import Recycling
 from tests.support.problems import (
@@ -210,7 +211,7 @@ def test_jacobi_solves_the_member_that_the_factor_calls_indefinite(place):
 @pytest.mark.usefixtures("factor_wins")
 def test_factor_that_crawls_leaves_jacobi_its_steps(monkeypatch):
     weights = np.logspace(0, -12, 900)[:, None]
-    for form in Factor.__subclasses__():
+    for form in LapackFactor, LevelledFactor:
         monkeypatch.setattr(form, "multiply", lambda _, kernels, v, out: kernels.scale_rows(out, weights, v))
     A, b = gpucg.gallery.poisson((30, 30)), noise(900)
     result = gpucg.solve(A, b, kernels="portable", history=True)

@@ -34,10 +34,14 @@ def test_semidefinite_matrix_is_solved_for_every_seed(make, M):
 
 
 def test_spoilt_factor_is_shifted(place):
-    A = gaussian_kernel(100, 1)
-    solver = gpucg.Solver(place.put(A), M="cholesky", kernels=place.kernels)
-    assert "of A + 4e-11 diag(A)" in repr(solver)
-    assert solver.solve(place.put(A @ noise(100))).iterations <= 3
+    """Whether rounding spoils a given factor depends on the BLAS, so it tries a few."""
+    for seed in 1, 4, 7, 10:
+        A = gaussian_kernel(100, seed)
+        solver = gpucg.Solver(place.put(A), M="cholesky", kernels=place.kernels)
+        assert solver.solve(place.put(A @ noise(100))).iterations <= 3
+        if "of A + 4e-11 diag(A)" in repr(solver):
+            return
+    pytest.fail("No factor was shifted.")
 
 
 def test_only_the_spoilt_members_of_a_stack_are_shifted(place):

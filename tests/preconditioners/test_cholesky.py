@@ -128,7 +128,7 @@ def test_waiting_updates_take_memory_like_the_factors(monkeypatch, make, threads
     A = make()
     solver = gpucg.Solver(A, M=Cholesky("minimum-degree"))
     analysis = analysis_of(solver)
-    assert analysis.plan.update_size <= 2 * analysis.best.tree.entries
+    assert analysis.plan.route.update_size <= 2 * analysis.best.tree.entries
     assert solver.solve(noise(A.shape[0])).iterations == 1
 
 
@@ -161,7 +161,7 @@ def test_batched_form_keeps_to_the_array_api():
 @pytest.mark.parametrize("threads", [2, 5])
 def test_threads_share_the_tree(monkeypatch, threads, dtype, columns):
     monkeypatch.setattr(sharing, "_WORK_PER_THREAD", 1e4)
-    monkeypatch.setattr(tuned, "_WORK_PER_CALL", 1e6)
+    monkeypatch.setattr("gpucg.factor.walking._WORK_PER_CALL", 1e6)
     monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: threads)
     A = mesh(dtype, (14, 15, 16))
     b = noise((A.shape[0], columns), dtype)

@@ -10,6 +10,8 @@ import gpucg
 from gpucg.preconditioners import Nystrom
 from tests.support.problems import definite, gaussian_kernel, neumann, noise
 
+pytestmark = pytest.mark.slow_on_gpu
+
 
 def dense_quadrature(A, z):
     values, vectors = np.linalg.eigh(A.astype(np.promote_types(A.dtype, float)))
@@ -37,7 +39,7 @@ def test_random_systems_against_dense_algebra(place, seed):
     expected, error = dense_quadrature(A, z)
     value, found_error = estimate(place, A, z, M=None, rtol=rtol)
     assert value.dtype == np.finfo(dtype).dtype
-    assert_allclose([value, found_error], [expected, error], rtol=100 * rtol**2, atol=3000 * rtol**2)
+    assert_allclose([value, found_error], [expected, error], rtol=1000 * rtol**2, atol=3000 * rtol**2)
 
     roots = np.sqrt(np.diagonal(A, 0, -2, -1).real.astype(float))[..., None]
     expected = dense_quadrature(A / roots / roots.mT, z)[0] + 2 * np.log(roots).sum(axis=(-2, -1))

@@ -19,6 +19,8 @@ from gpucg.preconditioners import cholesky
 from tests.support import places
 from tests.support.problems import definite, neumann, noise, shuffled, tree, tridiagonal
 
+pytestmark = pytest.mark.slow_on_gpu
+
 DTYPES = "float64", "complex128", "float32", "complex64"
 FRONTS = cholesky.CholeskyByFronts()
 

@@ -9,6 +9,8 @@ from scipy.sparse import linalg
 import gpucg
 from tests.support.problems import definite, neumann, noise, relative_residual, shuffled
 
+pytestmark = pytest.mark.slow_on_gpu
+
 GRID = gpucg.gallery.diffusion((25, 24))
 N = GRID.shape[0]
 

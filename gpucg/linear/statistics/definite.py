@@ -16,7 +16,6 @@ from gpucg.linear.system.setup import Setup
 from gpucg.operators.placement import is_action
 from gpucg.preconditioners.candidates import Built
 from gpucg.preconditioners.cholesky import Cholesky, CholeskyByFronts
-from gpucg.preconditioners.factorising import NoRoomError
 
 # With a unit diagonal, rounding A's entries and factorising them can move an eigenvalue by so many epsilons.
 _LEAST_EIGENVALUE = 4
@@ -66,8 +65,9 @@ def definite_factor(setup: Setup, mode: str, job: Job, must_invert: bool = False
 def _built(setup: Setup, kind: Cholesky, job: Job) -> Built:
     try:
         return setup.candidates.get(kind.settled(setup.A, setup.candidates.context), may_round=False)
-    except NoRoomError as error:
-        raise MemoryError(f"{job.name} needs a factor, but {error.args[0]}; {job.remedy}.") from None
+    except MemoryError as error:
+        shortage = getattr(error, "shortage", "the memory has run out")
+        raise MemoryError(f"{job.name} needs a factor, but {shortage}; {job.remedy}.") from error
 
 
 def _with_kernels(setup: Setup, built: Built, mode: str) -> DefiniteFactor:
