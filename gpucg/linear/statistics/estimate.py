@@ -82,7 +82,7 @@ class Estimation:
         x, table = self._iterate(b, has_derivative)
         values, errors, bias = self.sampling.figures()
         is_broken = self._is_broken(table)
-        status = self._needs_steps(has_derivative).any(axis=1) * int(Status.MAX_ITERATIONS)
+        status = np.where(self._needs_steps(has_derivative).any(axis=1), int(Status.MAX_ITERATIONS), 0)
 
         # Where rounding has made the true residual larger than CG's, the quadrature is as far off.
         true_rho = self._true_rho(b, x)
