@@ -13,7 +13,7 @@ class SparseStack:
     Parameters
     ----------
     pattern : CSR matrix
-        Of SciPy, CuPy, PyTorch or JAX. Its values play no part.
+        Of SciPy, CuPy, PyTorch or JAX. Its values play no part. For `solve`, it must be square.
     values : array (m, nnz)
         In the order of ``pattern.data``. The solve runs where they are, and gradients reach them.
 
@@ -38,8 +38,8 @@ class SparseStack:
             structure = pattern.indices, pattern.indptr
         else:
             raise TypeError(f"pattern is {type(pattern).__name__}; pass a sparse matrix in CSR format.")
-        if len(pattern.shape) != 2 or pattern.shape[0] != pattern.shape[1]:
-            raise ValueError(f"pattern has shape {tuple(pattern.shape)}; it must be square.")
+        if len(pattern.shape) != 2:
+            raise ValueError(f"pattern has shape {tuple(pattern.shape)}; it must be one matrix.")
         indices, indptr = (np.array(to_host(part)) for part in structure)
         self.pattern = scipy.sparse.csr_array((np.ones(len(indices)), indices, indptr), tuple(pattern.shape))
         self.pattern.check_format(full_check=True)

@@ -1,6 +1,6 @@
 """Solving all the systems of one call, a chunk of columns at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +30,18 @@ _TELLING = 1e3  # A solve that reduces its residual by less says little about th
 _REFINEMENT_VECTORS = 4  # These are b, x, a candidate and its residual.
 
 
-def run(problem: Problem, monitor: Monitor | None, recycler: Recycler | None) -> Outcome:
+def pose_system(problem: Problem, span: slice) -> tuple[Chunk, Equations]:
+    chunk = Chunk(problem, span)
+    return chunk, Equations(problem.kernels, chunk.A, chunk.b, chunk.b_norm, problem.rtol, chunk.atol)
+
+
+def run(
+    problem: Problem,
+    monitor: Monitor | None,
+    recycler: Recycler | None,
+    pose: Callable[[Problem, slice], tuple[Chunk, Equations]] = pose_system,
+) -> Outcome:
+    """`pose` gives some columns, and the equations whose residual tells their success."""
     setup = problem.setup
     setup.wait_until_ready()
     width, method = _plan(problem, bool(monitor and monitor.every_step))
@@ -56,7 +67,7 @@ def run(problem: Problem, monitor: Monitor | None, recycler: Recycler | None) ->
             ladder.later_columns = count - span.stop
         policy = Policy(strategy, ladder, setup.candidates, setup.size, problem.maxiter)
         try:
-            outcome = _solve_chunk(Chunk(problem, span), policy, monitor, recycler)
+            outcome = _solve_chunk(*pose(problem, span), policy, monitor, recycler)
         except MemoryError:  # Not every allocator can say beforehand what fits.
             if width == 1 or monitor or setup.comm.distributed or not method.separable:
                 raise
@@ -99,12 +110,13 @@ def _joined(problem: Problem, outcomes: list[Outcome], x: Array | None) -> Outco
     )
 
 
-def _solve_chunk(chunk: Chunk, policy: Policy, monitor: Monitor | None, recycler: Recycler | None) -> Outcome:
+def _solve_chunk(
+    chunk: Chunk, equations: Equations, policy: Policy, monitor: Monitor | None, recycler: Recycler | None
+) -> Outcome:
     problem = chunk.problem
     setup = problem.setup
     if monitor:
         monitor.begin_chunk(chunk.columns, chunk.scaling.b_exponent, chunk.users_x)
-    equations = Equations(problem.kernels, chunk.A, chunk.b, chunk.b_norm, problem.rtol, chunk.atol)
     equations.round_x = chunk.scaling.round_to_users_range
     equations.given_A = chunk.given_A
     solution = Solution(equations, chunk.first_guess())

@@ -91,7 +91,7 @@ class SetupCache:
         A = setup.A
         rent = math.inf
         if setup.compiling.is_open:
-            rent = sure_rent(A.rows, columns, dtype.itemsize, A.matrix.entries if A.matrix else 0)
+            rent = sure_rent(A.rows, columns, dtype.itemsize, A.sparse_entries)
         return Compiling(kernels_for(setup.backend, self.options.kernels), rent)
 
 

@@ -18,6 +18,7 @@ class Operator:
     replayable = False  # It only launches kernels, so that a backend may record and replay it.
     cache_bound = False  # Narrow blocks are faster per column than wide ones.
     accepts_fewer_columns = True  # It accepts blocks from which finished columns were dropped.
+    is_unformed = False  # Its entries are not at hand. If it has a diagonal, `formed` can compute them.
     batch_shape: tuple[int, ...] = ()
     diagonal: Array = None  # Real, on the device, with one column per matrix.
     matrix: Csr | None = None  # Its entries, if they are all here and sparse.
@@ -43,6 +44,11 @@ class Operator:
     @property
     def total_entries(self) -> int:
         return self.entries
+
+    @property
+    def sparse_entries(self) -> int:
+        """Those that one column's product reads from sparse matrices."""
+        return self.matrix.entries if self.matrix else 0
 
     @property
     def matrix_count(self) -> int:
@@ -83,6 +89,10 @@ class Operator:
 
     def for_columns(self, columns: HostArray) -> "Operator":
         """The operator for a block made of these columns of the present one. Only stacks care."""
+        return self
+
+    def formed(self, kernels: Kernels) -> "Operator":
+        """The same as a stored matrix."""
         return self
 
     def local_matrix(self) -> Csr | None:

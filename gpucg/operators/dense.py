@@ -31,7 +31,7 @@ class Dense(Operator):
             return
         cast = self.backend.cast
         n = self.rows
-        step = max(1, _ENTRIES_AT_ONCE // self.rows)
+        step = max(1, _ENTRIES_AT_ONCE // max(x.rows, 1))
         matrix = self.values(x.dtype)
         wide_x = cast(x.array, wide)
         strips = [cast(matrix[row : min(row + step, n), :], wide) @ wide_x for row in range(0, n, step)]

@@ -69,7 +69,8 @@ class Function(Operator):
         with self.comm.collective_errors():
             return self._checked(product, tuple(block.shape))
 
-    def _checked(self, product: Any, shape: tuple[int, ...]) -> Array:
+    def _checked(self, product: Any, given: tuple[int, ...]) -> Array:
+        shape = *given[:-2], self.rows, given[-1]
         source = backend_of(product)
         if source is None or not source.shares_memory_with(self.backend):
             found = type(product).__name__ if source is None else f"an array on {source.place}"
@@ -77,7 +78,7 @@ class Function(Operator):
         dtype_of(product, f"The result of {self.name}")
         if tuple(product.shape) != shape:
             raise ValueError(
-                f"{self.name} returned shape {tuple(product.shape)} for a block of shape {shape}. It must "
+                f"{self.name} returned shape {tuple(product.shape)} for a block of shape {given}. It must "
                 "map (n, k) blocks to (n, k) blocks for any k; a diagonal d is applied as d[:, None] * V."
             )
         return self.backend.asarray(product)
@@ -138,7 +139,7 @@ def block_action(operator: Any, library: Backend, dtype: DType) -> Callable[[Any
         )
 
     def matmat_agrees() -> bool:
-        probe = np.random.default_rng(0).standard_normal((*operator.shape[:-1], 2))
+        probe = np.random.default_rng(0).standard_normal((*operator.shape[:-2], operator.shape[-1], 2))
         expected = library.to_numpy(by_columns(library.cast(probe, dtype, copy=True)))
         try:
             found = library.to_numpy(operator.matmat(library.cast(probe, dtype, copy=True)))

@@ -26,7 +26,7 @@ from gpucg.operators.base import Operator
 from gpucg.operators.function import Function, FunctionStack, block_action, is_linear_operator
 from gpucg.operators.row_block import row_block_operator
 from gpucg.operators.sparse_stack import stack_of, stack_of_entries, stack_operator
-from gpucg.operators.stored import stored_operator
+from gpucg.operators.stored import require_square, stored_operator
 
 
 def as_array(name: str, value: Any, function: str = "solve") -> Any:
@@ -156,6 +156,8 @@ def as_operator(
     mixed: bool,
 ) -> Operator:
     """`like` gives the size and dtype to assume for a function, which declares neither."""
+    if isinstance(value, Operator):
+        return value
     with comm.collective_errors():
         placement.admit(name, backend_of_operator(value, placement.backend), movable=not is_action(value))
         value = value if is_action(value) else as_array(name, value)
@@ -175,8 +177,7 @@ def as_operator(
         shape: tuple[int, ...] = (rows, rows)
         if is_linear_operator(value):
             shape = tuple(map(int, value.shape))
-            if len(shape) < 2 or shape[-1] != shape[-2]:
-                raise ValueError(f"{name} has shape {shape}; it must be square.")
+            require_square(name, shape)
             if len(shape) > 2 and (comm.distributed or placement.backend is not HOST):
                 raise ValueError(
                     f"{name} is a stack of operators, which works only on the CPU and without comm."

@@ -8,12 +8,19 @@ import numpy as np
 from gpucg.backends.base import Backend, dtype_of
 from gpucg.backends.choice import backend_of, refuse_gradients
 from gpucg.backends.stack import SparseStack
-from gpucg.backends.storage import Array, Csr, HostArray
+from gpucg.backends.storage import Array, Csr, HostArray, starts_of
 from gpucg.comm.base import COMM_SELF
 from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
-from gpucg.operators.sparse import Sparse
-from gpucg.operators.stored import asymmetry_error, read_csr, scale_of, scaled, symmetry_tolerance
+from gpucg.operators.sparse import Sparse, moved
+from gpucg.operators.stored import (
+    asymmetry_error,
+    read_csr,
+    require_square,
+    scale_of,
+    scaled,
+    symmetry_tolerance,
+)
 
 _NUMBERS_AT_ONCE = 1 << 18  # The test of symmetry takes so many values at a time,
 _MOST_PARTS = 3  # but on a GPU each part costs launches and a wait.
@@ -72,8 +79,6 @@ def stack_of_entries(name: str, entries: Any) -> SparseStack:
     import scipy.sparse
 
     count, *shape = entries.shape
-    if shape[0] != shape[1]:
-        raise ValueError(f"{name} is sparse with shape {entries.shape}; only a stack (m, n, n) may be.")
     members, rows, columns = entries.coords
     union, places = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
     values = np.zeros((count, len(union)), dtype_of(entries, name))
@@ -87,6 +92,7 @@ def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool,
     xp = kernels.xp
     dtype = dtype_of(stack, name)
     count, n, _ = stack.shape
+    require_square(name, stack.shape)
     backend.require_dtype(dtype)
     given = _keys(stack.pattern.indptr, stack.pattern.indices, n)
     # With every mirror image and the whole diagonal, so that both can be looked up.
@@ -107,6 +113,42 @@ def stack_operator(name: str, stack: SparseStack, kernels: Kernels, check: bool,
     operator.batch_shape = (count,)
     operator.entries = count * matrix.entries
     return operator
+
+
+def without_duplicates(stack: SparseStack, backend: Backend) -> Csr:
+    """It may have any shape."""
+    shape = stack.pattern.shape
+    given = _keys(stack.pattern.indptr, stack.pattern.indices, shape[1])
+    keys = np.unique(given)
+    values = _onto(backend, backend.cast(backend.asarray(stack.values).mT, dtype_of(stack, "A")), given, keys)
+    indptr, indices = map(backend.asarray, _pattern(keys, shape))
+    return Csr(indptr, indices, values, shape)
+
+
+def gram_of_stack(kernels: Kernels, A: Csr, damps: HostArray) -> Csr:
+    """Aᴴ A + damp² I for each matrix. Every pair of entries in one row of A gives a term."""
+    backend = kernels.backend
+    xp = kernels.xp
+    n = A.shape[1]
+    indptr, indices = (backend.to_numpy(part).astype(np.int64) for part in A.arrays[:2])
+    lengths = np.diff(indptr)
+    partners = np.repeat(lengths, lengths)
+    left = np.repeat(np.arange(A.entries), partners)
+    right = np.arange(len(left)) + np.repeat(
+        np.repeat(indptr[:-1], lengths) - starts_of(partners)[:-1], partners
+    )
+    wide = np.promote_types(dtype_of(A.data, "A"), backend.sum_dtype)
+    values = backend.cast(A.data, wide)
+    products = xp.conj(backend.take(values, left, axis=0)) * backend.take(values, right, axis=0)
+    terms = xp.concat([products, backend.cast(np.tile(damps**2, (n, 1)), wide)])
+    given = np.concatenate([indices[left] * n + indices[right], np.arange(n) * (n + 1)])
+    keys, counts = np.unique(given, return_counts=True)
+    parts = starts_of(counts), np.argsort(given, kind="stable"), np.ones(len(given), backend.sum_dtype)
+    adding = moved(Csr(*parts, shape=(len(keys), len(given))), backend)
+    sums = kernels.zeros(len(keys), len(damps), wide)
+    kernels.multiply(adding, kernels.view(terms, wide), sums)
+    indptr, indices = map(backend.asarray, _pattern(keys, (n, n)))
+    return Csr(indptr, indices, sums.array, (n, n))
 
 
 def _keys(indptr: HostArray, indices: HostArray, width: int) -> HostArray:

@@ -28,10 +28,17 @@ def symmetry_tolerance(dtype: DType) -> float:
     return float(epsilon(dtype) ** (2 / 3))
 
 
+def require_square(name: str, shape: tuple[int, ...]) -> None:
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        advice = " For least squares, use gpucg.lstsq." if name == "A" and len(shape) > 1 else ""
+        raise ValueError(
+            f"{name} has shape {shape}; it must be square: (n, n), or a stack (..., n, n).{advice}"
+        )
+
+
 def stored_operator(name: str, matrix: Any, kernels: Kernels, check: bool, mixed: bool) -> Operator:
     shape = tuple(matrix.shape)
-    if len(shape) < 2 or shape[-1] != shape[-2]:
-        raise ValueError(f"{name} has shape {shape}; pass a square matrix (n, n) or a stack (..., n, n).")
+    require_square(name, shape)
     source = backend_of(matrix) or kernels.backend
     kernels.backend.require_dtype(dtype_of(matrix, name))
     if not source.is_sparse(matrix):

@@ -64,6 +64,7 @@ class SetupContext:
 class Preconditioner:
     name: ClassVar[str]
     follows_scale: ClassVar[bool] = True  # Doubling A halves it.
+    needs_entries: ClassVar[bool] = True  # Otherwise products and the diagonal are enough.
     rent_of_entry: ClassVar[float] = 0.0
 
     def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:

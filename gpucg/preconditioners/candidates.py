@@ -2,7 +2,7 @@
 
 import contextlib
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpucg import clock
 from gpucg.kernels.select import compiled_for
@@ -48,14 +48,26 @@ class Candidates:
     def __init__(self, A: Operator, context: SetupContext) -> None:
         self.A = A
         self.context = context
-        self._built: dict[object, Built] = {}
+        self._built: dict[object, Any] = {}
 
     def forget_earlier_matrix(self) -> None:
         """Otherwise each update of a Solver would keep all the matrices before it alive."""
         if self.context.earlier_A:
             self.context = replace(self.context, earlier=None, earlier_A=None)
 
+    def formed(self) -> "Candidates":
+        """Those of the same A as a stored matrix."""
+
+        def make() -> Candidates:
+            return Candidates(self.A.formed(self.context.kernels.with_own_scratch()), self.context)
+
+        formed: Candidates = self.A.backend.share(self._built, "formed", make)
+        return formed
+
     def get(self, preconditioner: Preconditioner, may_round: bool = True) -> Built:
+        if preconditioner.needs_entries and self.A.is_unformed and self.A.diagonal is not None:
+            return self.formed().get(preconditioner, may_round)
+
         def make() -> Built:
             with clock.phase(clock.SET_UP):
                 kernels = self.context.kernels.with_own_scratch()  # Kernels hold work space.

@@ -74,6 +74,7 @@ class Chebyshev(Preconditioner):
     """
 
     name = "chebyshev"
+    needs_entries = False
     degree: int = 4
 
     def __post_init__(self) -> None:

@@ -45,9 +45,8 @@ def saving_by_replay(A: Operator, context: SetupContext, M: ApproximateInverse |
 
 def rent_of_step(A: Operator, columns: int, M: ApproximateInverse | None) -> float:
     """What one step takes more on uncompiled kernels than on the tuned ones."""
-    entries = A.matrix.entries if A.matrix else 0
     launches = _LAUNCHES if A.replayable and (M is None or M.replayable) else 0
-    return step_rent(A.rows * columns * A.dtype.itemsize, entries, columns, launches) + (
+    return step_rent(A.rows * columns * A.dtype.itemsize, A.sparse_entries, columns, launches) + (
         M.rent(columns) if M else 0
     )
 

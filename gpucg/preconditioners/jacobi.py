@@ -59,6 +59,7 @@ class Jacobi(Preconditioner):
     """
 
     name = "jacobi"
+    needs_entries = False
 
     def build(self, A: Operator, context: SetupContext) -> ApproximateInverse:
         if A.diagonal is None:

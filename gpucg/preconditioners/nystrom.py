@@ -76,6 +76,7 @@ class Nystrom(Preconditioner):
     """
 
     name = "nystrom"
+    needs_entries = False
     follows_scale = False
     rank: int | None = None
 

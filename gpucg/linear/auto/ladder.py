@@ -170,9 +170,10 @@ class Ladder:
         except Unfit as error:
             note = str(error)
         else:
-            if M:
+            if M or rung.successors:
                 self.rungs.remove(rung)
-            return M, f"took {name} {reason}" if M else f"ordered A {reason}"
+                self.rungs += rung.successors
+            return M, f"took {name} {reason}" if M else f"{rung.first_part} {reason}"
         self.rungs.remove(rung)
         if note not in self.notes:
             self.notes.append(note)

@@ -1,6 +1,7 @@
 """The preconditioners that "auto" can buy, and what each asks in modelled seconds."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpucg.factor.graph import INDEX
 from gpucg.factor.size import Size
 from gpucg.linear.auto import constants
 from gpucg.operators.dense import Dense
+from gpucg.operators.normal import Normal
 from gpucg.preconditioners import costs
 from gpucg.preconditioners.amg import SLOW_MODES_FROM
 from gpucg.preconditioners.base import Preconditioner
@@ -27,6 +29,8 @@ from gpucg.preconditioners.multigrid.hierarchy import COARSEST
 from gpucg.preconditioners.multigrid.multigrid import Multigrid
 from gpucg.preconditioners.nystrom import default_rank, effective_rank
 from gpucg.preconditioners.outlook import outlook
+
+_BYTES_WHILE_FORMING = 48  # For each entry: a few copies in double precision, with their indices.
 
 
 class Demand(NamedTuple):
@@ -49,6 +53,8 @@ class Rung:
     """It belongs to one solve. Its two costs include its price, and the steps to the end."""
 
     preconditioner: Preconditioner
+    first_part = "ordered A"  # What `buy` has done if it gives None.
+    successors: Sequence["Rung"] = ()  # They then take its place.
 
     def __init__(self, candidates: Candidates) -> None:
         self.candidates = candidates
@@ -268,12 +274,51 @@ class FrontsRung(FactorRung):
         return timing.of_all(size) - saving + self._confirming(demand)
 
 
+class FormingRung(Rung):
+    """The normal equations have no entries until Aᴴ A is formed. The rungs of that matrix then quote anew."""
+
+    preconditioner = NAMED["cholesky"]
+    first_part = "formed the normal matrix"
+
+    def __init__(self, candidates: Candidates, A: Normal) -> None:
+        super().__init__(candidates)
+        terms = A.rectangular.gram_terms
+        self.is_sparse = bool(A.sparse_entries)
+        self.entries = min(terms / constants.TERMS_PER_ENTRY + A.rows, float(A.rows) ** 2)
+        per_term = constants.VISITS_PER_TERM * self.device.visit if self.is_sparse else self.device.flop
+        self.forming = A.matrix_count * terms * per_term
+        self.size = A.matrix_count * (terms if A.batch_shape and self.is_sparse else self.entries)
+
+    @property
+    def name(self) -> str:
+        return "forming the normal matrix"
+
+    def least(self, demand: Demand) -> float:
+        """A sparse factor costs about as much as multigrid's set-up, at the least."""
+        factor = self.A.rows**3 / 3 * self.device.flop
+        if self.is_sparse:
+            factor = min(factor, constants.SETUP_VISITS * self.entries * self.device.visit)
+        return self.forming + self.A.matrix_count * factor + 2 * self._jacobi_step(demand)
+
+    def expected(self, demand: Demand) -> float:
+        return self.least(demand) * (constants.DOUBT if self.is_sparse else 1)
+
+    def buy(self, budget: float) -> None:
+        if not self.A.backend.fits(int(_BYTES_WHILE_FORMING * self.size)):
+            raise Unfit("The normal matrix was not formed, because it would not fit in memory.")
+        self.successors = rungs_above_jacobi(self.candidates.formed())
+        if not self.successors:
+            raise Unfit("The normal matrix is too large for any preconditioner.")
+
+
 def rungs_above_jacobi(candidates: Candidates) -> list[Rung]:
     """Those that can serve this kind of A at all."""
     A = candidates.A
     rungs: list[Rung] = []
     if A.diagonal is None or not A.total_entries:
         return rungs
+    if isinstance(A, Normal):
+        return [FormingRung(candidates, A)]
     if isinstance(A, Dense) and A.rows >= constants.NYSTROM_FROM and A.scale_range <= constants.EVEN_DIAGONAL:
         rungs.append(NystromRung(candidates))
     if A.own_rows is not None and not A.batch_shape and A.partition.total > COARSEST:

@@ -32,14 +32,18 @@ class Equations:
     def residual(self, x: Block) -> tuple[Block, HostArray]:
         """b − A x, and the norm of each column. That is infinite wherever x is not finite."""
         kernels = self.kernels
-        r = kernels.zeros_like(x)
-        (self.given_A or self.A).residual(kernels, x, self.b, r, precise=True)
+        r = self._whole_residual(x)
         if self.rows is not None:
             kernels.scale_rows(r, self.rows, r)
         norm = columns.norms(kernels, self.A.comm, r)
         if self.rows is not None or self.A.may_have_empty_columns:  # They would hide an infinite entry of x.
             norm = np.where(np.isfinite(columns.max_abs(kernels, self.A.comm, x)), norm, np.inf)
         return r, norm
+
+    def _whole_residual(self, x: Block) -> Block:
+        r = self.kernels.zeros_like(x)
+        (self.given_A or self.A).residual(self.kernels, x, self.b, r, precise=True)
+        return r
 
     def is_surely_nearer(self, new: Block, old: Block) -> HostArray:
         """Whether `new` has the smaller error in the A-norm, by a margin that rounding cannot explain.

@@ -59,15 +59,18 @@ class Chunk:
         self.A = problem.layout.spread("A", setup.A, self.columns)
         self.given_A = setup.held_rows.given_A if setup.held_rows else None
 
-        b = kernels.view(setup.backend.asarray(problem.b[:, span]), problem.dtype)
-        if setup.renumbering:
-            b = setup.renumbering.b_in(kernels, b)
+        self._take_b(kernels.view(setup.backend.asarray(problem.b[:, span]), problem.dtype))
+        self.atol = np.ldexp(problem.atol, -self.scaling.b_exponent)
+        self._changes = [change for change in (setup.renumbering, self.scaling, setup.held_rows) if change]
+
+    def _take_b(self, b: Block) -> None:
+        kernels = self.problem.kernels
+        if self.problem.setup.renumbering:
+            b = self.problem.setup.renumbering.b_in(kernels, b)
         b_norm = columns.norms(kernels, self.A.comm, b)
         self.scaling = PowerOfTwoScaling(kernels, self.A, b, b_norm)
         self.b = self.scaling.b_in(kernels, b)
         self.b_norm = b_norm if self.b is b else columns.norms(kernels, self.A.comm, self.b)
-        self.atol = np.ldexp(problem.atol, -self.scaling.b_exponent)
-        self._changes = [change for change in (setup.renumbering, self.scaling, setup.held_rows) if change]
 
     def first_guess(self) -> Block | None:
         """A new block each time, or None for zero."""

@@ -25,6 +25,12 @@ class PowerOfTwoScaling(ChangeOfVariables):
         self.scales_b = bool(np.count_nonzero(self.b_exponent))
         self.x_exponent = self.b_exponent - A.exponent
 
+    def raise_b(self, exponent: HostArray) -> None:
+        """After `b_in`, b has been multiplied by a matrix that is scaled by this power of two."""
+        self.b_exponent = self.b_exponent + exponent
+        self.x_exponent = self.x_exponent + exponent
+        self.scales_b = bool(np.count_nonzero(self.b_exponent))
+
     def b_in(self, kernels: Kernels, b: Block) -> Block:
         if not self.scales_b:
             return b

@@ -269,6 +269,8 @@ def _have_one_pattern(first: Operator, second: Operator) -> bool:
 def _sure_rent(A: Any, expected: Expected) -> float:
     """A Solver's columns come in later calls, each of which pays its own rent."""
     columns = 1 if expected.is_kept else expected.columns
+    if isinstance(A, Operator):
+        return sure_rent(A.rows, columns, A.dtype.itemsize, A.sparse_entries)
     if is_action(A):
         return sure_rent(expected.rows, columns, expected.dtype.itemsize, 0)
     matrices = math.prod(A.shape[:-2])
