@@ -75,6 +75,7 @@ def minimize(
         arrays, and otherwise central differences.
     hess, hessp : function, optional
         ``hess(x, *args)`` or ``hessp(x, v, *args)`` for the Newton methods; else differences of the gradient.
+        `hess` may return a sparse matrix, which ``"newton"`` factorises, and shifts if it is indefinite.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Each end is None, a number, or broadcasts to `x0`. `fun` sees only points inside, and g above is then
         the projected gradient. Not for ``"newton"``, ``"bfgs"`` and ``"sr1"``.
@@ -91,11 +92,12 @@ def minimize(
         When ``"cg"`` forgets its direction: ``"powell"`` if successive gradients are far from orthogonal
         (Powell 1977), ``"periodic"`` every N steps, and ``"descent"`` if the slope is poor.
     modification : {"eigenvalue", "shift", "cholesky"}
-        How ``"newton"`` makes an indefinite Hessian definite.
+        How ``"newton"`` makes a dense indefinite Hessian definite.
     memory : int, optional
         The pairs that ``"lbfgs"`` keeps: by default 30 up to 10,000 variables, and 10 beyond.
     M : matrix, LinearOperator or function, optional
         An approximate inverse Hessian. A matrix acts on the flattened x; a function maps arrays like x.
+        With a sparse `hess`, ``"newton-cg"`` also takes the names and objects that `gpucg.solve` does.
     gtol, xtol : float
         `gtol` defaults to 1e-6 in double precision and 1e-4 in single, times the first ‖g‖∞ if that is below
         1. `xtol` bounds a step's 2-norm.
@@ -151,7 +153,7 @@ def minimize(
             hess = structure.objective(hess, False)
             hessp = structure.mapping(hessp, 2)
             choice = replace(choice, hess=hess, hessp=hessp, M=structure.mapping(M))
-        x0 = _checked_start(x0, batched)
+        x0 = checked_start(x0, batched, "minimize")
         for value in args:
             refuse_gradients(value, "An entry of args", "minimize")
         gtol = None if gtol is None else check_number("gtol", gtol)
@@ -195,10 +197,10 @@ def minimize(
     return result
 
 
-def _checked_start(x0: Any, batched: bool) -> Array:
+def checked_start(x0: Any, batched: bool, function: str) -> Array:
     if is_instance(x0, "torch", "Tensor") and x0.requires_grad:
         x0 = x0.detach()
-    x0 = as_dense("x0", x0, "minimize")
+    x0 = as_dense("x0", x0, function)
     if batched and (x0.ndim == 0 or x0.shape[0] == 0):
         raise ValueError(
             f"x0 has shape {tuple(x0.shape)}, but batched=True needs an axis 0 that counts problems."

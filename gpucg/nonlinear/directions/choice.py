@@ -21,6 +21,8 @@ from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 from gpucg.operators.function import is_linear_operator
 from gpucg.operators.placement import Placement, as_operator, is_action
+from gpucg.preconditioners.base import Preconditioner
+from gpucg.preconditioners.candidates import NAMED
 
 METHODS = ("cg", "steepest-descent", "newton", "newton-cg", "bfgs", "sr1", "lbfgs")
 _DENSE = ("newton", "bfgs", "sr1")
@@ -49,10 +51,13 @@ class Method:
         self.search()
         if self.memory is not None:
             check_count("memory", self.memory, 1)
-        if isinstance(self.M, str):
+        if self._names_M and not (self.name == "newton-cg" and self.hess):
             raise ValueError(
-                f"M is {self.M!r}, but there is no matrix to build it from; pass a matrix or a function."
+                f"M is {self.M!r}, but there is no matrix to build it from; pass a matrix or a function, "
+                "or use method='newton-cg' with a sparse hess."
             )
+        if isinstance(self.M, str):
+            check_choice("M", self.M, ("auto", *NAMED))
         if self.name in _DENSE and (distributed or self.M is not None):
             raise ValueError(f"method is {self.name!r}, which takes neither M nor comm; use 'lbfgs' or 'cg'.")
         if self.name in _DENSE and bounded:
@@ -62,6 +67,10 @@ class Method:
             )
         if distributed and self.name == "newton-cg":
             raise ValueError("method is 'newton-cg', which does not work with comm; use 'lbfgs' or 'cg'.")
+
+    @property
+    def _names_M(self) -> bool:
+        return isinstance(self.M, str | Preconditioner)
 
     def _restarts(self) -> int:
         if self.restart is None:
@@ -77,13 +86,8 @@ class Method:
 
     def direction(self, objective: Objective, x: Block, placement: Placement) -> Direction:
         space = objective.space
-        if self.name in _DENSE and space.count * space.rows**2 > dense.MOST_ENTRIES:
-            size = space.count * space.rows**2 * space.dtype.itemsize / 2**30
-            raise ValueError(
-                f"method is {self.name!r}, whose {space.rows} x {space.rows} matrices would take "
-                f"{size:,.1f} GiB (the limit is {dense.MOST_ENTRIES:.0e} entries); "
-                "use 'lbfgs' or 'newton-cg'."
-            )
+        if self.name in _DENSE and not (self.name == "newton" and self.hess):  # That may turn out sparse.
+            dense.require_room(self.name, space)
         g = space.zeros()
         M = self._preconditioner(space, placement)
         hessian = Hessian(objective, self.hess, self.hessp)
@@ -95,7 +99,7 @@ class Method:
             case "newton":
                 return dense.Newton(space, x, g, hessian, MODIFICATIONS[self.modification])
             case "newton-cg":
-                return TruncatedNewton(space, x, g, M, hessian)
+                return TruncatedNewton(space, x, g, M, hessian, self.M if self._names_M else None)
             case "bfgs":
                 return dense.Bfgs(space, x, g, M)
             case "sr1":
@@ -104,7 +108,7 @@ class Method:
 
     def _preconditioner(self, space: Space, placement: Placement) -> Operator | None:
         M = self.M
-        if M is None:
+        if M is None or self._names_M:
             return None
         if is_action(M) and not is_linear_operator(M):
             return ColumnMap(space, _gradient_map(space, M))

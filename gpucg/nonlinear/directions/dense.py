@@ -7,14 +7,27 @@ import numpy as np
 
 from gpucg.backends.storage import Array, Block, HostArray, epsilon
 from gpucg.nonlinear.directions.base import NewtonType
-from gpucg.nonlinear.directions.hessian import Hessian
+from gpucg.nonlinear.directions.hessian import Hessian, is_sparse
 from gpucg.nonlinear.directions.modification import reflect_eigenvalues
+from gpucg.nonlinear.directions.newton_cg import ColumnMap, find_negative_curvature
+from gpucg.nonlinear.directions.sparse_newton import SparseHessianSolver
 from gpucg.nonlinear.problems import Problems
 from gpucg.nonlinear.space import Space
 from gpucg.operators.base import Operator
 
 MOST_ENTRIES = 10**8  # An update holds about four arrays of this size.
+_SPARSE_RTOL = 1e-8
 Modification = Callable[[Any, Array, Array], Array]
+
+
+def require_room(method: str, space: Space) -> None:
+    if space.count * space.rows**2 > MOST_ENTRIES:
+        size = space.count * space.rows**2 * space.dtype.itemsize / 2**30
+        raise ValueError(
+            f"method is {method!r}, whose {space.rows} x {space.rows} matrices would take "
+            f"{size:,.1f} GiB (the limit is {MOST_ENTRIES:.0e} entries); "
+            "use 'lbfgs' or 'newton-cg', or 'newton' with a sparse hess."
+        )
 
 
 class _Dense(NewtonType):
@@ -43,9 +56,15 @@ class Newton(_Dense):
         super().__init__(space, x, g, None)
         self.hessian = hessian
         self.modification = modification
+        self.sparse = SparseHessianSolver(hessian.objective, "cholesky")
 
     def solve(self, problems: Problems, squared_gradient: HostArray) -> Block:
-        proposal = self.modified_solve(self.hessian.matrices(self.x), self.modification)
+        given = self.hessian.given(self.x)
+        if is_sparse(given):
+            proposal = self.sparse.solve(given, self.x, self.g, _SPARSE_RTOL)
+        else:
+            require_room("newton", self.space)
+            proposal = self.modified_solve(self.hessian.matrices(self.x, given), self.modification)
         self.kernels.axpby(proposal, 1.0 * ~problems.each.direction.follows_failure, proposal)
         return proposal
 
@@ -53,7 +72,12 @@ class Newton(_Dense):
         if not self.space.rows:
             return None
         xp = self.xp
-        values, vectors = xp.linalg.eigh(self.finite_or_zero(self.hessian.matrices(self.x)))
+        given = self.hessian.given(self.x)
+        if is_sparse(given):
+            H = ColumnMap(self.space, self.hessian.action_of(given))
+            return find_negative_curvature(self.space, H, ColumnMap(self.space, self.space.copy), stationary)
+        require_room("newton", self.space)
+        values, vectors = xp.linalg.eigh(self.finite_or_zero(self.hessian.matrices(self.x, given)))
         negative = values[:, 0] < -(epsilon(self.space.dtype) ** 0.5) * xp.abs(values[:, -1])
         found = stationary & self.space.backend.to_numpy(negative)
         return (self.block(vectors[:, :, :1]), found) if found.any() else None

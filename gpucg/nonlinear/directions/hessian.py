@@ -21,12 +21,16 @@ class Hessian:
         self.hess = hess
         self.hessp = hessp
 
+    def given(self, x: Block) -> Any:
+        """What `hess` returns, if there is one."""
+        return self.objective.call(self.hess, self.space.export(x)) if self.hess else None
+
     def action(self, x: Block) -> Callable[[Block], Block]:
         """v ↦ H v at the iterate `x`. A result is good until the next product."""
         objective = self.objective
         space = self.space
         if self.hess:
-            return self._action_of(objective.call(self.hess, space.export(x)))
+            return self.action_of(self.given(x))
         if hessp := self.hessp:
             return lambda v: objective.scaled(
                 space.block("The result of hessp", objective.call(hessp, space.export(x), space.export(v)))
@@ -54,16 +58,15 @@ class Hessian:
 
         return by_differences
 
-    def matrices(self, x: Block) -> Array:
-        """The symmetric (m, N, N) Hessians."""
+    def matrices(self, x: Block, given: Any) -> Array:
+        """The symmetric (m, N, N) Hessians, with what `hess` has given."""
         space = self.space
         backend = self.space.backend
         xp = self.space.backend.xp
-        given = self.objective.call(self.hess, space.export(x)) if self.hess else None
         if self.hess and not _is_implicit(given):
             H = self._stored(given)
         else:
-            multiply = self._action_of(given) if self.hess else self.action(x)
+            multiply = self.action_of(given) if self.hess else self.action(x)
             index = xp.arange(space.rows, device=backend.device)[:, None]
             ones = xp.ones_like(x.array)
             units = (Block(xp.where(index == row, ones, 0.0), space.dtype) for row in range(space.rows))
@@ -86,7 +89,7 @@ class Hessian:
         )
         return H * space.backend.cast(np.ldexp(1.0, -self.objective.exponent), space.dtype)[:, None, None]
 
-    def _action_of(self, given: Any) -> Callable[[Block], Block]:
+    def action_of(self, given: Any) -> Callable[[Block], Block]:
         space = self.space
         kernels = self.space.kernels
         if not _is_implicit(given):
@@ -110,6 +113,10 @@ class Hessian:
         return multiply
 
 
-def _is_implicit(matrix: Any) -> bool:
+def is_sparse(matrix: Any) -> bool:
     source = backend_of(matrix)
-    return source.is_sparse(matrix) if source else is_linear_operator(matrix)
+    return bool(source and source.is_sparse(matrix))
+
+
+def _is_implicit(matrix: Any) -> bool:
+    return is_sparse(matrix) or (backend_of(matrix) is None and is_linear_operator(matrix))
