@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from gpucg import line_search, preconditioners
 from gpucg.backends.choice import get_backend
 from gpucg.backends.stack import SparseStack
+from gpucg.fitting.linear import lstsq
+from gpucg.fitting.nonlinear import least_squares
 from gpucg.linear.conjugate_directions import conjugate_basis, conjugate_directions
 from gpucg.linear.determinants import estimate_logdet, logdet
 from gpucg.linear.result import SolveResult
@@ -35,8 +37,10 @@ __all__ = [
     "gallery",
     "get_backend",
     "io",
+    "least_squares",
     "line_search",
     "logdet",
+    "lstsq",
     "minimize",
     "preconditioners",
     "solve",

@@ -27,7 +27,7 @@ def public_objects():
 
 def test_public_names():
     functions = ["conjugate_basis", "conjugate_directions", "get_backend", "minimize", "solve"]
-    functions += ["estimate_logdet", "logdet"]
+    functions += ["estimate_logdet", "least_squares", "logdet", "lstsq"]
     classes = ["ConvergenceError", "ConvergenceWarning", "MinimizeResult", "SolveResult", "Solver", "Status"]
     assert sorted(gpucg.__all__) == sorted([*functions, *classes, "SparseStack", *MODULES])
 

@@ -1,5 +1,6 @@
 """What the frameworks' rules share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,3 +44,39 @@ def as_block(x: Any) -> Any:
 
 def from_block(block: Any, like: Any) -> Any:
     return block.reshape(like.swapaxes(0, -2).shape).swapaxes(0, -2)
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedMatrix:
+    """A matrix of any shape whose products a framework can follow. The last four fields come from that."""
+
+    shape: tuple[int, ...]
+    values: Any
+    places: Any  # The rows and the columns of the values, unless those are a dense array.
+    scatter: Callable[
+        [Any, Any, int], Any
+    ]  # (terms, rows, count) adds up the terms (..., entries, k) in rows.
+    constant: Callable[[Any], Any]
+    identity_like: Callable[[Any], Any]
+    broadcast_to: Callable[[Any, tuple[int, ...]], Any]
+
+    def adjoint(self) -> "TracedMatrix":
+        shape = *self.shape[:-2], self.shape[-1], self.shape[-2]
+        if self.places is None:
+            return dataclasses.replace(self, shape=shape, values=self.values.conj().mT)
+        return dataclasses.replace(self, shape=shape, values=self.values.conj(), places=self.places[::-1])
+
+    def product(self, x: Any) -> Any:
+        if self.places is None:
+            return self.values @ x
+        rows, columns = self.places
+        return self.scatter(self.values[..., None] * x[..., columns, :], rows, self.shape[-2])
+
+    def column_squares(self) -> Any:
+        """(..., columns, 1), if it is sparse."""
+        return self.scatter(abs(self.values[..., None]) ** 2, self.places[1], self.shape[-1])
+
+
+# (A, b, x0) gives the SolveResult of plain arrays, and (A, b, x) an expression with the derivatives of x.
+Fit = Callable[[Any, Any, Any], Any]
+Surrogate = Callable[[TracedMatrix, Any, Any], Any]

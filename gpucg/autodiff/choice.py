@@ -41,6 +41,10 @@ def determinant_rules(framework: str) -> ModuleType:
     return importlib.import_module(f"gpucg.autodiff.{framework}_logdet")
 
 
+def lstsq_rule(framework: str) -> Callable[..., Any]:
+    return importlib.import_module(f"gpucg.autodiff.{framework}_lstsq").lstsq  # type: ignore[no-any-return]
+
+
 def not_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`torch.compile` breaks its graph at this function, rather than tracing all that it calls."""
 

@@ -15,7 +15,7 @@ from gpucg.autodiff.base import Call, SetUp, Solve, as_block, is_function
 from gpucg.autodiff.jax_forms import Form, form_of, is_traced, is_under_jit, like_x
 from gpucg.operators.placement import as_array
 
-_MESSAGE = "This solve is traced by JAX. If it fails when it runs, on_failure applies then."
+TRACED_MESSAGE = "This solve is traced by JAX. If it fails when it runs, on_failure applies then."
 _OUTDATED = (
     "The Solver has been updated since JAX compiled this function, which still holds the old matrix. "
     "Pass the matrix as an argument and call gpucg.solve, or compile the function again."
@@ -169,4 +169,4 @@ def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
 
     x, figures = jax.lax.custom_linear_solve(product, block, forward, transposed, has_aux=True)
     x, status, iterations, norm = (part[..., 0] if b.ndim == 1 else part for part in (x, *figures))
-    return result_class(x, (status == 0).all(), status, iterations, norm, _MESSAGE, "traced", "traced")
+    return result_class(x, (status == 0).all(), status, iterations, norm, TRACED_MESSAGE, "traced", "traced")

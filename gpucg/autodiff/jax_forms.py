@@ -17,6 +17,7 @@ from gpucg.backends.host import HOST
 from gpucg.backends.jax import full_precision
 from gpucg.backends.stack import SparseStack
 from gpucg.operators.placement import as_array
+from gpucg.operators.stored import require_square
 
 
 def is_traced(*arrays: Any) -> bool:
@@ -116,9 +117,10 @@ def form_of(A: Any, b: Any) -> Form:
 
 def like_x(A: Any, b: Any, dtype: Any, name: str = "b") -> Any:
     """b as (..., n, k), with the shape and the dtype of x."""
-    shape = getattr(A, "shape", ())
+    shape: tuple[int, ...] = getattr(A, "shape", ())
     if len(shape) > 1:
-        if shape[-2:] != (b.shape[-2],) * 2:
+        require_square("A", shape)
+        if shape[-1] != b.shape[-2]:
             raise ValueError(f"{name} has {b.shape[-2]} rows, but A has shape {shape}.")
         b = jnp.broadcast_to(b, (*np.broadcast_shapes(shape[:-2], b.shape[:-2]), *b.shape[-2:]))
     if np.dtype(dtype).kind in "fc" and jax.dtypes.canonicalize_dtype(dtype) != dtype:

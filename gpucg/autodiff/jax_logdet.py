@@ -1,17 +1,19 @@
 """First derivatives of log-determinants in JAX. Traced arrays are handed to the host by a callback."""
 
-from collections.abc import Callable, Sequence
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from gpucg.autodiff.base import ONLY_FIRST_OF_LOGDET, Estimate, Logdet, as_block, is_function
+from gpucg.autodiff.jax_calls import called
 from gpucg.autodiff.jax_forms import form_of, is_traced, like_x
 from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.transfer import to_host
+
+_called = functools.partial(called, refusal=ONLY_FIRST_OF_LOGDET)
 
 
 def logdet(A: Any, compute: Logdet) -> Any:
@@ -86,29 +88,3 @@ def estimate_logdet(A: Any, z: Any, compute: Estimate) -> tuple[Any, Any]:
 
     value, error = function(z, *form.arrays)
     return value, error
-
-
-def _called(function: Callable[..., Sequence[Any]], shapes: list[Any], arrays: Sequence[Any]) -> list[Any]:
-    """At once and on their device, if the arrays have values. It has no derivatives of its own."""
-
-    def on_host(*own: Any) -> list[Any]:
-        found = function(*map(np.asarray, own))
-        return [np.asarray(each, shape.dtype) for each, shape in zip(found, shapes, strict=True)]
-
-    @jax.custom_jvp
-    def callback(*own: Any) -> Any:
-        return jax.pure_callback(on_host, shapes, *own, vmap_method="sequential")
-
-    @callback.defjvp
-    def refuse(*_: Any) -> Any:
-        raise ValueError(ONLY_FIRST_OF_LOGDET)
-
-    if is_traced(*arrays):
-        return list(callback(*arrays))
-    with jax.ensure_compile_time_eval():
-        return [_as_jax(each) for each in function(*arrays)]
-
-
-def _as_jax(array: Any) -> Any:
-    """A sparse matrix on a GPU gives CuPy's arrays."""
-    return jnp.from_dlpack(array) if type(array).__module__.startswith("cupy") else jnp.asarray(array)

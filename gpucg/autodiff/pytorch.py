@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpucg.autodiff.base import Call, SetUp, Solve, is_function
-from gpucg.autodiff.pytorch_matrix import TrackedMatrix, is_tracked, unwrapped
+from gpucg.autodiff.pytorch_matrix import TrackedMatrix, is_tracked, joined, unwrapped
 from gpucg.autodiff.pytorch_orders import OrderLimit, outer_tangents, primal
 from gpucg.autodiff.pytorch_sparse import refuse_second_derivatives
 from gpucg.backends.choice import refuse_gradients, without_autocast
@@ -69,14 +69,6 @@ class _System(TrackedMatrix):
             allowed = _ROUNDINGS * torch.finfo(before.dtype).eps * (before.abs() + before.abs().median())
             if ((now - before).abs() > allowed).any():
                 raise RuntimeError(_CHANGED)
-
-    def result(self, x: Any) -> Any:
-        """Under `vmap` over A, the figures of the matrices follow one another."""
-        results = self.results
-        told = next((result for result in results if not result.converged), results[0])
-        names = ("status", "iterations", "residual_norm") if len(results) > 1 else ()
-        figures = {name: np.stack([getattr(result, name) for result in results]) for name in names}
-        return dataclasses.replace(told, x=x, **figures)
 
 
 class _Inverse(torch.autograd.Function):
@@ -183,7 +175,7 @@ def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
     x = _Inverse.apply(system, (), system.values, b, False)
     if is_function(call.A) and x.numel():
         x = _through_closure(system, b, x)
-    return system.result(x[..., 0] if system.is_vector else x)
+    return joined(system.results, x[..., 0] if system.is_vector else x)
 
 
 def _through_closure(system: _System, b: Any, x: Any) -> Any:

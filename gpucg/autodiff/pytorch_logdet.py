@@ -3,7 +3,6 @@
 Each value is computed as a constant. It then takes the derivative of an expression that is linear in A.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 
 from gpucg.autodiff.base import ONLY_FIRST_OF_LOGDET, Estimate, Logdet, is_function
 from gpucg.autodiff.pytorch_matrix import TrackedMatrix, is_differentiated, unwrapped
-from gpucg.autodiff.pytorch_orders import OrderLimit, outer_tangents, primal
+from gpucg.autodiff.pytorch_orders import Constants, OrderLimit, outer_tangents, primal
 from gpucg.autodiff.pytorch_sparse import refuse_second_derivatives
 from gpucg.backends.choice import without_autocast
 
@@ -27,7 +26,7 @@ def logdet(A: Any, compute: Logdet) -> Any:
             places = rows, columns
         return compute(matrix.plain(values), has_derivative, places)
 
-    value, *inverse = _Constants.apply(constants, _detached(matrix.values))
+    value, *inverse = Constants.apply(constants, _detached(matrix.values))
     return _WithDerivative.apply(value, _paired(matrix, inverse[0]), matrix) if has_derivative else value
 
 
@@ -44,7 +43,7 @@ def estimate_logdet(A: Any, z: Any, compute: Estimate) -> tuple[Any, Any]:
         with matrix.as_the_user_called():
             return compute(matrix.plain(values), probes, has_derivative)
 
-    value, error, *blocks = _Constants.apply(constants, _detached(matrix.values), z)
+    value, error, *blocks = Constants.apply(constants, _detached(matrix.values), z)
     if not has_derivative:
         return value, error
     left, right = blocks
@@ -65,28 +64,6 @@ def _paired(matrix: TrackedMatrix, gradient: Any) -> Any:
     """For each matrix, the sum of its values times the conjugates of these."""
     axes = (-2, -1) if matrix.places is None else (-1,)
     return (gradient.conj() * matrix.values).real.sum(axes)
-
-
-class _Constants(torch.autograd.Function):
-    """A function of tensors without derivatives, which gets them free of the wrappers of `torch.func`."""
-
-    @staticmethod
-    def forward(function: Callable[..., tuple[Any, ...]], *tensors: Any) -> tuple[Any, ...]:
-        return tuple(map(torch.as_tensor, function(*tensors)))
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
-        context.mark_non_differentiable(*outputs)
-
-    @staticmethod
-    def vmap(info: Any, axes: Any, function: Callable[..., tuple[Any, ...]], *tensors: Any) -> Any:
-        cases = []
-        for index in range(info.batch_size):
-            pairs = zip(tensors, axes[1:], strict=True)
-            own = (tensor if axis is None else tensor.select(axis, index) for tensor, axis in pairs)
-            cases.append(_Constants.apply(function, *own))
-        outputs = tuple(map(torch.stack, zip(*cases, strict=True)))
-        return outputs, (0,) * len(outputs)
 
 
 class _WithDerivative(torch.autograd.Function):

@@ -1,6 +1,7 @@
 """The user's A as PyTorch tracks it."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,7 +57,7 @@ class TrackedMatrix:
         self.has_autograd = torch.is_grad_enabled()
         self.has_second_derivatives = True
         self.places: Any = None  # The row and column of each value, unless they are a dense array.
-        self.values = A.values if isinstance(A, SparseStack) else A
+        self.values: Any = A.values if isinstance(A, SparseStack) else A
         if not is_tracked(self.values):
             self.values = None
         elif isinstance(A, SparseStack):
@@ -101,3 +102,11 @@ class TrackedMatrix:
             [torch.linalg.vecdot(right.index_select(-2, j), left.index_select(-2, i)) for i, j in parts],
             dim=-1,
         )
+
+
+def joined(results: list[Any], x: Any) -> Any:
+    """Under `vmap`, the figures of the cases follow one another."""
+    told = next((result for result in results if not result.converged), results[0])
+    names = ("status", "iterations", "residual_norm") if len(results) > 1 else ()
+    figures = {name: np.stack([getattr(result, name) for result in results]) for name in names}
+    return dataclasses.replace(told, x=x, **figures)

@@ -1,5 +1,6 @@
 """Keeping the higher derivatives of a rule right in PyTorch, or refusing them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -46,3 +47,25 @@ class OrderLimit(torch.autograd.Function):
         if not most:
             raise RuntimeError(refusal)
         return OrderLimit.apply(tracked, most - 1, refusal)
+
+
+class Constants(torch.autograd.Function):
+    """A function of tensors without derivatives, which gets them free of the wrappers of `torch.func`."""
+
+    @staticmethod
+    def forward(function: Callable[..., tuple[Any, ...]], *tensors: Any) -> tuple[Any, ...]:
+        return tuple(map(torch.as_tensor, function(*tensors)))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> None:
+        context.mark_non_differentiable(*outputs)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, function: Callable[..., tuple[Any, ...]], *tensors: Any) -> Any:
+        cases = []
+        for index in range(info.batch_size):
+            pairs = zip(tensors, axes[1:], strict=True)
+            own = (tensor if axis is None else tensor.select(axis, index) for tensor, axis in pairs)
+            cases.append(Constants.apply(function, *own))
+        outputs = tuple(map(torch.stack, zip(*cases, strict=True)))
+        return outputs, (0,) * len(outputs)

@@ -178,6 +178,10 @@ class Backend:
         """``x -> (values, gradient of their sum)``, if this library can differentiate."""
         return None
 
+    def along(self, function: Callable[[Any], Any], x: Array, direction: Array) -> Array | None:
+        """The derivative of the function along that direction, if this library can differentiate."""
+        return None
+
     def is_sparse(self, value: object) -> bool:
         return False
 

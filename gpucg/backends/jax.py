@@ -44,3 +44,6 @@ class JaxBackend(Backend):
 
         differentiate = jax.grad(summed, has_aux=True)
         return lambda x: differentiate(x)[::-1]
+
+    def along(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+        return jax.jvp(lambda point: jax.numpy.asarray(function(point)), (x,), (direction,))[1]

@@ -71,6 +71,17 @@ class TorchBackend(Backend):
 
         return differentiated
 
+    def along(self, function: Callable[[Any], Any], x: Any, direction: Any) -> Any:
+        with torch.autograd.forward_ad.dual_level():
+            image = function(torch.autograd.forward_ad.make_dual(x, direction))
+            tangent = torch.autograd.forward_ad.unpack_dual(image).tangent if torch.is_tensor(image) else None
+        if tangent is None:
+            raise TypeError(
+                f"fun returned {image!r:.60}, which PyTorch cannot differentiate; compute one tensor from x "
+                "with torch functions, or pass jac."
+            )
+        return tangent.detach()
+
     def is_sparse(self, value: object) -> bool:
         return isinstance(value, torch.Tensor) and value.layout != torch.strided
 

@@ -1,7 +1,9 @@
 """Solve A X = B from files."""
 
 import argparse
+import functools
 import json
+import math
 import os
 import sys
 import time
@@ -29,6 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the same; a column for each system (default: the b in A's file, or ones)",
     )
     add("-o", "--out", type=Path, metavar="X", help=".npy, .npz, .mtx, .mtx.gz, .csv, .tsv or .txt")
+    add("--lstsq", "--least-squares", action="store_true", help="minimise |A x - b|, for an A of any shape")
+    add("--damp", type=float, default=0.0, help="with --lstsq, the weight of |x|")
     add("--x0", type=Path, metavar="FILE", help="a first guess")
     add("--nullspace", type=Path, metavar="FILE", help="a basis of a semidefinite A's nullspace")
     add("-M", "--M", "--preconditioner", choices=["auto", "none", *NAMED], default="auto", type=str.lower)
@@ -58,14 +62,17 @@ def run(options: argparse.Namespace) -> int:
     from gpucg.io import writing
 
     gpucg.get_backend(options.device)
+    if options.damp and not options.lstsq:
+        raise ValueError("--damp needs --lstsq.")
     _check_outputs(options)
     figure = _figure(options.plot) if options.plot else None
     writer = options.out and writing.writer_for(options.out)
     A, b, notes = _system(options)
     n = A.shape[-1]
     x0, nullspace = (_vectors(path, n, options.decimal) for path in (options.x0, options.nullspace))
-    if x0 is not None and x0.size == b.size:
-        x0 = x0.reshape(b.shape)
+    like_x = (n,) if b.ndim == 1 else (*b.shape[:-2], n, b.shape[-1])
+    if x0 is not None and x0.size == math.prod(like_x):
+        x0 = x0.reshape(like_x)
     writer = writer and writing.writer_for(options.out, max(b.ndim, A.ndim))
     start = time.perf_counter()
     result = _solve(options, A, b, x0=x0, nullspace=nullspace, history=figure is not None)
@@ -85,11 +92,19 @@ def _system(options: argparse.Namespace) -> tuple[Any, Any, list[str]]:
     """A and b, and what the user should know about how they were read. The first note names b."""
     from gpucg.io import reading
 
-    contents = reading.read_system(options.A, options.decimal, square=True)
+    contents = reading.read_system(options.A, options.decimal, square=not options.lstsq)
     A = contents.matrix
-    if A.ndim < 2 or A.shape[-1] != A.shape[-2]:
-        raise ValueError(f"{options.A}: A must be square, but it has shape {A.shape}.")
-    n = A.shape[-1]
+    if options.lstsq and A.ndim == 1:  # One column of a table.
+        A = A[:, None]
+    if options.lstsq and contents.was_mirrored:
+        raise ValueError(
+            f"{options.A}: its triplets hold one triangle, which is ambiguous; use Matrix Market."
+        )
+    if A.ndim < 2 or (A.shape[-1] != A.shape[-2] and not options.lstsq):
+        raise ValueError(
+            f"{options.A}: A must be square, but it has shape {A.shape}; for least squares, add --lstsq."
+        )
+    n = A.shape[-2]
     path = options.B or options.A
     loads = reading.read_system(path, options.decimal, n) if options.B else contents
     if loads.loads is not None:
@@ -112,8 +127,9 @@ def _system(options: argparse.Namespace) -> tuple[Any, Any, list[str]]:
 def _solve(options: argparse.Namespace, A: Any, b: Any, **arrays: Any) -> gpucg.SolveResult:
     names = "rtol", "atol", "maxiter", "method", "device", "check", "kernels", "precision", "progress"
     settings = {name: getattr(options, name) for name in names}
+    function: Any = functools.partial(gpucg.lstsq, damp=options.damp) if options.lstsq else gpucg.solve
     try:
-        return gpucg.solve(
+        return function(  # type: ignore[no-any-return]
             A, b, M=None if options.M == "none" else options.M, on_failure="ignore", **settings, **arrays
         )
     except (ValueError, TypeError) as error:
