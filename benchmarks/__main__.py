@@ -15,6 +15,7 @@ MODULES = (
     "frameworks",
     "determinants",
     "nonlinear",
+    "fitting",
     "cutest",
     "ranks",
     "startup",
