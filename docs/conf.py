@@ -26,6 +26,7 @@ CONTENTS = {
         "docs/linear",
         "docs/preconditioners",
         "docs/statistics",
+        "docs/fitting",
         "docs/minimising",
         "docs/methods",
         "docs/testing",
