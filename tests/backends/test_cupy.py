@@ -46,6 +46,7 @@ def second(cuda):
 @pytest.mark.parametrize("kernels", ["tuned", "portable"])
 @pytest.mark.parametrize("container", ["matrix", "array"])
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia"])
+@pytest.mark.slow
 def test_every_sparse_format(form, container, kernels):
     host = scipy.sparse.csr_matrix(A + 0.1j * (scipy.sparse.triu(A, 1) - scipy.sparse.tril(A, -1)))
     matrix = getattr(cupyx.scipy.sparse, f"{form}_{container}")(host.asformat(form))
@@ -56,6 +57,7 @@ def test_every_sparse_format(form, container, kernels):
 @pytest.mark.parametrize("kernels", ["tuned", "portable"])
 @pytest.mark.parametrize("form", ["csr", "csc"])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.slow
 def test_strided_parts_and_wide_indices(form, index, kernels):
     parts = (A.data, A.indices.astype(index), A.indptr.astype(index))
     views = tuple(cupy.asarray(np.repeat(part, 2))[::2] for part in parts)
@@ -72,6 +74,7 @@ def test_boolean_and_empty_matrices():
 
 
 @pytest.mark.parametrize("form", ["coo", "csr"])
+@pytest.mark.slow
 def test_repeated_entries_are_summed_on_the_device_in_a_fixed_order(cuda, counting, form):
     host, answers = tridiagonal(300).tocoo() + 9 * scipy.sparse.eye(300), []
     entries = host.tocsr().tocoo()
@@ -137,6 +140,7 @@ def test_near_nullspace_on_the_device():
         (2.0**40, 2.0**-100, "ff"),
     ],
 )
+@pytest.mark.slow
 def test_subnormal_single_precision_is_not_flushed(cuda, a, b, dtypes, sparse, kernels):
     matrix, b = (a * np.eye(2)).astype(dtypes[0]), np.full(2, b, dtypes[1])
     result = gpucg.solve(

@@ -13,7 +13,9 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.parametrize("ranks", [2, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 3))])
-@pytest.mark.parametrize("file", ["on_each_rank.py", "multigrid_on_each_rank.py"])
+@pytest.mark.parametrize(
+    "file", ["on_each_rank.py", pytest.param("multigrid_on_each_rank.py", marks=pytest.mark.slow)]
+)
 def test_under_mpiexec(ranks, file):
     if not (python := python_on_ranks(ranks)):
         places.missing("there is no mpiexec")

@@ -244,6 +244,7 @@ def test_cpu_dense_product_of_a_few_columns(monkeypatch, dtype, k):
     assert_close({"product": out.array}, {"product": expected}, dtype)
 
 
+@pytest.mark.slow
 def test_every_cuda_instantiation_runs_cleanly_under_each_schedule(cuda):
     from gpucg.kernels.cuda import fronts_selftest, source
 

@@ -25,6 +25,8 @@ from tests.support.problems import (
     underdetermined,
 )
 
+pytestmark = pytest.mark.slow_on_gpu
+
 MARGIN = 0.5  # Jacobi must meet this share of the tolerance, since right at the limit luck decides.
 
 

@@ -21,6 +21,8 @@ from tests.support.problems import (
     underdetermined,
 )
 
+pytestmark = pytest.mark.slow_on_gpu
+
 
 @pytest.mark.parametrize("M", ["auto", "cholesky"])
 @pytest.mark.parametrize("make", [gaussian_kernel, low_rank, underdetermined])

@@ -274,6 +274,7 @@ def test_threads_share_a_solver():
     assert solver.solve(loads[0]).iterations <= 5
 
 
+@pytest.mark.slow
 def test_memory_is_flat_and_bounded(monkeypatch):
     """Every part is at work: the loads are related, and there are slow modes."""
     monkeypatch.setattr(Budget, "allows", lambda *_: True)

@@ -11,6 +11,8 @@ import gpucg
 from gpucg import Status
 from tests.support.problems import noise
 
+pytestmark = pytest.mark.slow_on_gpu
+
 PENALISED, LOAD = np.array([[1e30, -1, 0], [-1, 2, -1], [0, -1, 1e30]]), np.array([1e30, 0, 1e30])
 
 

@@ -10,7 +10,10 @@ import gpucg
 from gpucg import Status
 from tests.support.problems import definite, noise, rosenbrock
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")  # Trials may overflow.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning"),  # Trials may overflow.
+    pytest.mark.slow_on_gpu,
+]
 TIMES = np.linspace(0, 1500, 100)
 
 

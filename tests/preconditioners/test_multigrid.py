@@ -198,6 +198,7 @@ def test_many_columns_repay_finding_the_slow_modes(numbering):
     assert many.iterations.max() < 0.6 * few.iterations.max()
 
 
+@pytest.mark.slow
 def test_slow_modes_are_found_on_the_gpu(cuda):
     A = elastic_beam((24, 3, 3))
     b = noise((A.shape[0], 8))

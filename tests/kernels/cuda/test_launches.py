@@ -147,6 +147,7 @@ def test_environment_keeps_auto_on_the_cpu(cuda, monkeypatch):
     assert gpucg.get_backend().name == "cpu"
 
 
+@pytest.mark.slow
 def test_check_command_uses_each_device(cuda, capsys):
     assert main(["check"]) == 0
     report = capsys.readouterr().out
