@@ -1,8 +1,9 @@
-"""What a step of CG costs, in modelled seconds."""
+"""What a step of CG costs, and forming the normal matrix, in modelled seconds."""
 
 from gpucg.kernels.costs import BYTES_PER_VISIT, RANKS, DeviceCosts, product_visits, step_rent
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
+from gpucg.operators.normal import Normal
 from gpucg.preconditioners.base import SetupContext
 
 # These count visits to one entry of a sparse matrix for one column.
@@ -10,6 +11,9 @@ _VECTOR_VISITS = 4.5  # For each row.
 _DENSE_ENTRY = 0.6
 _ENTRY_OF_M = 0.8
 _LAUNCHES = 5
+# These two are for forming a sparse Aᴴ A. They are estimates, and were not measured.
+_VISITS_PER_TERM = 10
+_TERMS_PER_ENTRY = 3  # Rows that overlap add to the same entries.
 
 
 def costs_for(A: Operator, context: SetupContext) -> DeviceCosts:
@@ -54,3 +58,14 @@ def rent_of_step(A: Operator, columns: int, M: ApproximateInverse | None) -> flo
 def vector_seconds(A: Operator, context: SetupContext, size: int) -> float:
     """Reading so many more bytes for each row, once."""
     return A.partition.total * size / BYTES_PER_VISIT * costs_for(A, context).visit
+
+
+def forming_seconds(A: Normal, context: SetupContext) -> float:
+    costs = costs_for(A, context)
+    per_term = _VISITS_PER_TERM * costs.visit if A.sparse_entries else costs.flop
+    return A.matrix_count * A.rectangular.gram_terms * per_term
+
+
+def entries_when_formed(A: Normal) -> float:
+    """A guess for one matrix."""
+    return min(A.rectangular.gram_terms / _TERMS_PER_ENTRY + A.rows, float(A.rows) ** 2)

@@ -47,7 +47,3 @@ SOLVES_OF_REHEARSAL = 16  # It exists to be used again, and chooses as if for so
 RECYCLING_SHARE = 0.08  # Of what a plain Solver would cost. It may risk that, beyond what it has saved.
 RECYCLING_CALLS = 120  # It adds so many to a solve, and to a search for each mode. An answer takes half.
 RECYCLING_IS_FREE_BELOW = 5000  # Rows. Such a solve takes milliseconds, and the user has asked to recycle.
-
-# Forming Aᴴ A for least squares. These are estimates from SciPy's product on grids and on projections.
-VISITS_PER_TERM = 10
-TERMS_PER_ENTRY = 3  # Rows that overlap add to the same entries.

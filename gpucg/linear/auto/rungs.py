@@ -284,9 +284,8 @@ class FormingRung(Rung):
         super().__init__(candidates)
         terms = A.rectangular.gram_terms
         self.is_sparse = bool(A.sparse_entries)
-        self.entries = min(terms / constants.TERMS_PER_ENTRY + A.rows, float(A.rows) ** 2)
-        per_term = constants.VISITS_PER_TERM * self.device.visit if self.is_sparse else self.device.flop
-        self.forming = A.matrix_count * terms * per_term
+        self.entries = costs.entries_when_formed(A)
+        self.forming = costs.forming_seconds(A, self.context)
         self.size = A.matrix_count * (terms if A.batch_shape and self.is_sparse else self.entries)
 
     @property
