@@ -88,6 +88,8 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker("gpu")
             if item.get_closest_marker("slow_on_gpu"):
                 item.add_marker("slow")
+        if item.path.parent.name == "selftests":  # They test the stand-in GPU, and not gpucg.
+            item.add_marker("slow")
     if not os.environ.get("GPUCG_TEST_EVERYTHING"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]

@@ -39,7 +39,11 @@ def test_public_objects_have_examples_and_are_in_the_reference():
         assert re.search(rf"`(\w+\.)?{name}[(`]", reference), name
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=pytest.mark.slow) if page.name == "gpus.md" else page for page in PAGES],
+    ids=lambda page: page.name,
+)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path):
     text = page.read_text()
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):

@@ -43,7 +43,7 @@ def second(cuda):
     assert cupy.cuda.Device().id == 0
 
 
-@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+@pytest.mark.parametrize("kernels", ["tuned", pytest.param("portable", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("container", ["matrix", "array"])
 @pytest.mark.parametrize("form", ["csr", "csc", "coo", "dia"])
 @pytest.mark.slow
@@ -54,7 +54,7 @@ def test_every_sparse_format(form, container, kernels):
     assert (matrix.get() != host).nnz == 0
 
 
-@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+@pytest.mark.parametrize("kernels", ["tuned", pytest.param("portable", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("form", ["csr", "csc"])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.slow
@@ -114,7 +114,7 @@ def test_views_and_stacks():
     assert not assert_solves(wide[0, :, ::2], dense, x0=guess).iterations.any()
 
 
-@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+@pytest.mark.parametrize("kernels", ["tuned", pytest.param("portable", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("dtype", ["float32", "complex128"])
 @pytest.mark.parametrize("M", NAMES)
 def test_every_preconditioner(M, dtype, kernels):
@@ -128,7 +128,7 @@ def test_near_nullspace_on_the_device():
     assert assert_solves(cupyx.scipy.sparse.csr_matrix(A), M=M).preconditioner == "amg"
 
 
-@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+@pytest.mark.parametrize("kernels", ["tuned", pytest.param("portable", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(
     ("a", "b", "dtypes"),

@@ -14,6 +14,8 @@ from gpucg import Status
 from gpucg.preconditioners import AMG, FSAI
 from tests.support.problems import noise, relative_residual
 
+pytestmark = pytest.mark.slow_on_gpu
+
 
 def graph_laplacian(across, down):
     """That of a grid with these weights on its edges, and with Neumann walls."""

@@ -7,6 +7,8 @@ from gpucg import Status, line_search
 from gpucg.nonlinear.directions.choice import METHODS
 from tests.support.problems import noise, rosenbrock
 
+pytestmark = pytest.mark.slow_on_gpu
+
 ROSENBROCK = rosenbrock(np)
 
 

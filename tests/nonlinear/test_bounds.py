@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gpucg
 from tests.support.problems import definite, noise, quadratic, rosenbrock
 
+pytestmark = pytest.mark.slow_on_gpu
+
 METHODS = ["cg", "steepest-descent", "lbfgs", "newton-cg"]
 A, B = definite(20, condition=30), 3 * noise(20)
 LOWER, UPPER = -abs(noise(20, seed=1)) / 3, abs(noise(20, seed=2)) / 3

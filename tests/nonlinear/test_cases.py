@@ -9,6 +9,8 @@ from gpucg.nonlinear.directions.beta import RULES
 from gpucg.nonlinear.directions.choice import METHODS
 from tests.support.problems import rosenbrock
 
+pytestmark = pytest.mark.slow_on_gpu
+
 START = [-1.2, 1.0]
 FAST_METHODS = [method for method in METHODS if method != "steepest-descent"]
 

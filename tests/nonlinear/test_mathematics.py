@@ -21,6 +21,8 @@ from gpucg.nonlinear.directions.modification import MODIFICATIONS
 from gpucg.nonlinear.problems import record
 from tests.support.problems import definite, noise, quadratic, rosenbrock
 
+pytestmark = pytest.mark.slow_on_gpu
+
 ROSENBROCK = rosenbrock(np)
 
 

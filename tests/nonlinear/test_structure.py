@@ -8,6 +8,8 @@ import gpucg
 from tests.support import places
 from tests.support.problems import definite, noise
 
+pytestmark = pytest.mark.slow_on_gpu
+
 W, TARGET = noise((2, 3)), noise((4,), complex)
 
 

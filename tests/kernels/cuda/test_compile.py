@@ -16,7 +16,7 @@ from tests.support.gpu_costs import Compilation, compiled_for, options_for, spil
 places.require_gpu()
 pytestmark = pytest.mark.gpu
 
-ARCHITECTURES = [80, *(pytest.param(sm, marks=pytest.mark.slow) for sm in (60, 75, 90, 100, 120))]
+ARCHITECTURES = [pytest.param(sm, marks=pytest.mark.slow) for sm in (60, 75, 80, 90, 100, 120)]
 
 
 def assert_compiles(architecture, code, options=(), names=()):
