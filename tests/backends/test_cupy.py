@@ -381,9 +381,9 @@ def test_jax_sparse_matrix_is_rebuilt_on_its_gpu(cuda, counting, monkeypatch):
     places.optional("jax")
     from jax.experimental import sparse
 
-    from gpucg.autodiff import jax as rules
+    from gpucg.autodiff import jax_forms as rules
 
-    form = rules._form(sparse.BCOO.from_scipy_sparse(A), B)
+    form = rules.form_of(sparse.BCOO.from_scipy_sparse(A), B)
     padded = np.r_[np.stack(A.tocoo().coords, axis=1), [A.shape]]
     monkeypatch.setattr(rules, "cuda_backend_of", lambda library: library)
     matrix = form.rebuilt(cupy.asarray(padded), cupy.asarray(np.r_[A.tocoo().data, 7.0]))

@@ -77,9 +77,9 @@ def test_about_95_in_100_estimates_lie_within_two_standard_errors(A, probes):
     dense = A.toarray() if scipy.sparse.issparse(A) else A
     z = noise((300, len(dense), probes), A.dtype)
     values, errors = gpucg.estimate_logdet(A, z)
-    scores = (values - np.linalg.slogdet(dense.astype(float))[1]) / errors
-    assert 0.91 <= np.mean(np.abs(scores) <= 2) <= 0.985
-    assert abs(scores.mean()) < 0.25
+    misses = values - np.linalg.slogdet(dense.astype(float))[1]
+    assert 0.91 <= np.mean(np.abs(misses) <= 2 * errors) <= 0.985
+    assert abs(misses.mean()) < 0.2 * misses.std()
 
 
 def test_auto_finds_a_kernel_behind_a_function_and_spares_a_mesh():
