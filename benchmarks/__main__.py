@@ -8,6 +8,7 @@ from benchmarks.harness import processor
 MODULES = (
     "linear",
     "preconditioned",
+    "races",
     "real_systems",
     "small",
     "regret",

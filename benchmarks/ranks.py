@@ -40,13 +40,13 @@ def _cube(side):
 
 def ranks():
     stem = _cube(128)
-    peer = contenders.run(contenders.hypre, stem) if contenders.PETSC else None
+    peer = contenders.run(contenders.hypre, stem) if contenders.PETSC else {}
     for columns, key, target in ((1, "one", 1.5), (16, "all", 3)):
         work = f"128³ diffusion, k = {columns}, two ranks"
         runs = [[_launch(stem, count, columns) for count in (1, 2)] for _ in range(2)]
         (one, _, one_bytes), (two, _, two_bytes) = np.min(runs, axis=0)
         report(f"{work} against one process", one / two, 1.5, f"{one:.2f} s and {two:.2f} s")
-        if peer:
+        if key in peer:
             require(peer["one residual"] < 1e-7, f"hypre: {peer}")
             report(f"{work} against hypre on two", peer[key] / two, target, f"{peer[key]:.1f} s")
         detail = f"{one_bytes / 2**20:,.0f} MiB and {two_bytes / 2**20:,.0f} MiB"

@@ -14,12 +14,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 import gpucg
-from benchmarks import contenders
-from benchmarks.choice_workloads import trend
 from benchmarks.harness import race, report, require, require_solved
-from benchmarks.real_systems import race_rivals, rivals
 from benchmarks.small_problems import small_problems
-from benchmarks.workloads import stored
 from tests.support.problems import noise
 
 
@@ -96,13 +92,7 @@ def suite():
     )
 
 
-def thin():
-    direct, iterative = rivals()
-    every = [*direct, *iterative, contenders.splu_symmetric]
-    race_rivals("a long thin matrix", [("trend", stored("trend", trend))], every, (3, 3), None)
-
-
-SECTIONS = [suite, thin]
+SECTIONS = [suite]
 
 if __name__ == "__main__":
     print(json.dumps(globals()[sys.argv[1]](int(sys.argv[2]))))
