@@ -10,11 +10,11 @@ from gpucg.backends.storage import FLOAT64, Array, Block, Csr, DType, HostArray,
 from gpucg.kernels.costs import TUNED_CPU, DeviceCosts, on_threads
 from gpucg.kernels.cpu import analysis, formats
 from gpucg.kernels.cpu.block import CpuBlockSteps
-from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, Band, Panels, Sweep, TileShape
+from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, SUM_ROWS, VECTOR_BYTES, Band, Panels, Sweep, TileShape
 from gpucg.kernels.cpu.minimize import CpuMinimizeKernels
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
-from gpucg.kernels.cpu.vectors import VECTOR_BYTES, arrays, tile_shape
+from gpucg.kernels.cpu.vectors import arrays, tile_shape
 from gpucg.kernels.protocol.iteration import BlockSteps, StartAllreduce, Step
 from gpucg.kernels.protocol.setup import MatrixProperties
 from gpucg.kernels.protocol.vectors import Allreduce

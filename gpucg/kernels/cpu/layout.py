@@ -13,6 +13,7 @@ class TileShape(NamedTuple):
     columns: int = 0  # The block's columns, if they are compiled in so that no lane needs a mask.
 
 
+VECTOR_BYTES = 64
 MOST_EXACT_COLUMNS = 16  # Up to here, each number of columns has a shape. All wider blocks share one.
 NO_LANES = TileShape("float64", 1, False)
 

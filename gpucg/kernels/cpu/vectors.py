@@ -8,7 +8,7 @@ import numpy as np
 from gpucg.backends.base import Backend
 from gpucg.backends.storage import FLOAT64, Array, Block, DType, HostArray, double_dtype
 from gpucg.forking import cached_property
-from gpucg.kernels.cpu.layout import MOST_EXACT_COLUMNS, SUM_ROWS, TileShape
+from gpucg.kernels.cpu.layout import MOST_EXACT_COLUMNS, SUM_ROWS, VECTOR_BYTES, TileShape
 from gpucg.kernels.cpu.runtime.memory import ReusedMemory, aligned, aligned_zeros
 from gpucg.kernels.cpu.runtime.program import Program
 from gpucg.kernels.protocol import Kernels
@@ -17,7 +17,6 @@ from gpucg.kernels.protocol.vectors import Coefficient
 from gpucg.kernels.shapes import check_launch, check_weights
 from gpucg.machine import thread_count
 
-VECTOR_BYTES = 64
 _LAUNCH_FROM = 4096  # NumPy has summed fewer numbers before a compiled loop could be launched.
 
 

@@ -6,7 +6,8 @@ The inverse has panels like the factor's. A front's update matrix holds its Z_II
 from typing import Any, NamedTuple
 
 from gpucg.kernels.cpu.loops.foreign import call_fortran, shifted
-from gpucg.kernels.cpu.loops.multifrontal import MINUS_ONE, NEGLIGIBLE, ONE, ZERO, Fronts
+from gpucg.kernels.cpu.loops.multifrontal import Fronts
+from gpucg.kernels.cpu.loops.panels import MINUS_ONE, NEGLIGIBLE, ONE, ZERO
 
 _LEFT, _RIGHT, _LOWER, _AS_IT_IS, _ADJOINT = map(ord, "LRLNC")
 

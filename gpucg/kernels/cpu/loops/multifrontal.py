@@ -1,20 +1,25 @@
-"""The multifrontal Cholesky factorisation (Liu 1992), with BLAS for the dense products.
+"""The multifrontal Cholesky factorisation (Liu 1992).
 
-A front's panel holds its columns of L, and its update matrix what it passes to its parent. Both are stored by
-columns, and only their lower triangles mean anything. The diagonal of L is stored as its reciprocal.
+A front's panel holds its columns of L, and its update matrix what it passes to its parent. Both are stored as
+`panels` describes.
 The rows of A are read as columns, so what is factorised is the complex conjugate of A.
 Each front is lifted and seeded, as `factor.base.Lift` explains.
 """
 
-import math
 from typing import Any, NamedTuple
 
-from gpucg.kernels.cpu.layout import Number
-from gpucg.kernels.cpu.loops.foreign import call_fortran, shifted
-
-MINUS_ONE, ZERO, ONE, NULL_PIVOT, LIFT, SEED, NEGLIGIBLE = map(int, Number)
-_BLOCK = 8  # BLAS gains nothing on fewer columns than this.
-_LOWER, _AS_IT_IS, _ADJOINT = map(ord, "LNC")
+from gpucg.kernels.cpu.loops.foreign import shifted
+from gpucg.kernels.cpu.loops.panels import (
+    LIFT,
+    NEGLIGIBLE,
+    SEED,
+    ZERO,
+    Blas,
+    Matrix,
+    factorise_panel,
+    subtract_gram,
+)
+from gpucg.kernels.cpu.loops.simd import load, run_of, store
 
 
 class Fronts(NamedTuple):
@@ -27,12 +32,6 @@ class Fronts(NamedTuple):
     updates: Any
     local: Any  # The place of each unknown among the rows of the present front.
     relative: Any  # The same for the rows of a child's update matrix.
-
-
-class Blas(NamedTuple):
-    gemm: int
-    herk: int
-    numbers: Any
 
 
 def factorise(
@@ -72,12 +71,13 @@ def factorise(
                         column[local[other]] += scaled * (lift * lift)
             _add_children(fronts, front, panel, 0, width, height)
 
-            _factorise_panel(blas, panel, width, height, shifted(pivots, member * n + first))
+            factorise_panel(blas, panel, width, height, shifted(pivots, member * n + first))
 
             rest = height - width
             if rest:
                 update = shifted(updates, update_starts[front])
-                _subtract_gram(blas, shifted(panel, width), height, rest, width, ZERO, update, rest)
+                below = Matrix(shifted(panel, width), height)
+                subtract_gram(blas, below, rest, rest, width, ZERO, Matrix(update, rest))
                 _add_children(fronts, front, update, width, height, height)
             _lower_panel(panel, width, height, lift, numbers[NEGLIGIBLE].real)
 
@@ -108,67 +108,19 @@ def _add_children(fronts: Fronts, front: int, target: Any, low: int, high: int, 
             if 0 <= relative[column] < high - low:
                 source = shifted(fronts.updates, fronts.update_starts[child] + column * size)
                 destination = shifted(target, relative[column] * (height - low))
-                for row in range(column, size):
-                    destination[relative[row]] += source[row]
+                _add_scattered(destination, relative, source, column, size)
 
 
-def _factorise_panel(blas: Blas, panel: Any, width: int, height: int, pivots: Any) -> None:
-    """The recursive algorithm, which halves the columns, written as a loop over its smallest blocks."""
-    for start in range(0, width, _BLOCK):
-        end = min(start + _BLOCK, width)
-        for column in range(start, end):
-            _eliminate(panel, start, column, height, blas.numbers, pivots)
-        if end == width:
-            return
-        # The columns that are done form a left half of this size, which now updates its right half.
-        half = end & -end
-        columns = min(half, width - end)
-        below = height - end - columns
-        left = shifted(panel, (end - half) * height + end)
-        right = shifted(panel, end * height + end)
-        _subtract_gram(blas, left, height, columns, half, ONE, right, height)
-        if below:
-            minus_one = shifted(blas.numbers, MINUS_ONE)
-            one = shifted(blas.numbers, ONE)
-            left_below = shifted(left, columns)
-            right_below = shifted(right, columns)
-            call_fortran(
-                blas.gemm,
-                (_AS_IT_IS, _ADJOINT, below, columns, half, minus_one, left_below, height, left, height,
-                 one, right_below, height),
-            )  # fmt: skip
-
-
-def _eliminate(panel: Any, start: int, column: int, height: int, numbers: Any, pivots: Any) -> None:
-    """Finish a column, which lacks only the updates from those since `start`."""
-    target = shifted(panel, column * height)
-    for earlier in range(start, column):
-        source = shifted(panel, earlier * height)
-        factor = source[column].conjugate()
-        for row in range(column, height):
-            target[row] -= factor * source[row]
-    lift = numbers[LIFT].real
-    pivot = target[column].real / (lift * lift)
-    pivots[column] = pivot
-    target[column] = 1 / (lift * math.sqrt(pivot) if pivot > numbers[NULL_PIVOT].real else lift)
-    reciprocal = target[column].real
-    for row in range(column + 1, height):
-        target[row] *= reciprocal
-
-
-def _subtract_gram(
-    blas: Blas,
-    source: Any,
-    source_step: int,
-    rows: int,
-    columns: int,
-    kept: int,
-    target: Any,
-    target_step: int,
-) -> None:
-    """target = numbers[kept] target − source sourceᴴ"""
-    alpha = shifted(blas.numbers, MINUS_ONE)
-    beta = shifted(blas.numbers, kept)
-    call_fortran(
-        blas.herk, (_LOWER, _AS_IT_IS, rows, columns, alpha, source, source_step, beta, target, target_step)
-    )
+def _add_scattered(target: Any, places: Any, source: Any, first: int, end: int) -> None:
+    """The places ascend, and those of a large front mostly follow each other."""
+    run = run_of(target, run_of(target, 0).step)
+    while first + run.step <= end:
+        place = places[first]
+        if places[first + run.step - 1] == place + run.step - 1:
+            store(run, target, place, load(run, target, place) + load(run, source, first))
+        else:
+            for row in range(first, first + run.step):
+                target[places[row]] += source[row]
+        first += run.step
+    for row in range(first, end):
+        target[places[row]] += source[row]

@@ -4,7 +4,7 @@ from typing import Any
 
 from gpucg.kernels.cpu.loops.simd import (
     add_to_sums,
-    fetch_ahead,
+    fetch,
     gather,
     load,
     load_inside,
@@ -18,6 +18,10 @@ from gpucg.kernels.cpu.loops.simd import (
 )
 
 _STRETCH = 1024
+# So many bytes ahead are prefetched. The hardware follows neither a slow loop of gathers nor many diagonals.
+_AHEAD = 2048
+_AHEAD_IN_DIAGONAL = 512
+_ROWS_PER_FETCH = 8
 
 
 def sparse(
@@ -42,21 +46,23 @@ def sparse(
             for diagonal in range(diagonals):
                 neighbour = load_inside(tile, v, row + offsets[diagonal], rows)
                 total += weighted(tile, values, starts[diagonal] + row, neighbour)
+                if tile.step > 1 or row % _ROWS_PER_FETCH == 0:
+                    fetch(tile, values, starts[diagonal] + row, _AHEAD_IN_DIAGONAL)
         if indices is not None:
             entry = starts[row // tile.step]
             end = starts[row // tile.step + 1]
             other = zeros(tile)  # Two chains of additions hide their latency.
-            fetch_ahead(tile, values, entry)
-            fetch_ahead(tile, indices, entry)
+            fetch(tile, values, entry, _AHEAD)
+            fetch(tile, indices, entry, _AHEAD)
             while entry + tile.step < end:
                 total += weighted(tile, values, entry, gather(tile, v, indices, entry))
                 entry += tile.step
                 other += weighted(tile, values, entry, gather(tile, v, indices, entry))
                 if tile.step > 1:
-                    fetch_ahead(tile, values, entry)
-                    fetch_ahead(tile, indices, entry)
-                    fetch_ahead(tile, values, entry + tile.step)
-                    fetch_ahead(tile, indices, entry + tile.step)
+                    fetch(tile, values, entry, _AHEAD)
+                    fetch(tile, indices, entry, _AHEAD)
+                    fetch(tile, values, entry + tile.step, _AHEAD)
+                    fetch(tile, indices, entry + tile.step, _AHEAD)
                 entry += tile.step
             if entry < end:
                 total += weighted(tile, values, entry, gather(tile, v, indices, entry))

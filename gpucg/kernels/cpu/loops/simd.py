@@ -23,12 +23,11 @@ from numba.extending import (
     type_callable,
 )
 
-from gpucg.kernels.cpu.layout import SUM_ROWS, TileShape, Where
+from gpucg.kernels.cpu.layout import SUM_ROWS, VECTOR_BYTES, TileShape, Where
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
 
 _WORD = ir.IntType(64)
 _INT = ir.IntType(32)
-_AHEAD = 2048  # So many bytes ahead of a loop are prefetched.
 _FUSABLE = ("contract",)
 _FREE_MASKS = "+avx512f" in processor()[1]
 _TILE_FIELDS = [*(field.name.lower() for field in Where), "step", "together"]
@@ -278,6 +277,21 @@ def stretch(typing_context: Any, tile: Any, length: Any) -> Any:
     return kind(tile, types.int64), codegen
 
 
+@intrinsic
+def run_of(typing_context: Any, array: Any, length: Any) -> Any:
+    """As `stretch`, for a loop that has no tile. `weighted` gives all its lanes the same weight."""
+    kind = TileType(TileShape(array.dtype.name, VECTOR_BYTES // np.dtype(array.dtype.name).itemsize, False))
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        run = cgutils.create_struct_proxy(kind)(context, builder)
+        run.columns = _WORD(1)
+        run.live = values[1]
+        run.step = _WORD(kind.shape.width)
+        return run._getvalue()
+
+    return kind(array, types.int64), codegen
+
+
 @_operation()
 def zeros(emit: Emitter) -> Any:
     return emit.zeros
@@ -317,13 +331,13 @@ def gather(emit: Emitter, block: Any, indices: Any, entry: Any) -> Any:
 
 
 @_operation(returns_lanes=False)
-def fetch_ahead(emit: Emitter, array: Any, index: Any) -> None:
-    """Ask for what follows ``array[index]``. A loop of gathers is too slow for the hardware to notice."""
+def fetch(emit: Emitter, array: Any, index: Any, distance: Any) -> None:
+    """Ask for the memory so many bytes after ``array[index]``, which need not exist."""
     builder = emit.builder
     size = array.type.pointee.get_abi_size(target_machine().target_data)
     address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
     for line in range(0, size * emit.width if emit.along_rows else 1, 64):
-        ahead = builder.gep(address, [_WORD(_AHEAD + line)])
+        ahead = builder.gep(address, [builder.add(distance, _WORD(line))])
         emit.call("llvm.prefetch.p0", ir.VoidType(), ahead, _INT(0), _INT(3), _INT(1))
 
 

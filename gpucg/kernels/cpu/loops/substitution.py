@@ -8,10 +8,11 @@ from typing import Any
 
 from gpucg.kernels.cpu.layout import ROW_ALIGNMENT, Sweep
 from gpucg.kernels.cpu.loops.foreign import shifted
-from gpucg.kernels.cpu.loops.simd import conjugate, gather, load, open_tile, store, weighted, zeros
+from gpucg.kernels.cpu.loops.simd import conjugate, fetch, gather, load, open_tile, store, weighted, zeros
 
 FORWARD, BACKWARD = map(int, Sweep)
 _TOGETHER = 3  # So many pivots share each visit to a row of y, and still fit in AVX2's registers.
+_AHEAD = 2048  # Bytes. The pivots that come next are prefetched, as the hardware loses track of short columns.
 
 
 def substitute(
@@ -78,6 +79,7 @@ def _forward(tile: Any, panel: Any, rows: Any, width: int, height: int, y: Any, 
             third = weighted(tile, c, last, third)
             store(tile, y, unknown + 2, conjugate(third))
         for place in range(last + 1, height):
+            fetch(tile, c, height + _TOGETHER * place, _AHEAD)
             row = rows[place] + shift * (rows[place] >= top)
             total = load(tile, y, row) - weighted(tile, a, place, first)
             store(tile, y, row, total - weighted(tile, b, place, second) - weighted(tile, c, place, third))
@@ -93,6 +95,7 @@ def _backward(tile: Any, panel: Any, rows: Any, width: int, height: int, y: Any)
         second = zeros(tile)
         third = zeros(tile)
         for place in range(last + 1, height):
+            fetch(tile, a, -_TOGETHER * (place - last), -_AHEAD)
             known = gather(tile, y, rows, place)
             first += weighted(tile, a, place, known)
             second += weighted(tile, b, place, known)
