@@ -36,6 +36,12 @@ _INTERPRETED = 100  # Python is so many times slower.
 # These compare the seconds of the factorisation with those of an ordering.
 _DISSECTION_FIRST = 1
 _SECOND_ORDERING = 4
+_CAREFUL_ORDERING = 2  # That of a large factor takes so many times as long.
+# These bound the flops of a mesh's factor. They were measured on meshes in two and three dimensions.
+_LEAST_FLOPS_OF_MESH = 2000  # For each unknown. A graph with fewer is thin, or nearly a tree.
+_MOST_GUESSED = 20  # Times the unknowns times the entries of A, of which the true flops stay below 1.
+_MOST_UNDERESTIMATE = 3
+_SHARED_DISSECTION = 30_000  # With so many nodes, threads dissect a mesh as fast as minimum degree orders it.
 
 
 class Ordered(NamedTuple):
@@ -101,9 +107,9 @@ class Analysis:
 
     @property
     def guessed_seconds(self) -> float:
-        """The same, with the second ordering that a factor of the guessed size would be worth."""
+        """The same, with the further care that a factor of the guessed size would be worth."""
         is_large = self.timing.of_all(self.guessed_size) >= _SECOND_ORDERING * self.seconds
-        return self.seconds * (_SECOND_ORDERING if self.pattern and is_large else 1)
+        return self.seconds * (_CAREFUL_ORDERING if self.pattern and is_large else 1)
 
     @cached_property
     def guessed_size(self) -> Size:
@@ -115,9 +121,10 @@ class Analysis:
         """The best of the orderings that finish. One may give up once its factor is sure to take longer."""
         ordering_seconds = self._ordering_seconds(self._graph.nodes, len(self._graph.neighbours))
         names = [self.ordering]
-        if self.ordering == "auto":  # Minimum degree suits small factors, and dissection large ones.
-            is_large = self.timing.of_all(self.guessed_size) > _DISSECTION_FIRST * ordering_seconds
-            names = [DISSECTION, MINIMUM_DEGREE] if is_large else [MINIMUM_DEGREE, DISSECTION]
+        if self.ordering == "auto":
+            names = [MINIMUM_DEGREE, DISSECTION]
+            if self._suits_dissection(ordering_seconds):
+                names.reverse()
         best = None
         for name in names:
             with self._lock:
@@ -125,9 +132,23 @@ class Analysis:
             if ordered and not (best and best.seconds <= ordered.seconds):
                 best = ordered
                 seconds = min(seconds, ordered.seconds)
-            if best and seconds < _SECOND_ORDERING * ordering_seconds:
+            if best and (seconds < _SECOND_ORDERING * ordering_seconds or self._is_dissected_mesh(best)):
                 break
         return best or self.best
+
+    def _suits_dissection(self, ordering_seconds: float) -> bool:
+        """It is the better on a mesh. On a small one it is also the slower, and must repay that."""
+        flops = self.guessed_size.flops
+        if flops > _MOST_GUESSED * self.n * self.entries:
+            return False
+        is_shared = self.loops.threads > 1 and self._graph.nodes >= _SHARED_DISSECTION
+        is_large = self.timing.of_all(self.guessed_size) > _DISSECTION_FIRST * ordering_seconds
+        return is_large or (is_shared and flops > _LEAST_FLOPS_OF_MESH * self.n)
+
+    def _is_dissected_mesh(self, ordered: Ordered) -> bool:
+        """Minimum degree would then lose."""
+        most = min(_MOST_UNDERESTIMATE * self.guessed_size.flops, self.n * self.entries)
+        return ordered.name == DISSECTION and ordered.size.flops < most
 
     @cached_property
     def best(self) -> Ordered:

@@ -7,12 +7,14 @@ import numpy as np
 
 from gpucg.backends.storage import HostArray
 from gpucg.factor.graph import INDEX, Graph
-from gpucg.kernels.graphs import dissection
-from gpucg.kernels.graphs.minimum_degree import NONE, Counter, Flops, order_by_minimum_degree
+from gpucg.kernels.graphs import dissection, separators
+from gpucg.kernels.graphs.buckets import NONE
+from gpucg.kernels.graphs.minimum_degree import Counter, Flops, order_by_minimum_degree
 from gpucg.kernels.host_loops import HostLoops
 
 _SHARED_FROM = 4000  # A part with more nodes is worth a thread's while.
 _MOST_JOB_NODES = 200_000  # Ctrl-C waits for the part that is being dissected.
+_DEAR_SEPARATOR = 900  # Unknowns. The flops of a larger one repay a longer search for it.
 _ALL_TASKS = 1 << 62
 
 
@@ -84,21 +86,27 @@ def nested_dissection(graph: Graph, loops: HostLoops) -> HostArray:
     n = graph.nodes
     is_hub = graph.hubs()
     order = np.argsort(is_hub, kind="stable").astype(INDEX)
-    spare = np.empty(n, INDEX)
-    sides = np.where(is_hub, dissection.SEPARATOR, dissection.BELOW).astype(np.int8)
+    spare, moves, *links = np.empty((5, n), INDEX)
+    sides = np.where(is_hub, separators.OUTSIDE, separators.BELOW).astype(np.int8)
     distances = np.zeros(dissection.DISTANCES * n, INDEX)
+    shared = graph.starts, graph.neighbours, order, spare, moves, sides, distances, *links
+    most_neighbours = int(np.diff(graph.starts).max(initial=0))
+    dear = _DEAR_SEPARATOR * n // max(len(graph.node_of), 1)
     new_parts: list[HostArray] = []
 
     def dissect(parts: HostArray, most_tasks: int) -> None:
         """Whatever is left of these parts goes to `new_parts`."""
         nodes = int((parts[:, 1] - parts[:, 0]).sum())
         longest = int(np.maximum(parts[:, 1] - parts[:, 0], parts[:, 2]).max())
-        tasks = np.empty((len(parts) + nodes, dissection.TASK_WORDS), INDEX)
+        tasks = np.empty((len(parts) + nodes // dissection.LEAF, dissection.TASK_WORDS), INDEX)
         tasks[: len(parts)] = parts
         pending = np.array([len(parts)])
-        sizes = np.zeros(2 * longest * dissection.FAMILIES, INDEX)
-        arrays = graph.starts, graph.neighbours, order, spare, sides, distances, sizes, tasks.ravel(), pending
-        loops.run(dissection.dissect, longest, *arrays, most_tasks)
+        sizes = np.empty(2 * longest * dissection.FAMILIES, INDEX)
+        heads = np.full(most_neighbours + 1, NONE, INDEX)
+        counts = np.empty(separators.OUTSIDE, np.int64)
+        families = np.empty(dissection.FAMILIES), np.empty(dissection.FAMILIES, np.int64)
+        own = heads, sizes, counts, *families, tasks.ravel(), pending
+        loops.run(dissection.dissect, dear, *shared, *own, most_tasks)
         new_parts.append(tasks[: pending[0]].copy())
 
     # Large parts are split once in each round, until there are enough for the threads to finish.

@@ -2,44 +2,55 @@
 
 Any level set of a distance separates a graph, and so does any level set of half the difference of two.
 Four distances from far-apart nodes thus offer ten families of separators, which serve for several splits.
+The best level set is then refined by `separators`.
 
 A part is a range of `order`. Splitting it puts the nodes below the separator first, and the separator last.
 """
 
 from typing import Any, NamedTuple
 
+from gpucg.kernels.graphs.buckets import Buckets
+from gpucg.kernels.graphs.separators import ABOVE, BELOW, OUTSIDE, SEPARATOR, Split, refine, score, score_of
+
 DISTANCES = 4
 FAMILIES = 10
 TASK_WORDS = 3  # A task is the start and end of a part, and its size when its distances were last measured.
 NEVER_MEASURED = 0
-BELOW, ABOVE, SEPARATOR = range(3)
+LEAF = 16  # A part with no more nodes is not split.
 
-_LEAF = 8  # A part with no more nodes is not split.
-_SHRINKAGE = 16  # Distances are measured again once a part has shrunk so many times,
+_SHRINKAGE = 32  # Distances are measured again once a part has shrunk so many times,
 _LEAST_MEASURED = 200  # unless it has fewer nodes than this.
-_LOPSIDED = 8  # A split that leaves a side with less than one in so many nodes is a last resort.
 _UNSEEN = -1
+
+# The refinement's patience is counted in moves for each node of the separator.
+_LEAST_PATIENT = 200  # A part with fewer nodes gets only the moves that gain at once,
+_THICK = 8  # and so does one whose separator has one in so many of its nodes.
+_PATIENCE = 0.5
+_DEAR_PATIENCE = 3.0
+_DEAR_FAMILIES = 3  # So many are refined for a dear separator, and the best is kept.
 
 
 class Parts(NamedTuple):
     starts: Any
     neighbours: Any
     order: Any
-    spare: Any  # A part may use the same range of this as it has of `order`.
-    sides: Any  # A node stays a SEPARATOR once it is in one.
+    spare: Any  # A part may use the same range of this and of `moves` as it has of `order`.
+    moves: Any
+    sides: Any  # A node is OUTSIDE once it is in a finished separator.
     distances: Any  # Those of a node are side by side.
-    n: int
 
 
 def dissect(
-    n: int, starts: Any, neighbours: Any, order: Any, spare: Any, sides: Any, distances: Any, sizes: Any,
-    tasks: Any, pending: Any, most_tasks: int,
+    dear: int, starts: Any, neighbours: Any, order: Any, spare: Any, moves: Any, sides: Any,
+    distances: Any, keys: Any, after: Any, before: Any, heads: Any, sizes: Any, counts: Any, scores: Any,
+    levels: Any, tasks: Any, pending: Any, most_tasks: int,
 ) -> None:  # fmt: skip
     """Work through the stack of ``pending[0]`` tasks, until it is empty or `most_tasks` have been done.
 
-    `sizes` holds zeros, two for each node and each family.
+    `sizes` has two places for each node and each family. A separator of `dear` nodes gets more care.
     """
-    parts = Parts(starts, neighbours, order, spare, sides, distances, n)
+    parts = Parts(starts, neighbours, order, spare, moves, sides, distances)
+    buckets = Buckets(heads, keys, after, before)
     for _ in range(most_tasks):
         if pending[0] == 0:
             return
@@ -52,17 +63,19 @@ def dissect(
             if not _measure(parts, low, high, measured, tasks, pending):
                 continue
             measured = size
-        family, level = _best_level(parts, low, high, sizes)
-        if family >= 0:
-            middle, end = _split(parts, low, high, family, level)
-            _push(tasks, pending, middle, end, measured)
+        _rate_families(parts, low, high, sizes, scores, levels)
+        split = Split(starts, neighbours, sides, counts, low, spare, moves)
+        if _separate(parts, high, split, buckets, scores, levels, dear):
+            _rearrange(parts, high, split)
+            middle = low + counts[BELOW]
+            _push(tasks, pending, middle, middle + counts[ABOVE], measured)
             _push(tasks, pending, low, middle, measured)
         elif measured > size >= _LEAST_MEASURED:  # The old distances cannot tell these nodes apart.
             _push(tasks, pending, low, high, NEVER_MEASURED)
 
 
 def _push(tasks: Any, pending: Any, low: int, high: int, measured: int) -> None:
-    if high - low > _LEAF:
+    if high - low > LEAF:
         tasks[TASK_WORDS * pending[0]] = low
         tasks[TASK_WORDS * pending[0] + 1] = high
         tasks[TASK_WORDS * pending[0] + 2] = measured
@@ -138,82 +151,106 @@ def _level(distances: Any, node: int, family: int) -> int:
     return int(distances[DISTANCES * node + first] - distances[DISTANCES * node + second]) >> 1
 
 
-def _best_level(parts: Parts, low: int, high: int, sizes: Any) -> tuple[int, int]:
-    """The family and level with the least size × (1 / below + 1 / above). The family is −1 if none splits."""
-    order = parts.order
+def _rate_families(parts: Parts, low: int, high: int, sizes: Any, scores: Any, levels: Any) -> None:
+    """Find the best level of each family, and its score."""
     distances = parts.distances
-    zero = parts.n  # Levels may be negative, so they are counted from the middle of `sizes`.
+    # No level is further from the first node's than a distance is, so they are counted from there.
+    first = int(parts.order[low])
+    reach = 0
     for place in range(low, high):
-        node = int(order[place])
-        for family in range(FAMILIES):
-            sizes[FAMILIES * (zero + _level(distances, node, family)) + family] += 1
-    best_family = -1
-    best_level = 0
-    best_score = 4.0 * (high - low)
+        node = int(parts.order[place])
+        for which in range(DISTANCES):
+            gap = distances[DISTANCES * node + which] - distances[DISTANCES * first + which]
+            reach = max(reach, max(gap, -gap))
+    span = 2 * reach + 1
+    for slot in range(FAMILIES * span):
+        sizes[slot] = 0
     for family in range(FAMILIES):
-        # Walk down from any node's level until all that are lower have been passed.
-        level = _level(distances, int(order[low]), family)
-        reach = 0
-        found = int(sizes[FAMILIES * (zero + level) + family])
-        lowest = level
-        while found < high - low:
-            reach += 1
-            if zero + level - reach >= 0 and sizes[FAMILIES * (zero + level - reach) + family] > 0:
-                found += sizes[FAMILIES * (zero + level - reach) + family]
-                lowest = level - reach
-            if level + reach < zero:
-                found += sizes[FAMILIES * (zero + level + reach) + family]
+        levels[family] = family * span + reach - _level(distances, first, family)
+    for place in range(low, high):
+        node = int(parts.order[place])
+        for family in range(FAMILIES):
+            sizes[levels[family] + _level(distances, node, family)] += 1
+    for family in range(FAMILIES):
+        zero = int(levels[family])
+        scores[family] = score(0, 0, high - low)
         below = 0
-        level = lowest
+        slot = family * span
         while below < high - low:
-            size = int(sizes[FAMILIES * (zero + level) + family])
-            sizes[FAMILIES * (zero + level) + family] = 0
-            above = high - low - below - size
-            cost = (size + 0.5) * (below + above)
-            if _LOPSIDED * min(below, above) < below + above:  # Peeling off dead ends would take for ever.
-                cost += 2.0 * (high - low) * below * above
-            if cost < best_score * below * above:
-                best_score = cost / below / above
-                best_family = family
-                best_level = level
+            size = int(sizes[slot])
+            own_score = score(below, high - low - below - size, size)
+            if own_score < scores[family]:
+                scores[family] = own_score
+                levels[family] = slot - zero
             below += size
-            level += 1
-    return best_family, best_level
+            slot += 1
 
 
-def _split(parts: Parts, low: int, high: int, family: int, level: int) -> tuple[int, int]:
-    """Rearrange the part, and return where its upper side and its separator begin."""
-    order = parts.order
-    spare = parts.spare
-    sides = parts.sides
-    for place in range(low, high):
-        node = int(order[place])
+def _separate(
+    parts: Parts, high: int, split: Split, buckets: Buckets, scores: Any, levels: Any, dear: int
+) -> bool:
+    """Leave in `split` the best that the most promising families give. False if none splits the part."""
+    useless = score(0, 0, high - split.first)
+    family = _most_promising(scores)
+    if scores[family] == useless:
+        return False
+    best = family
+    best_score = useless
+    trials = 0
+    while True:
+        _cut(parts, high, split, family, int(levels[family]))
+        size = split.counts[SEPARATOR]
+        is_thin = high - split.first >= max(_LEAST_PATIENT, _THICK * size)
+        is_dear = trials > 0 or (is_thin and size >= dear)
+        refine(split, buckets, size * (_DEAR_PATIENCE if is_dear else _PATIENCE) if is_thin else 1.0)
+        if score_of(split) < best_score:
+            best = family
+            best_score = score_of(split)
+        trials += 1
+        scores[family] = useless
+        following = _most_promising(scores)
+        if not is_dear or trials >= _DEAR_FAMILIES or scores[following] == useless:
+            if family == best:
+                return True
+            following = best  # Making it again takes less memory than keeping it.
+        family = following
+
+
+def _most_promising(scores: Any) -> int:
+    best = 0
+    for family in range(1, FAMILIES):
+        best = family if scores[family] < scores[best] else best
+    return best
+
+
+def _cut(parts: Parts, high: int, split: Split, family: int, level: int) -> None:
+    size = 0
+    above = 0
+    for place in range(split.first, high):
+        node = int(parts.order[place])
         own = _level(parts.distances, node, family)
-        sides[node] = SEPARATOR if own == level else int(own > level)
-        spare[place] = node
-    # A node of the level that touches only one side is not needed to separate them.
-    for side in range(BELOW, ABOVE + 1):
-        for place in range(low, high):
-            node = int(spare[place])
-            if sides[node] == SEPARATOR:
-                entry = int(parts.starts[node])
-                while entry < parts.starts[node + 1] and sides[parts.neighbours[entry]] != ABOVE - side:
-                    entry += 1
-                if entry == parts.starts[node + 1]:
-                    sides[node] = side
-    middle = low
-    end = low
-    for place in range(low, high):
-        middle += sides[spare[place]] == BELOW
-        end += sides[spare[place]] != SEPARATOR
-    next_below = low
-    next_above = middle
-    next_separator = end
-    for place in range(low, high):
-        node = int(spare[place])
-        side = int(sides[node])
+        split.sides[node] = SEPARATOR if own == level else int(own > level)
+        split.members[split.first + size] = node
+        size += own == level
+        above += own > level
+    split.counts[BELOW] = high - split.first - size - above
+    split.counts[ABOVE] = above
+    split.counts[SEPARATOR] = size
+
+
+def _rearrange(parts: Parts, high: int, split: Split) -> None:
+    order = parts.order
+    next_below = split.first
+    next_above = next_below + split.counts[BELOW]
+    next_separator = next_above + split.counts[ABOVE]
+    for place in range(split.first, high):
+        parts.spare[place] = order[place]
+    for place in range(split.first, high):
+        node = int(parts.spare[place])
+        side = int(split.sides[node])
         order[next_below if side == BELOW else next_above if side == ABOVE else next_separator] = node
         next_below += side == BELOW
         next_above += side == ABOVE
         next_separator += side == SEPARATOR
-    return middle, end
+    for place in range(next_above, high):
+        split.sides[order[place]] = OUTSIDE

@@ -7,7 +7,8 @@ is a *variable*, and lists its elements first and then the variables that no ele
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-NONE = -1
+from gpucg.kernels.graphs.buckets import NONE, Buckets, link, unlink
+
 _ABSORBED = 0  # As a value of `outside`, it marks an element that is part of a later one.
 _ENTRIES_PER_CALL = 20_000_000  # That takes a fraction of a second, after which Python can see Ctrl-C.
 
@@ -47,14 +48,6 @@ class Quotient(NamedTuple):
     follower: Any  # The variables that have been merged form a ring through this.
 
 
-class Buckets(NamedTuple):
-    """Doubly linked lists of the variables of each degree."""
-
-    heads: Any
-    after: Any
-    before: Any
-
-
 def order_by_minimum_degree(
     n: int, room: int, starts: Any, lengths: Any, elements: Any, lists: Any, members: Any, weights: Any,
     degrees: Any, outside: Any, follower: Any, heads: Any, after: Any, before: Any, alike: Any, pivots: Any,
@@ -62,7 +55,7 @@ def order_by_minimum_degree(
 ) -> None:  # fmt: skip
     """Go on filling `order` with the nodes whose weight is not 0. `members` has `room` entries."""
     graph = Quotient(starts, lengths, elements, lists, members, weights, degrees, outside, follower)
-    buckets = Buckets(heads, after, before)
+    buckets = Buckets(heads, degrees, after, before)
     if counters[STAMP] == 0:
         counters[STAMP] = 1
         counters[LEFT] = _start(graph, buckets, n)
@@ -79,7 +72,7 @@ def order_by_minimum_degree(
         while heads[least] == NONE:
             least += 1
         pivot = int(heads[least])
-        _unlink(graph, buckets, pivot)
+        unlink(buckets, pivot)
         if used + min(least, n) > room:
             used = _compact(graph, pivots, eliminated)
         pivots[eliminated] = pivot
@@ -127,30 +120,9 @@ def _start(graph: Quotient, buckets: Buckets, n: int) -> int:
             other = graph.lists[entry]
             degree += graph.weights[other] * (other != node)
         if graph.weights[node] > 0:
-            _link(graph, buckets, node, degree)
+            link(buckets, node, degree)
             total += graph.weights[node]
     return total
-
-
-def _link(graph: Quotient, buckets: Buckets, node: int, degree: int) -> None:
-    first = buckets.heads[degree]
-    graph.degrees[node] = degree
-    buckets.heads[degree] = node
-    buckets.after[node] = first
-    buckets.before[node] = NONE
-    if first != NONE:
-        buckets.before[first] = node
-
-
-def _unlink(graph: Quotient, buckets: Buckets, node: int) -> None:
-    previous = buckets.before[node]
-    following = buckets.after[node]
-    if following != NONE:
-        buckets.before[following] = previous
-    if previous == NONE:
-        buckets.heads[graph.degrees[node]] = following
-    else:
-        buckets.after[previous] = following
 
 
 def _form_element(graph: Quotient, buckets: Buckets, pivot: int, first: int) -> None:
@@ -178,7 +150,7 @@ def _form_element(graph: Quotient, buckets: Buckets, pivot: int, first: int) -> 
                 weights[node] = -weights[node]
                 graph.members[end] = node
                 end += 1
-                _unlink(graph, buckets, node)
+                unlink(buckets, node)
     graph.starts[pivot] = first
     graph.lengths[pivot] = end - first
     graph.degrees[pivot] = unknowns
@@ -292,7 +264,7 @@ def _relink(graph: Quotient, buckets: Buckets, pivot: int, left: int, least: int
         if weight > 0:
             graph.weights[node] = weight
             degree = min(graph.degrees[node] + graph.degrees[pivot], left) - weight
-            _link(graph, buckets, node, degree)
+            link(buckets, node, degree)
             least = min(least, degree)
             graph.members[end] = node
             end += 1
