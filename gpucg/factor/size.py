@@ -120,10 +120,10 @@ def suits_potrf(rows: int, matrices: int) -> bool:
     return matrices == 1 and rows >= _LEAST_FOR_POTRF
 
 
-def guess_flops(indptr: HostArray, indices: HostArray, loops: HostLoops) -> float:
+def guess_flops(indptr: HostArray, indices: HostArray, loops: HostLoops, ball: int | None = None) -> float:
     """From how fast a ball grows in the graph. It costs next to nothing, and may be far out."""
     n = len(indptr) - 1
-    most = int(min(max(_LEAST_BALL, _BALL_SHARE * n), n / 4 + 1))
+    most = int(min(ball or max(_LEAST_BALL, _BALL_SHARE * n), n / 4 + 1))
     sizes = np.zeros(most + 2, INDEX)
     pattern = [np.ascontiguousarray(part, INDEX) for part in (indptr, indices)]
     loops.run(

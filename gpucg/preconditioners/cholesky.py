@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _LARGE_ANALYSIS = 0.012  # Seconds. A survey takes about a third as long.
 _TREE_LIKE = 3.5  # Entries in a row. A tree has 3.
 _THIN = 400  # The flops for each row, below which a large matrix may well have a narrow band.
+_SMALL_BALL = 1000  # So many nodes show that, and the search may not be compiled.
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,9 @@ def _is_worth_surveying(analysis: Analysis, loops: HostLoops) -> bool:
         return True
     if not loops.is_compiled and analysis.entries < _TREE_LIKE * analysis.n:
         return True
-    return guess_flops(*analysis.pattern, loops) < _THIN * analysis.n
+    if np.diff(analysis.pattern[0]).max() > 2 * _THIN**0.5 + 1:  # No narrow band holds that row.
+        return False
+    return guess_flops(*analysis.pattern, loops, _SMALL_BALL) < _THIN * analysis.n
 
 
 @functools.cache
