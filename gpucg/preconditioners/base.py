@@ -105,13 +105,17 @@ def checked_diagonal(sparse: SparseKernels, matrix: Csr) -> Array:
     return diagonal
 
 
-def definite_inverse(xp: Any, matrices: Array, noise: float = 0.0) -> Array:
+def safe_eigenvalues(xp: Any, values: Array, noise: float = 0.0) -> Array:
+    """Those to invert. A singular direction is not amplified, as its rounding would swamp the rest."""
+    return xp.where(xp.abs(values) > 1e-12 * values[..., -1:] + noise, xp.abs(values), 1.0)
+
+
+def definite_inverse(xp: Any, matrices: Array) -> Array:
     """Invert Hermitian matrices with positive diagonals; the result is definite even if they are singular."""
     scale = 1 / xp.sqrt(xp.abs(xp.diagonal(matrices, 0, -2, -1)))
     outer = scale[..., :, None] * scale[..., None, :]
     values, vectors = xp.linalg.eigh(matrices * outer)
-    # A singular direction is left unamplified: inverting its rounding error would swamp the rest.
-    values = xp.where(xp.abs(values) > 1e-12 * values[..., -1:] + noise, xp.abs(values), 1.0)
+    values = safe_eigenvalues(xp, values)
     inverse = (vectors / values[..., None, :]) @ vectors.conj().swapaxes(-1, -2) * outer
     return (inverse + inverse.conj().swapaxes(-1, -2)) / 2
 

@@ -1,20 +1,21 @@
 """The hierarchy as a preconditioner: its levels in the form that the cycle wants."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr, DType, real_dtype, single_dtype
 from gpucg.comm.partition import Partition
 from gpucg.display import counted
-from gpucg.kernels.portable.sparse import SparseKernels, peak, pointers, row_numbers
+from gpucg.forking import COMPILING
+from gpucg.kernels.portable.sparse import SparseKernels
 from gpucg.operators.base import Casts, Operator
 from gpucg.operators.coupling import Coupling
 from gpucg.operators.local_rows import Entries, LocalRows
 from gpucg.operators.row_block import RowBlock
 from gpucg.operators.sparse import moved
-from gpucg.preconditioners.base import SetupContext, definite_inverse
+from gpucg.preconditioners.base import SetupContext
 from gpucg.preconditioners.multigrid import formulas, smoothing
 from gpucg.preconditioners.multigrid.cycle import Cycle, Level
 from gpucg.preconditioners.multigrid.hierarchy import COARSEST, Prolongations, coarse_rounding, stages
@@ -128,7 +129,7 @@ def assemble(
         wide = rows.matrix.data.dtype
         rows = rows.with_matrix(sparse.rescale(rows.matrix, scale, scale, wide if is_solved else dtype))
         if is_solved:
-            rows, norm = _inverse(sparse, rows, rounding * condition)
+            rows, norm = _inverse_function()(sparse, rows, rounding * condition)
             condition *= norm
         steps = [
             xp.full((here.owned, 1), roots[0] / root, real_dtype(dtype)) for root in roots if not is_solved
@@ -154,22 +155,10 @@ def _reciprocal(sparse: SparseKernels, scale: Array) -> Array:
     return sparse.each(formulas.quotient, 1.0, scale)
 
 
-def _inverse(sparse: SparseKernels, A: LocalRows, noise: float) -> tuple[LocalRows, float]:
-    """The inverse of a small matrix with a unit diagonal, and the norm of its rows that are here.
+@functools.cache
+def _inverse_function() -> Callable[[SparseKernels, LocalRows, float], tuple[LocalRows, float]]:
+    """It imports SciPy's linear algebra, which `import gpucg` must not wait for."""
+    with COMPILING:
+        from gpucg.preconditioners.multigrid.coarsest import inverse_of
 
-    It is made on the host, which takes less time than launching a GPU's kernels for it.
-    """
-    matrix, halo, partition = A
-    n = partition.total
-    first = partition.first
-    owned = partition.owned
-    matrix = Csr.of(matrix, sparse.backend.to_numpy)
-    dense = np.zeros((n, n), matrix.data.dtype)
-    dense[row_numbers(np, matrix) + first, halo.global_numbers(matrix.indices)] = matrix.data
-    dense = A.comm.on(HOST).allreduce(dense) if partition.owners > 1 else dense
-    np.fill_diagonal(dense, 1)
-    inverse = definite_inverse(np, dense, min(noise, 0.01))[first : first + owned] if owned else dense[:0]
-    columns = np.arange(owned * n, dtype=np.int32) % n
-    matrix = Csr(pointers(np, np.full(owned, n)), columns, inverse.ravel(), (owned, n), ordered=False)
-    rows = LocalRows.of(moved(matrix, sparse.backend), partition, partition, sparse.backend)
-    return rows, peak(np.abs(inverse).sum(axis=1))
+    return inverse_of

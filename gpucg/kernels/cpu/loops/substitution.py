@@ -12,7 +12,7 @@ from gpucg.kernels.cpu.loops.simd import conjugate, fetch, gather, load, open_ti
 
 FORWARD, BACKWARD = map(int, Sweep)
 _TOGETHER = 3  # So many pivots share each visit to a row of y, and still fit in AVX2's registers.
-_AHEAD = 2048  # Bytes. The pivots that come next are prefetched, as the hardware loses track of short columns.
+_AHEAD = 2048  # Bytes. The next pivots are prefetched, as the hardware loses track of short columns.
 
 
 def substitute(
