@@ -13,7 +13,9 @@ from gpucg.backends.storage import Csr, DType, HostArray, real_dtype
 from gpucg.kernels.cpu.layout import EVEN_CUTS, PARTS_CUT
 from gpucg.kernels.cpu.runtime.memory import aligned_zeros
 from gpucg.kernels.cpu.runtime.program import run_over_rows
-from gpucg.kernels.rowwise.formats import as_diagonals, as_slices
+from gpucg.kernels.rowwise.formats import as_diagonals, as_slices, most_diagonals
+
+_SAMPLED_ROWS = 100
 
 
 class Packed(NamedTuple):
@@ -80,9 +82,20 @@ class _HostPacker:
 
 
 def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
-    if not (found := as_diagonals(_HostPacker(), matrix, dtype)):
+    if _is_scattered(matrix) or not (found := as_diagonals(_HostPacker(), matrix, dtype)):
         return None
     return Packed(found.starts, found.values, None, found.offsets, len(found.offsets), EVEN_CUTS)
+
+
+def _is_scattered(matrix: Csr) -> bool:
+    """Whether a few rows alone lie on too many diagonals. That spares a pass over most other matrices."""
+    n = matrix.shape[0]
+    if n < 100 * _SAMPLED_ROWS:
+        return False
+    rows = np.arange(n // 2, n // 2 + _SAMPLED_ROWS)
+    starts = matrix.indptr[rows[0] : rows[-1] + 2]
+    offsets = matrix.indices[starts[0] : starts[-1]] - rows.repeat(np.diff(starts))
+    return len(np.unique(offsets)) > most_diagonals(matrix)
 
 
 def _as_slices(matrix: Csr, dtype: DType, height: int) -> Packed | None:

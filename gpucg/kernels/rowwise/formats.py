@@ -44,6 +44,10 @@ class Slices(NamedTuple):
     indices: Array
 
 
+def most_diagonals(matrix: Csr) -> float:
+    return _MOST_PADDING * matrix.entries / matrix.shape[0]
+
+
 def as_diagonals(packer: Packer, matrix: Csr, dtype: DType, most: float = np.inf) -> Diagonals | None:
     n = matrix.shape[0]
     xp = packer.xp
@@ -51,7 +55,7 @@ def as_diagonals(packer: Packer, matrix: Csr, dtype: DType, most: float = np.inf
         return None
     used = xp.zeros(2 * n, np.uint8)
     packer.mark_diagonals(matrix, used)
-    if packer.backend.total(used.view(bool)) > min(most, _MOST_PADDING * matrix.entries / n):
+    if packer.backend.total(used.view(bool)) > min(most, most_diagonals(matrix)):
         return None
     offsets = packer.backend.to_numpy(compressed(xp, used.view(bool))).astype(np.int64) - n
     mirrored = matrix.hermitian and dtype.kind != "c" and not (offsets + offsets[::-1]).any()

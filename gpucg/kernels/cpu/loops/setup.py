@@ -4,9 +4,13 @@ import math
 from typing import Any
 
 from gpucg.kernels.cpu.layout import Fault
-from gpucg.kernels.cpu.loops.simd import open_tile
+from gpucg.kernels.cpu.loops.foreign import shifted
+from gpucg.kernels.cpu.loops.simd import fetch, open_tile
 
 _TRANSPOSE_BLOCK = 32
+_PREFETCHED_ROWS = 128  # The next matrix of a stack is prefetched if it has no more rows.
+_PER_LINE = 8  # Numbers in a cache line.
+_ROWS_AHEAD = 6  # Where rows are visited in a scattered order, so many are prefetched.
 
 
 def find_diagonal(
@@ -57,7 +61,10 @@ def compare_sparse(
     faults: Any,
 ) -> None:
     """Going down the lower triangle meets each row's upper entries in order, so this needs no search."""
+    tile = open_tile(where)
     for row in range(n):
+        if row + 2 < n:
+            _fetch_mirror_images(tile, indptr, indices, data, upper, row + 2)
         for entry in range(indptr[row], min(upper[row] + 1, indptr[row + 1])):
             column = indices[entry]
             if column > row:
@@ -80,27 +87,42 @@ def compare_sparse(
             _compare(data[entry], 0.0, diagonal[row], diagonal[indices[entry]], tolerance, faults)
 
 
+def _fetch_mirror_images(tile: Any, indptr: Any, indices: Any, data: Any, upper: Any, row: int) -> None:
+    """Unless the row starts where the one before it does, as in a stencil, they may be anywhere."""
+    first = indptr[row]
+    if first < upper[row] and abs(indices[first] - indices[indptr[row - 1]]) > _PER_LINE:
+        for entry in range(first, upper[row]):
+            fetch(tile, indices, upper[indices[entry]], 0)
+            fetch(tile, data, upper[indices[entry]], 0)
+
+
 def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -> None:
-    """The tile's rows count through all the matrices of the stack."""
+    """The tile's rows count through all the matrices of the stack. Blocks keep the mirror images in cache."""
     tile = open_tile(where)
-    for block in range(0, n, _TRANSPOSE_BLOCK):  # Keeps the mirror images in cache.
-        row = tile.start % n
-        for stacked_row in range(tile.start, tile.stop):
-            corner = (stacked_row - row) * n
-            for column in range(block, min(block + _TRANSPOSE_BLOCK, row + 1)):
-                entry = stack[corner + row * n + column]
-                mirror = stack[corner + column * n + row]
-                if entry != mirror.conjugate():
-                    first = stack[corner + row * (n + 1)]
-                    second = stack[corner + column * (n + 1)]
-                    _compare(entry, mirror, first, second, tolerance, faults)
-            row = row + 1 if row + 1 < n else 0
+    start = tile.start
+    while start < tile.stop:
+        top = start % n
+        bottom = min(top + min(_TRANSPOSE_BLOCK, tile.stop - start), n)
+        matrix = shifted(stack, (start - top) * n)
+        for left in range(0, bottom, _TRANSPOSE_BLOCK):
+            for row in range(top, bottom):
+                for column in range(0, n if left == 0 and n <= _PREFETCHED_ROWS else 0, _PER_LINE):
+                    fetch(tile, matrix, (n + row) * n + column, 0)
+                for column in range(left, min(left + _TRANSPOSE_BLOCK, row + 1)):
+                    entry = matrix[row * n + column]
+                    mirror = matrix[column * n + row]
+                    if entry != mirror.conjugate():
+                        _compare(entry, mirror, matrix[row * (n + 1)], matrix[column * (n + 1)], tolerance, faults)
+        start += bottom - top
 
 
 def search_by_breadth(where: Any, indptr: Any, indices: Any, n: int, order: Any, numbers: Any) -> None:
     """Cuthill and McKee's numbering, unsorted. `numbers` starts at −1, and `order` has a spare place."""
+    tile = open_tile(where)
     count = seed = 0
     for position in range(n):
+        if position + 2 * _ROWS_AHEAD < count:
+            _fetch_row(tile, indptr, indices, order, position)
         if position == count:
             while numbers[seed] >= 0:
                 seed += 1
@@ -128,7 +150,17 @@ def permute(
 ) -> None:
     tile = open_tile(where)
     for row in range(tile.start, tile.stop):
+        if row + 2 * _ROWS_AHEAD < tile.stop:
+            _fetch_row(tile, indptr, indices, order, row)
+            _fetch_row(tile, indptr, data, order, row)
         shift = indptr[order[row]] - starts[row]
         for place in range(starts[row], starts[row + 1]):
             columns[place] = numbers[indices[place + shift]]
             values[place] = data[place + shift]
+
+
+def _fetch_row(tile: Any, indptr: Any, entries: Any, order: Any, position: int) -> None:
+    fetch(tile, indptr, order[position + 2 * _ROWS_AHEAD], 0)
+    start = indptr[order[position + _ROWS_AHEAD]]
+    fetch(tile, entries, start, 0)
+    fetch(tile, entries, start, 64)
