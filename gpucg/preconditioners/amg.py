@@ -26,6 +26,7 @@ from gpucg.preconditioners.outlook import outlook
 _AGGREGATION_DEGREE = 2
 _LEAST_SETUP_BYTES = 54  # At the peak, for each entry of A.
 SLOW_MODES_FROM = 8  # Columns. Fewer do not repay looking for slow modes.
+_WEIGHTS_FOR_ONE_COLUMN = 2  # On the finest level. The cheaper set-up outweighs the step or two that it adds.
 _POOR_CONDITION = 30  # With it, CG takes about 50 steps.
 _PLANE_MOTIONS = 3
 _RIGID_MOTIONS = 6
@@ -141,7 +142,8 @@ class AMG(Preconditioner):
             numbers = context.sparse.xp.arange(nodes.first, nodes.first + nodes.owned)
         else:
             numbers = context.row_labels[::size].astype(np.int64) // size
-        return Grid(context.sparse.each(hashed, numbers), modes, size)
+        grid = Grid(context.sparse.each(hashed, numbers), modes, size)
+        return grid._replace(weights=_WEIGHTS_FOR_ONE_COLUMN) if A.comm.max(context.columns) == 1 else grid
 
     def _nodes_and_modes(self, A: Operator, context: SetupContext) -> tuple[int, Array]:
         sparse = context.sparse

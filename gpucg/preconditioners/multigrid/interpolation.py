@@ -34,6 +34,7 @@ class Grid(NamedTuple):
     kept: int | None = None  # An aggregate keeps only so many combinations of the modes, if not all.
     threshold: float = strength.AGGREGATION
     scale: Array = None  # The vector that classical coarsening interpolates, if that is not a constant.
+    weights: int = 3  # The most in a row of that. A fourth saves about one iteration, and costs more.
 
 
 _Offers = Iterator[tuple[LocalRows, Grid]]
@@ -81,7 +82,7 @@ def _classical(sparse: SparseKernels, A: LocalRows, grid: Grid, known: RowFacts)
         return LocalRows(sparse.interpolation(A.matrix, graph.flags, coarse, *given, kept), halo, A.partition)
 
     if nearby.partition.total:
-        for kept in (3, 2, 1):  # A fourth weight saves about one iteration, and costs more.
+        for kept in range(grid.weights, 0, -1):
             yield interpolation(kept), Grid(sparse.each(formulas.hashed, keys))
 
 
