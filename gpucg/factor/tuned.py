@@ -98,7 +98,7 @@ class TunedPlan:
         pivots = np.empty(scales.shape, real_dtype(dtype))
         data = matrices.values if matrices.values.flags.forc else np.ascontiguousarray(matrices.values)
         steps = [stride // data.itemsize for stride in data.strides]
-        pattern = [np.ascontiguousarray(part, INDEX) for part in matrices.pattern(np)]
+        pattern = [None if part is None else np.ascontiguousarray(part, INDEX) for part in matrices[:2]]
         numbers = _numbers(dtype)
         numbers[Number.NULL_PIVOT] = null_pivot(rounding_of(A, dtype))
         numbers[[Number.LIFT, Number.SEED, Number.NEGLIGIBLE]] = lift_for(dtype)

@@ -142,10 +142,13 @@ class Ladder:
         return self._spent > times * rung.least(demand) and not isinstance(rung, LeftRung)
 
     def _with_structure(self, prognosis: Prognosis, demand: Demand, least_rent: float) -> Prognosis:
-        """Before Jacobi's first step, a sparse A may show that it would take many."""
+        """Before Jacobi's first step, a sparse A may show that it would take many. A stack counts as easy."""
         A = self.candidates.A
-        if prognosis.steps or self.M.source is not JACOBI or A.own_rows is None or A.batch_shape:
+        if prognosis.steps or self.M.source is not JACOBI or (A.own_rows is None and not A.batch_shape):
             return prognosis
+        if A.batch_shape:
+            few_steps = np.minimum(constants.FEW_STEPS_PER_DIGIT * prognosis.digits_left, A.rows)
+            return prognosis._replace(steps_left=few_steps)
         trial = (self._trial() + least_rent) / constants.DOUBT
         if any(rung.least(demand) < trial and rung.expected(demand) < trial for rung in self.rungs):
             return prognosis  # That settles it without a look.
@@ -153,7 +156,9 @@ class Ladder:
         return prognosis._replace(steps_left=steps)
 
     def _trial(self) -> float:
-        return constants.TRIAL_CALLS * costs.costs_for(self.candidates.A, self.candidates.context).call
+        A = self.candidates.A
+        calls = constants.TRIAL_CALLS * costs.costs_for(A, self.candidates.context).call
+        return calls + constants.TRIAL_OF_MATRIX * A.matrix_count
 
     def _buy(self, rung: Rung, budget: float, reason: str) -> tuple[Built | None, str]:
         name = rung.name

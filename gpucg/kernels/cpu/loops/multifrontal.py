@@ -19,7 +19,9 @@ from gpucg.kernels.cpu.loops.panels import (
     factorise_panel,
     subtract_gram,
 )
-from gpucg.kernels.cpu.loops.simd import load, run_of, store
+from gpucg.kernels.cpu.loops.simd import fetch, load, run_of, store
+
+_ROWS_AHEAD = 4
 
 
 class Fronts(NamedTuple):
@@ -41,7 +43,10 @@ def factorise(
     panel_starts: Any, update_starts: Any, gemm: int, herk: int, numbers: Any,
     local: Any, relative: Any, updates: Any, values: Any, pivots: Any,
 ) -> None:  # fmt: skip
-    """Factorise these fronts in these matrices of a stack. Each matrix has `size` values and `n` pivots."""
+    """Factorise these fronts in these matrices of a stack. Each matrix has `size` values and `n` pivots.
+
+    A dense matrix has no `indices`, and is eliminated in its own order.
+    """
     fronts = Fronts(
         pivot_starts, row_starts, rows, child_starts, children, update_starts, updates, local, relative
     )
@@ -63,12 +68,21 @@ def factorise(
                 panel[entry] = seed
             for unknown in range(first, first + width):
                 column = shifted(panel, (unknown - first) * height)
-                row = order[unknown]
-                for entry in range(indptr[row], indptr[row + 1]):
-                    other = places[indices[entry]]
-                    if other >= unknown:
-                        scaled = entries[entry * entry_step] * scale[unknown] * scale[other]
-                        column[local[other]] += scaled * (lift * lift)
+                own_scale = scale[unknown]
+                if indices is None:
+                    whole_row = shifted(entries, unknown * n * entry_step)
+                    for other in range(unknown, n):
+                        scaled = whole_row[other * entry_step] * own_scale * scale[other]
+                        column[other - first] += scaled * (lift * lift)
+                else:
+                    if unknown + 2 * _ROWS_AHEAD < n:
+                        _fetch_row(indptr, indices, entries, entry_step, shifted(order, unknown))
+                    row = order[unknown]
+                    for entry in range(indptr[row], indptr[row + 1]):
+                        other = places[indices[entry]]
+                        if other >= unknown:
+                            scaled = entries[entry * entry_step] * own_scale * scale[other]
+                            column[local[other]] += scaled * (lift * lift)
             _add_children(fronts, front, panel, 0, width, height)
 
             factorise_panel(blas, panel, width, height, shifted(pivots, member * n + first))
@@ -80,6 +94,16 @@ def factorise(
                 subtract_gram(blas, below, rest, rest, width, ZERO, Matrix(update, rest))
                 _add_children(fronts, front, update, width, height, height)
             _lower_panel(panel, width, height, lift, numbers[NEGLIGIBLE].real)
+
+
+def _fetch_row(indptr: Any, indices: Any, entries: Any, entry_step: int, order: Any) -> None:
+    """The order of elimination jumps about in A."""
+    run = run_of(entries, 0)
+    fetch(run, indptr, order[2 * _ROWS_AHEAD], 0)
+    row = order[_ROWS_AHEAD]
+    for entry in range(indptr[row], indptr[row + 1] + run.step, run.step):
+        fetch(run, indices, entry, 0)
+        fetch(run, entries, entry * entry_step, 0)
 
 
 def _lower_panel(panel: Any, width: int, height: int, lift: float, negligible: float) -> None:

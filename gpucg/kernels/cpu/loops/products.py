@@ -166,6 +166,10 @@ def stack(where: Any, matrices: Any, owners: Any, rows: int, v: Any, out: Any, b
 
 def _add_products(tile: Any, totals: Any, matrices: Any, starts: Any, entry: int, v: Any, first: int) -> Any:
     lanes = load(tile, v, first + entry)
+    fetch(tile, matrices, starts[0] + 4 * entry, 2 * _AHEAD)
+    fetch(tile, matrices, starts[0] + 4 * entry + tile.step, 2 * _AHEAD)
+    fetch(tile, matrices, starts[0] + 4 * entry + 2 * tile.step, 2 * _AHEAD)
+    fetch(tile, matrices, starts[0] + 4 * entry + 3 * tile.step, 2 * _AHEAD)
     return (
         totals[0] + weighted(tile, matrices, starts[0] + entry, lanes),
         totals[1] + weighted(tile, matrices, starts[1] + entry, lanes),
