@@ -97,13 +97,15 @@ class NumpyKernels(PortableKernels):
         self, out: Block, a: Coefficient, x: Block, b: Coefficient = 0.0, y: Block | None = None
     ) -> None:
         is_uniform = out.dtype == x.dtype == (y or x).dtype
-        if not (is_uniform and type(a) is float and type(b) is float and a):
+        if not (is_uniform and isinstance(a, float) and isinstance(b, float)):
             super().axpby(out, a, x, b, y)
+        elif y and b and a:
+            first = x.array if a == 1 else float(a) * x.array  # NumPy's own scalars would promote.
+            out.array = first - y.array if b == -1 else first + float(b) * y.array
         elif y and b:
-            first = x.array if a == 1 else a * x.array
-            out.array = first - y.array if b == -1 else first + b * y.array
+            out.array = float(b) * y.array
         else:
-            out.array = a * x.array
+            out.array = float(a) * x.array if a else np.zeros(x.array.shape, x.dtype)
 
     def inspect(self, matrix: Csr, tolerance: float) -> MatrixProperties:
         if not inspection.is_in_bounds(matrix):
