@@ -37,6 +37,7 @@ _LEAST_FOR_POTRF = 512  # Rows. Below, our kernels are few, and their sweeps can
 _SWEEP_VISITS = 1.3  # The tuned form reads each entry once in each sweep, and has no indices.
 _FURTHER_COLUMN = 0.03
 SINGLE_STEPS = 6  # Single precision must save more than so many further steps would cost.
+_TUNED_SINGLE_STEPS = 3  # The tuned form also halves the memory that it must clear, add up and sweep.
 
 
 class Size(NamedTuple):
@@ -90,7 +91,7 @@ class Timing(NamedTuple):
 
     def saving_in_single(self, size: Size) -> float:
         saving = size.flops * self.per_flop * (1 - 1 / self.costs.single_gain)
-        return saving - SINGLE_STEPS * self.of_substituting(size)
+        return saving - (_TUNED_SINGLE_STEPS if self.is_tuned else SINGLE_STEPS) * self.of_substituting(size)
 
     def of_factorising(self, size: Size) -> float:
         costs = self.costs
