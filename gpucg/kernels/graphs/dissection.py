@@ -10,6 +10,7 @@ A part is a range of `order`. Splitting it puts the nodes below the separator fi
 from typing import Any, NamedTuple
 
 from gpucg.kernels.graphs.buckets import Buckets
+from gpucg.kernels.graphs.prefetching import prefetch_lists
 from gpucg.kernels.graphs.separators import ABOVE, BELOW, OUTSIDE, SEPARATOR, Split, refine, score, score_of
 
 DISTANCES = 4
@@ -130,6 +131,7 @@ def _search(parts: Parts, source: int, which: int, first: int) -> int:
     end = first + 1
     head = first
     while head < end:
+        prefetch_lists(parts.starts, parts.neighbours, queue, head, end)
         node = queue[head]
         head += 1
         further = distances[DISTANCES * node + which] + 1

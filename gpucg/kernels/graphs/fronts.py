@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from gpucg.kernels.graphs.prefetching import prefetch_lists
+
 NONE = -1
 
 # What a front costs, in flops of BLAS. They decide which fronts are merged, and how threads share the rest.
@@ -17,6 +19,7 @@ def find_tree(
 ) -> None:
     """Liu's elimination tree, over places in `order`. `roots` leads to the highest known ancestors."""
     for place in range(n):
+        prefetch_lists(starts, neighbours, order, place, n)
         parents[place] = NONE
         roots[place] = place
         node = order[place]
@@ -75,6 +78,7 @@ def count_rows(
     The places are a postorder, `firsts` has the first of each subtree, and `latest` starts at NONE.
     """
     for column in range(n):
+        prefetch_lists(starts, neighbours, order, column, n)
         node = order[column]
         if latest[column] == NONE:
             heights[column] += weights[column]
@@ -153,6 +157,7 @@ def list_rows(
     """
     first_unknown = 0
     for place in range(n):
+        prefetch_lists(starts, neighbours, order, place, n)
         node = order[place]
         weight = weights[node]
         own = front_of[node]

@@ -112,7 +112,9 @@ def compare_dense(where: Any, stack: Any, n: int, tolerance: Any, faults: Any) -
                     entry = matrix[row * n + column]
                     mirror = matrix[column * n + row]
                     if entry != mirror.conjugate():
-                        _compare(entry, mirror, matrix[row * (n + 1)], matrix[column * (n + 1)], tolerance, faults)
+                        _compare(
+                            entry, mirror, matrix[row * (n + 1)], matrix[column * (n + 1)], tolerance, faults
+                        )
         start += bottom - top
 
 

@@ -37,6 +37,13 @@ def _element(dtype: str) -> Any:
     return ir.FloatType() if dtype in ("float32", "complex64") else ir.DoubleType()
 
 
+def prefetch_line(builder: Any, address: Any) -> None:
+    byte = builder.bitcast(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [byte.type, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [byte, _INT(0), _INT(3), _INT(1)])
+
+
 class _Shaped(types.Type):
     def __init__(self, shape: TileShape) -> None:
         self.shape = shape
@@ -337,8 +344,7 @@ def fetch(emit: Emitter, array: Any, index: Any, distance: Any) -> None:
     size = array.type.pointee.get_abi_size(target_machine().target_data)
     address = builder.bitcast(builder.gep(array, [index]), ir.IntType(8).as_pointer())
     for line in range(0, size * emit.width if emit.along_rows else 1, 64):
-        ahead = builder.gep(address, [builder.add(distance, _WORD(line))])
-        emit.call("llvm.prefetch.p0", ir.VoidType(), ahead, _INT(0), _INT(3), _INT(1))
+        prefetch_line(builder, builder.gep(address, [builder.add(distance, _WORD(line))]))
 
 
 @_operation(returns_lanes=False)

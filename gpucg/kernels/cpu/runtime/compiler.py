@@ -17,7 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from gpucg.kernels.cpu.layout import Callee, Records, TileShape, Where
-from gpucg.kernels.cpu.loops.simd import WhereType
+from gpucg.kernels.cpu.loops.simd import WhereType, prefetch_line
 from gpucg.kernels.rowwise import programs
 
 _WORD = ir.IntType(64)
@@ -107,8 +107,23 @@ def _where(typing_context: Any, condition: Any, chosen: Any, other: Any) -> Any:
     return kind(types.boolean, kind, kind), lambda context, builder, _, values: builder.select(*values)
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        prefetch_line(builder, builder.gep(values[0], [values[1]]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
+
+
 # Numba compiles its own as separate functions, again for each type.
-_BUILTINS = {"min": _extreme("<"), "max": _extreme(">"), "int": _whole, "where": _where}
+_BUILTINS = {
+    "min": _extreme("<"),
+    "max": _extreme(">"),
+    "int": _whole,
+    "where": _where,
+    "prefetch": _prefetch,
+}
 
 
 @functools.cache
