@@ -232,6 +232,31 @@ def test_a_change_to_any_one_entry_is_judged_by_its_size(kernels, change, hermit
         )
 
 
+@pytest.mark.parametrize(("count", "n"), [(1, 33), (70, 64), (130, 45), (3, 150)])
+def test_dense_check_sees_every_block_of_every_matrix(count, n):
+    kernels = kernels_for(HOST, "tuned")
+    stack = np.ones((count, n, n))
+    assert kernels.is_hermitian(stack, stack.dtype, 1e-10)
+    generator = np.random.default_rng(0)
+    for _ in range(200):
+        place = generator.integers(count), *generator.choice(n, 2, replace=False)
+        stack[place] = 2
+        assert not kernels.is_hermitian(stack, stack.dtype, 1e-10)
+        stack[place] = 1
+
+
+@pytest.mark.parametrize(("a", "b"), list(itertools.product([0.0, 1.0, np.float64(-0.3)], repeat=2)))
+def test_axpby_with_plain_numbers_keeps_the_dtype_and_masks(a, b):
+    kernels = kernels_for(HOST, "portable")
+    x, y = (
+        kernels.load(np.full((3, 2), 2.0 if factor else np.nan), np.dtype("float32")) for factor in (a, b)
+    )
+    out = kernels.zeros_like(x)
+    kernels.axpby(out, a, x, b, y)
+    assert out.array.dtype == np.float32
+    assert np.allclose(out.array, 2 * (a + b))
+
+
 @pytest.mark.parametrize(("dtype", "k"), [("float64", 16), ("float64", 3), ("complex64", 2)])
 def test_cpu_dense_product_of_a_few_columns(monkeypatch, dtype, k):
     monkeypatch.delattr(

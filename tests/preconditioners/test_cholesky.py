@@ -105,6 +105,48 @@ def test_on_graphs_of_every_shape(make, ordering, kernels):
     assert relative_residual(A, b, result.x) <= 1e-10
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_panels_of_every_width_and_height(dtype):
+    """The sizes cross a run of lanes, a group of columns, a leaf, and the least product that BLAS gets."""
+    for n in [*range(1, 20), 31, 32, 33, 37, 64, 70, 230, 300]:
+        A = definite(n, dtype, seed=n)
+        two_fronts = scipy.sparse.block_diag([A, A], "lil")
+        two_fronts[n - n // 3 : n, n : n + n // 3] = two_fronts[n : n + n // 3, n - n // 3 : n] = 1e-3
+        for matrix, dense in (A, A), (two_fronts.tocsr(), two_fronts.toarray()):
+            solver = gpucg.Solver(matrix, M="cholesky")
+            assert isinstance(factor_of(solver), tuned.TunedFactor)
+            b = noise(len(dense), dtype)
+            error = np.abs(solver.preconditioner @ b - np.linalg.solve(dense, b)).max()
+            assert error < 300 * np.finfo(dtype).eps * np.abs(b).max()
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_refined_dissection_crossed_with_other_features(monkeypatch, seed):
+    generator = np.random.default_rng(seed)
+    dtype = DTYPES[seed % 4]
+    is_singular = seed % 8 == 4
+    count = 1 if is_singular else generator.choice([1, 1, 3])
+    monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: 1 + seed % 3)
+    monkeypatch.setattr(sharing, "_WORK_PER_THREAD", 1e4)
+    monkeypatch.setattr("gpucg.factor.ordering._DEAR_SEPARATOR", generator.choice([1, 900]))
+    A = mesh(dtype, [(25, 21), (9, 8, 7)][generator.integers(2)])
+    listed = [floating(A)] if is_singular else differing(A, count)
+    solver = gpucg.Solver(
+        listed if count > 1 else listed[0],
+        M=Cholesky("nested-dissection"),
+        kernels="portable" if seed % 5 == 3 else "tuned",
+        recycle=2 * (count == 1),
+    )
+    for scale in 1, 3:
+        solver.update([scale * each for each in listed] if count > 1 else scale * listed[0])
+        dense = scale * np.stack([each.toarray() for each in listed])
+        b = dense @ noise((count, A.shape[0], 1 if seed % 3 else 3), dtype, seed)
+        result = solver.solve(b if count > 1 else b[0])
+        assert (result.converged, result.preconditioner, result.x.dtype) == (True, "cholesky", dtype)
+        assert result.iterations.max() <= 1 + is_singular
+        assert relative_residual(dense, b, result.x) < 1000 * np.finfo(dtype).eps
+
+
 def arrow(leaves, hubs):
     border = noise((leaves, hubs)) / leaves**0.5
     corner = border.T @ border + np.eye(hubs)

@@ -93,6 +93,16 @@ def test_jacobi_is_renumbered_on_a_mesh_but_not_on_a_random_graph(M):
         assert relative_residual(A, b, result.x) <= 1e-3
 
 
+@pytest.mark.parametrize(("columns", "weights"), [(1, 2), (2, 3)])
+def test_one_column_gets_a_sparser_first_interpolation(monkeypatch, columns, weights):
+    built = []
+    build = AMG.build
+    monkeypatch.setattr(AMG, "build", lambda *given: built.append(build(*given)) or built[0])
+    result = gpucg.solve(gpucg.gallery.diffusion((20, 20, 20)), noise((8000, columns)), M="amg")
+    assert result.iterations.max() < 18
+    assert [np.diff(level.negated_prolongation.indptr).max() for level in built[0].levels[:2]] == [weights, 3]
+
+
 def test_repr_shows_the_levels():
     head, summary, *levels = repr(gpucg.Solver(gpucg.gallery.poisson((40, 40)), M="amg")).split("\n  ")
     assert head == "<gpucg.Solver: 1,600 unknowns, 7,840 entries, float64 on cpu, M='amg'"

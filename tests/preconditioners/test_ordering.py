@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.spatial
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -14,6 +15,8 @@ from gpucg.factor.layout import layout_of
 from gpucg.factor.ordering import MinimumDegree, nested_dissection
 from gpucg.factor.sharing import share_fronts
 from gpucg.factor.tree import tree_of
+from gpucg.kernels.graphs.buckets import Buckets
+from gpucg.kernels.graphs.separators import ABOVE, BELOW, SEPARATOR, Split, refine, score_of
 from gpucg.kernels.host_loops import HostLoops
 from gpucg.kernels.select import kernels_for
 from tests.support.problems import graph_with_hubs, truss
@@ -91,6 +94,66 @@ def test_dissection_does_not_depend_on_the_threads(monkeypatch):
         loops.threads = threads
         orders.append(nested_dissection(graph_of(A.indptr, A.indices, loops), loops))
     assert_array_equal(*orders)
+
+
+def scattered_mesh(nodes, dimensions, seed=0):
+    points = np.random.default_rng(seed).random((nodes, dimensions))
+    cells = scipy.spatial.Delaunay(points).simplices
+    sizes = np.ptp(points[cells], axis=1).max(axis=1)
+    cells = cells[sizes < 2.5 * np.median(sizes)]  # A mesher would not leave the slivers along the hull.
+    corners = np.repeat(np.arange(len(cells)), dimensions + 1)
+    incidence = scipy.sparse.csr_array((np.ones(cells.size), (corners, cells.ravel())))
+    return scipy.sparse.csr_array(incidence.T @ incidence)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_refined_separator_separates_and_is_no_worse(seed):
+    A = scattered_mesh(300, 2 + seed % 2, seed) if seed % 3 else graph_with_hubs(300, 2)
+    levels = scipy.sparse.csgraph.shortest_path(abs(A), unweighted=True, indices=20 * seed)
+    sides = np.choose(np.sign(levels - np.median(levels).round()).astype(int) + 1, [BELOW, SEPARATOR, ABOVE])
+    members = np.resize(np.flatnonzero(sides == SEPARATOR), 300)
+    split = Split(A.indptr, A.indices, sides, np.bincount(sides, minlength=3), 0, members, np.zeros(300, int))
+    buckets = Buckets(np.full(301, -1), *np.zeros((3, 300), int))
+    before = score_of(split)
+    refine(split, buckets, 40)
+    assert score_of(split) < before
+    assert not A[sides == BELOW][:, sides == ABOVE].nnz
+    assert_array_equal(split.counts, np.bincount(sides, minlength=3))
+    assert_array_equal(np.sort(members[: split.counts[SEPARATOR]]), np.flatnonzero(sides == SEPARATOR))
+    assert (buckets.heads == -1).all()
+
+
+@pytest.mark.parametrize("dear", [1, 10**6])
+def test_refinement_is_the_same_compiled_and_interpreted(monkeypatch, dear):
+    monkeypatch.setattr("gpucg.factor.ordering._DEAR_SEPARATOR", dear)
+    A = scattered_mesh(900, 2)
+    both = host_loops(), host_loops("portable")
+    assert_array_equal(*(nested_dissection(graph_of(A.indptr, A.indices, each), each) for each in both))
+
+
+def test_refinement_saves_a_third_of_the_flops_on_tetrahedra(monkeypatch):
+    A = scattered_mesh(12_000, 3)
+    refined = analysed(A, nested_dissection, host_loops())[1].flops.sum()
+    monkeypatch.setattr("gpucg.kernels.graphs.dissection._LEAST_PATIENT", 10**6)
+    assert refined < 2 / 3 * analysed(A, nested_dissection, host_loops("portable"))[1].flops.sum()
+
+
+@pytest.mark.parametrize(
+    ("make", "tried"),
+    [
+        (lambda: gpucg.gallery.poisson((200, 200)), ["nested-dissection"]),
+        (lambda: gpucg.gallery.poisson((32, 32, 32)), ["nested-dissection"]),
+        (lambda: gpucg.gallery.poisson((40, 40)), ["minimum-degree"]),
+        (lambda: graph_with_hubs(8000, 2), ["minimum-degree", "nested-dissection"]),
+    ],
+    ids=["plane", "cube", "small", "hubs"],
+)
+def test_a_large_mesh_is_only_dissected(fronts, monkeypatch, make, tried):
+    monkeypatch.setattr("gpucg.kernels.cpu.vectors.thread_count", lambda: 2)
+    [analysis] = set(
+        gpucg.Solver(make(), M="cholesky")._setups.made[None].candidates.context.of_pattern.values()
+    )
+    assert list(analysis._ordered) == tried
 
 
 @pytest.mark.parametrize("threads", [2, 3, 8])
