@@ -32,15 +32,16 @@ DISSECTION = "nested-dissection"
 _PER_ANALYSIS = 7e-4
 _PER_NODE = 3e-7
 _PER_EDGE = 1.5e-8
+_CAREFUL_ORDERING = 2  # It takes so many times as long
+_FLOPS_OF_CAREFUL_ORDERING = 2e10  # for a factor with more flops, which has several dear separators.
 _INTERPRETED = 100  # Python is so many times slower.
 # These compare the seconds of the factorisation with those of an ordering.
 _DISSECTION_FIRST = 1
 _SECOND_ORDERING = 4
-_CAREFUL_ORDERING = 2  # That of a large factor takes so many times as long.
 # These bound the flops of a mesh's factor. They were measured on meshes in two and three dimensions.
 _LEAST_FLOPS_OF_MESH = 2000  # For each unknown. A graph with fewer is thin, or nearly a tree.
 _MOST_GUESSED = 20  # Times the unknowns times the entries of A, of which the true flops stay below 1.
-_MOST_UNDERESTIMATE = 3
+_MOST_UNDERESTIMATE = 5
 _SHARED_DISSECTION = 30_000  # With so many nodes, threads dissect a mesh as fast as minimum degree orders it.
 
 
@@ -106,10 +107,14 @@ class Analysis:
         return self._ordering_seconds(self.n, self.entries) if self.pattern else _PER_ANALYSIS
 
     @property
+    def needs_care(self) -> bool:
+        """Whether a factor of the guessed size has dear separators."""
+        return bool(self.pattern) and self.guessed_size.flops >= _FLOPS_OF_CAREFUL_ORDERING
+
+    @property
     def guessed_seconds(self) -> float:
-        """The same, with the further care that a factor of the guessed size would be worth."""
-        is_large = self.timing.of_all(self.guessed_size) >= _SECOND_ORDERING * self.seconds
-        return self.seconds * (_CAREFUL_ORDERING if self.pattern and is_large else 1)
+        """The `seconds`, with that care."""
+        return self.seconds * (_CAREFUL_ORDERING if self.needs_care else 1)
 
     @cached_property
     def guessed_size(self) -> Size:

@@ -16,7 +16,7 @@ from gpucg.kernels.host_loops import HostLoops
 # The guess was fitted to grids and meshes in two and three dimensions.
 _LEAST_BALL = 2000
 _BALL_SHARE = 0.02
-_FLOPS_PER_CUBE = 0.5  # Of the surface of a ball that holds half the graph.
+_FLOPS_PER_CUBE = 0.33  # Of the surface of a ball that holds half the graph.
 _ENTRIES_PER_ROOT = 0.65  # Of the flops times the unknowns.
 _LEAST_ENTRIES = 20  # For each unknown.
 _UNKNOWNS_PER_FRONT = 12

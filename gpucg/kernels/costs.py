@@ -29,6 +29,7 @@ RANKS = DeviceCosts(visit=1e-9, launch=4e-6, call=4e-6, flop=2.2e-11)
 # Compiling takes seconds once, and nothing afterwards. No choice may depend on the cache, so it is priced at
 # the most that a call may lose by doing without it. What some work loses in that way is its rent.
 COMPILING_PRICE = 0.03
+FORECAST_OF_MATRIX = 2e-6  # What the host spends on each matrix of a stack while it watches a few steps.
 SURE_STEPS = 3  # Even the start and the end of a call cost as much as so many steps.
 
 # What NumPy and SciPy take beyond the tuned kernels, measured on an AMD EPYC.

@@ -9,7 +9,6 @@ DOUBT = 1.25  # A purchase must promise this gain, since a change of M restarts 
 OVERRULE = 4  # Spending so many times a rung's cost overrules advice. Edge elements; space-time fields.
 RETURN_DOUBT = 2  # A rung that was left must promise this gain, since CG's forecasts grow as it goes on.
 TRIAL_CALLS = 450  # Trying a rung and leaving it costs so many array operations. Public matrices.
-TRIAL_OF_MATRIX = 2e-6  # And so many seconds for the forecast of each matrix. Stacks of 3 to 24 rows.
 PATIENCE = 4  # Times n steps. CG needs at most n without rounding, so M is then losing to that,
 LEAST_PATIENCE = 500  # which leaves a successor half of the least default `maxiter`.
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from gpucg import clock
-from gpucg.kernels.costs import COMPILING_PRICE
+from gpucg.kernels.costs import COMPILING_PRICE, FORECAST_OF_MATRIX
 from gpucg.kernels.select import Compiling
 from gpucg.linear.auto import constants
 from gpucg.linear.auto.forecast import Prognosis, steps_by_structure
@@ -28,7 +28,8 @@ class Ladder:
     1. The forecast tells what going on would cost. The cheapest rung is bought if it should cost less.
     2. Otherwise a rung is bought once the present one has spent `OVERRULE` times its least cost, or that
        many times more if it seems to be past halfway. So wrong advice loses only a bounded factor.
-    3. The factor's ordering is bought first, within a budget, and then the look is taken again.
+    3. The factor's ordering is bought first, within a budget, and then the look is taken again. If it is a
+       quick one, rule 2 buys it once twice its price has been spent.
     4. A rung that has been left stays on the ladder, at the rate that it showed. An exact M is never left.
     5. A rung that does not fit, or that A defeats, is taken off, and the present one goes on.
     6. Costs are those on the tuned kernels. Until these are bought, a rung that needs them costs their price
@@ -139,7 +140,7 @@ class Ladder:
     def _is_overdue(self, rung: Rung, demand: Demand, going_on: float) -> bool:
         is_halfway = going_on < self._spent
         times = constants.OVERRULE**2 if is_halfway else constants.OVERRULE
-        return self._spent > times * rung.least(demand) and not isinstance(rung, LeftRung)
+        return self._spent > times * rung.stake(demand) and not isinstance(rung, LeftRung)
 
     def _with_structure(self, prognosis: Prognosis, demand: Demand, least_rent: float) -> Prognosis:
         """Before Jacobi's first step, a sparse A may show that it would take many. A stack counts as easy."""
@@ -158,7 +159,7 @@ class Ladder:
     def _trial(self) -> float:
         A = self.candidates.A
         calls = constants.TRIAL_CALLS * costs.costs_for(A, self.candidates.context).call
-        return calls + constants.TRIAL_OF_MATRIX * A.matrix_count
+        return calls + FORECAST_OF_MATRIX * A.matrix_count
 
     def _buy(self, rung: Rung, budget: float, reason: str) -> tuple[Built | None, str]:
         name = rung.name

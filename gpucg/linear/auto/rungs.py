@@ -73,6 +73,10 @@ class Rung:
     def expected(self, demand: Demand) -> float:
         raise NotImplementedError
 
+    def stake(self, demand: Demand) -> float:
+        """What the spending on the present rung is compared with."""
+        return self.least(demand)
+
     def risk(self) -> float:
         """It weighs on the expected cost, once it is settled that some rung will be bought."""
         return 1.0
@@ -258,6 +262,12 @@ class FrontsRung(FactorRung):
         if with_hubs < guess and self.A.matrix and not self.A.batch_shape:
             return compiling + (with_hubs if outlook(self.A, self.context).has_hubs else guess)
         return compiling + guess
+
+    def stake(self, demand: Demand) -> float:
+        """The guess is often out by a factor of several, so a cheap ordering is worth having early."""
+        if self.size or self.analysis.needs_care:
+            return self.least(demand)
+        return self._compiling(demand) + self.analysis.seconds / 2
 
     def buy(self, budget: float) -> Built | None:
         if self.size:
