@@ -48,7 +48,7 @@ class _Host:
         cases = np.broadcast_shapes(setups, *(array.shape[:mapped] for array in jax.tree.leaves((b, x0))))
         shape = *cases, *b.shape[mapped:]
         systems = *shape[:-2], shape[-1]
-        outputs = [np.empty(shape, b.dtype), *(np.empty(systems, dtype) for dtype in _figure_dtypes(b))]
+        outputs = [np.empty(shape, b.dtype), *(np.empty(systems, dtype) for dtype in figure_dtypes(b))]
         arrays = jax.tree.map(lambda array: np.broadcast_to(array, (*setups, *array.shape[mapped:])), arrays)
         given = jax.tree.map(lambda array: np.broadcast_to(array, shape), (b, x0))
         for setup in np.ndindex(*setups):
@@ -91,7 +91,7 @@ class _Host:
         return [as_cases(part) for part in (result.x, result.status, result.iterations, result.residual_norm)]
 
 
-def _figure_dtypes(b: Any) -> tuple[Any, ...]:
+def figure_dtypes(b: Any) -> tuple[Any, ...]:
     """Those of the status, the iterations and the residual norm."""
     return np.int32, np.int32, np.finfo(b.dtype).dtype
 
@@ -149,7 +149,7 @@ def solve(call: Call, set_up: SetUp, result_class: type) -> Any:
 
     def run(is_derivative: Any, rhs: Any) -> tuple[Any, Any]:
         systems = (*rhs.shape[:-2], rhs.shape[-1])
-        kinds = [jax.ShapeDtypeStruct(systems, dtype) for dtype in _figure_dtypes(rhs)]
+        kinds = [jax.ShapeDtypeStruct(systems, dtype) for dtype in figure_dtypes(rhs)]
         shapes = [jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), *kinds]
         x, *figures = jax.pure_callback(
             host, shapes, is_derivative, rhs, *constants, vmap_method="expand_dims"

@@ -44,14 +44,16 @@ class Form:
     )  # If A is sparse, the rows and the columns of its values.
 
 
+def added_by_row(terms: Any, rows: Any, count: int) -> Any:
+    """Rows outside the matrix are JAX's padding."""
+    zeros = jnp.zeros((*terms.shape[:-2], count, terms.shape[-1]), terms.dtype)
+    return zeros.at[..., rows, :].add(terms, mode="drop")
+
+
 def _scattered(x: Any, places: Any, values: Any) -> Any:
-    """Entries outside the matrix are JAX's padding."""
     rows, columns = places
-    return (
-        jnp.zeros_like(x)
-        .at[..., rows, :]
-        .add(values[..., None] * x.at[..., columns, :].get(mode="fill", fill_value=0), mode="drop")
-    )
+    terms = values[..., None] * x.at[..., columns, :].get(mode="fill", fill_value=0)
+    return added_by_row(terms.astype(x.dtype), rows, x.shape[-2])
 
 
 def form_of(A: Any, b: Any) -> Form:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gpucg.autodiff.base import Fit, Surrogate, TracedMatrix
-from gpucg.autodiff.jax import TRACED_MESSAGE
+from gpucg.autodiff.jax import TRACED_MESSAGE, figure_dtypes
 from gpucg.autodiff.jax_calls import called
-from gpucg.autodiff.jax_forms import form_of, is_traced
+from gpucg.autodiff.jax_forms import added_by_row, form_of, is_traced
 from gpucg.backends.jax import full_precision
 
 
@@ -33,7 +33,7 @@ def lstsq(A: Any, b: Any, x0: Any, fit: Fit, surrogate: Surrogate, result_class:
     width = () if is_vector else b.shape[-1:]
     systems = *batch_shape, *width
     shapes = [jax.ShapeDtypeStruct((*batch_shape, shape[-1], *width), dtype)]
-    shapes += [jax.ShapeDtypeStruct(systems, kind) for kind in (np.int32, np.int32, jnp.finfo(dtype).dtype)]
+    shapes += [jax.ShapeDtypeStruct(systems, kind) for kind in figure_dtypes(shapes[0])]
     guess = jnp.zeros(shapes[0].shape, dtype) if x0 is None else jax.lax.stop_gradient(jnp.asarray(x0))
 
     def on_plain_arrays(data: Any, first: Any, *arrays: Any) -> list[Any]:
@@ -50,7 +50,7 @@ def lstsq(A: Any, b: Any, x0: Any, fit: Fit, surrogate: Surrogate, result_class:
             is_inside = (places[0] < shape[-2]) & (places[1] < shape[-1])
             values, places = values * is_inside, (places[0] * is_inside, places[1] * is_inside)
         return TracedMatrix(
-            shape, values, places, _scatter, jax.lax.stop_gradient, _identity_like, jnp.broadcast_to
+            shape, values, places, added_by_row, jax.lax.stop_gradient, _identity_like, jnp.broadcast_to
         )
 
     @jax.custom_jvp
@@ -72,10 +72,6 @@ def lstsq(A: Any, b: Any, x0: Any, fit: Fit, surrogate: Surrogate, result_class:
 
     x, status, iterations, norm = function(b, guess, *form.arrays)
     return result_class(x, (status == 0).all(), status, iterations, norm, TRACED_MESSAGE, "traced", "traced")
-
-
-def _scatter(terms: Any, rows: Any, count: int) -> Any:
-    return jnp.zeros((*terms.shape[:-2], count, terms.shape[-1]), terms.dtype).at[..., rows, :].add(terms)
 
 
 def _identity_like(matrix: Any) -> Any:

@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 
 from gpucg.autodiff.base import Fit, Surrogate, TracedMatrix
-from gpucg.autodiff.pytorch_matrix import TrackedMatrix, is_differentiated, joined, unwrapped
+from gpucg.autodiff.pytorch_matrix import TrackedMatrix, added_by_row, is_differentiated, joined, unwrapped
 from gpucg.autodiff.pytorch_orders import Constants
 from gpucg.autodiff.pytorch_sparse import entries_of, refuse_second_derivatives
 from gpucg.backends.choice import without_autocast
@@ -63,15 +63,11 @@ def _traced(matrix: TrackedMatrix, like: Any) -> TracedMatrix:
         tuple(A.shape),
         values.to(like.dtype),
         places,
-        _scatter,
+        added_by_row,
         torch.detach,
         _identity_like,
         torch.broadcast_to,
     )
-
-
-def _scatter(terms: Any, rows: Any, count: int) -> Any:
-    return terms.new_zeros((*terms.shape[:-2], count, terms.shape[-1])).index_add(-2, rows, terms)
 
 
 def _identity_like(matrix: Any) -> Any:

@@ -90,7 +90,7 @@ class TrackedMatrix:
         if self.places is None:
             return values.to(x.dtype) @ x
         rows, columns = self.places
-        return torch.zeros_like(x).index_add(-2, rows, values[..., None] * x[..., columns, :])
+        return added_by_row(values[..., None] * x[..., columns, :], rows, x.shape[-2])
 
     def outer(self, left: Any, right: Any) -> Any:
         """left rightᴴ, on A's pattern."""
@@ -102,6 +102,10 @@ class TrackedMatrix:
             [torch.linalg.vecdot(right.index_select(-2, j), left.index_select(-2, i)) for i, j in parts],
             dim=-1,
         )
+
+
+def added_by_row(terms: Any, rows: Any, count: int) -> Any:
+    return terms.new_zeros((*terms.shape[:-2], count, terms.shape[-1])).index_add(-2, rows, terms)
 
 
 def joined(results: list[Any], x: Any) -> Any:

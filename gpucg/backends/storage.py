@@ -13,6 +13,7 @@ DType: TypeAlias = np.dtype[Any]  # NumPy dtypes name the precision for every li
 
 FLOAT32 = np.dtype("float32")
 FLOAT64 = np.dtype("float64")
+BLAS_LETTERS = {"f": "s", "d": "d", "F": "c", "D": "z"}  # For the character of each dtype.
 
 
 @functools.cache

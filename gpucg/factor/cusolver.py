@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.storage import Array, Block, DType, double_dtype, real_dtype
+from gpucg.backends.storage import BLAS_LETTERS, Array, Block, DType, double_dtype, real_dtype
 from gpucg.factor.base import Factor
 from gpucg.factor.inversion import require_room
 from gpucg.kernels.cuda.fronts import Panels
@@ -16,7 +16,6 @@ from gpucg.kernels.protocol import Kernels
 from gpucg.operators.base import Operator
 
 _LOWER = 0  # CUBLAS_FILL_MODE_LOWER
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 class CusolverFactor(Factor):
@@ -94,4 +93,6 @@ def factorise(
 
 
 def _routine(name: str, dtype: DType) -> Any:
-    return getattr(importlib.import_module("cupy_backends.cuda.libs.cusolver"), _PREFIXES[dtype.char] + name)
+    return getattr(
+        importlib.import_module("cupy_backends.cuda.libs.cusolver"), BLAS_LETTERS[dtype.char] + name
+    )

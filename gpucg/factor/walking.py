@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucg.backends.storage import DType, HostArray
-from gpucg.kernels.cpu.runtime.blas import blas_threads, check_room_for_buffers, threads_allowed_here
+from gpucg.kernels.cpu.runtime.blas import blas_threads, check_room_for_buffers, threads_for
 from gpucg.kernels.cpu.runtime.program import call
 from gpucg.kernels.cpu.runtime.threads import run_uninterrupted, start_helpers
 from gpucg.kernels.host_loops import HostLoops
 
 _WORK_PER_CALL = 5e9  # That is a fraction of a second, after which Python can see Ctrl-C.
 _LEAST_JOB = 3e7  # A thread's share of a stack must have this much work.
-_THREADED_TOP = 3e8  # With fewer flops at the tree's top, waking BLAS's threads costs more than it saves.
 
 
 class Route(NamedTuple):
@@ -53,7 +52,7 @@ class Walk:
         self.dtype = dtype
         self.direction = -1 if goes_down else 1
         self.is_cancelled = False
-        self.top_threads = threads_allowed_here(route.parts) if route.top_flops > _THREADED_TOP else 1
+        self.top_threads = threads_for(route.top_flops, route.parts or 1)
 
     def run(self) -> None:
         self._compile()

@@ -180,7 +180,7 @@ class _Modeller:
     def __init__(self, space: Space, loss: Loss, M: Any) -> None:
         self.space = space
         self.loss = loss
-        self.solver = ShiftedSolver(space.backend if space.backend.name == "cuda" else HOST, M)
+        self.solver = ShiftedSolver(space.backend, M)
 
     def __call__(self, J: Any, r: Array) -> tuple[Model, Any]:
         weights = self.loss.weights(self.space.backend.xp, r)

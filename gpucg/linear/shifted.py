@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import Any
 
 from gpucg.backends.base import Backend, dtype_of
+from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, Csr
 from gpucg.kernels.portable.sparse import row_numbers
 from gpucg.linear.result import SolveResult
@@ -16,10 +17,10 @@ def sparse_module(backend: Backend) -> ModuleType:
 
 
 class ShiftedSolver:
-    """It works on NumPy or on CuPy. The matrices are symmetric, and of that library."""
+    """It works on CuPy for a GPU, and otherwise on NumPy. The matrices are symmetric, and of that library."""
 
     def __init__(self, backend: Backend, M: Any) -> None:
-        self.backend = backend
+        self.backend = backend if backend.name == "cuda" else HOST
         self.M = M
         self._solver: Solver | None = None
 

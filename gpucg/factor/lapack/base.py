@@ -13,22 +13,16 @@ from gpucg.factor.base import Factor, Matrices, negative_beyond, null_pivot, rou
 from gpucg.factor.layout import inverse_permutation
 from gpucg.factor.size import SINGLE_STEPS, Size, Timing
 from gpucg.forking import cached_property
-from gpucg.kernels.cpu.runtime.blas import run_limited, threads_allowed_here
+from gpucg.kernels.cpu.runtime.blas import run_limited, threads_for
 from gpucg.kernels.protocol import Kernels
-from gpucg.machine import thread_count
 from gpucg.operators.base import Operator
 from gpucg.operators.inverse import ApproximateInverse
 
-THREADED_FLOPS = 3e8  # With fewer in one call, waking the threads of BLAS costs more than it saves.
 _PER_MATRIX = 4e-6  # The seconds of Python for each matrix of a stack, in a factorisation or a substitution.
 # Each null pivot takes another attempt. Beyond so many, and beyond so many seconds, a shift is cheaper.
 _LEAST_ATTEMPTS = 4
 _PINNING_SECONDS = 0.01
 _PER_ATTEMPT = 1e-4
-
-
-def threads_for(flops: float) -> int:
-    return threads_allowed_here(thread_count()) if flops > THREADED_FLOPS else 1
 
 
 class Triangles(Protocol):

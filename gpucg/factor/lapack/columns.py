@@ -11,8 +11,8 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from gpucg.backends.storage import DType, HostArray, epsilon, real_dtype
 from gpucg.factor.base import Matrices, lift_for
-from gpucg.factor.lapack.base import Attempt, LapackPlan, threads_for
-from gpucg.kernels.cpu.runtime.blas import check_room_for_buffers, run_limited
+from gpucg.factor.lapack.base import Attempt, LapackPlan
+from gpucg.kernels.cpu.runtime.blas import check_room_for_buffers, run_limited, threads_for
 
 NARROW = 32  # If a column reaches no more rows, fill has too few paths to decay along, and is not lifted.
 

@@ -8,10 +8,10 @@ from gpucg.backends.host import HOST
 from gpucg.backends.storage import DType, HostArray
 from gpucg.factor.base import Matrices
 from gpucg.factor.inversion import require_room
-from gpucg.factor.lapack.base import THREADED_FLOPS, LapackFactor, threads_for
+from gpucg.factor.lapack.base import LapackFactor
 from gpucg.factor.lapack.columns import PER_ENTRY, PER_FLOP, SWEEPS_PER_ENTRY, ColumnsPlan, scipy_routine
 from gpucg.factor.size import Size, Timing
-from gpucg.kernels.cpu.runtime.blas import check_room_for_buffers, run_limited
+from gpucg.kernels.cpu.runtime.blas import THREADED_FLOPS, check_room_for_buffers, run_limited, threads_for
 from gpucg.kernels.protocol import Kernels
 
 _MIRRORED_AT_ONCE = 256  # So many rows and columns stay in cache.

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from gpucg.backends.host import HOST
 from gpucg.backends.storage import FLOAT64, Block
 from gpucg.linear.shifted import ShiftedSolver
 from gpucg.nonlinear.objective import Objective
@@ -20,8 +19,8 @@ class SparseHessianSolver:
     def __init__(self, objective: Objective, M: Any) -> None:
         self.objective = objective
         self.space = space = objective.space
-        self.backend = space.backend if space.backend.name == "cuda" else HOST
-        self.solver = ShiftedSolver(self.backend, M)
+        self.solver = ShiftedSolver(space.backend, M)
+        self.backend = self.solver.backend
         self._last_shift = 0.0
 
     def solve(self, hessian: Any, x: Block, g: Block, rtol: float) -> Block:

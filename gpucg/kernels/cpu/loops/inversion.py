@@ -6,7 +6,7 @@ The inverse has panels like the factor's. A front's update matrix holds its Z_II
 from typing import Any, NamedTuple
 
 from gpucg.kernels.cpu.loops.foreign import call_fortran, shifted
-from gpucg.kernels.cpu.loops.multifrontal import Fronts
+from gpucg.kernels.cpu.loops.multifrontal import Fronts, number_rows, place_child
 from gpucg.kernels.cpu.loops.panels import MINUS_ONE, NEGLIGIBLE, ONE, ZERO
 
 _LEFT, _RIGHT, _LOWER, _AS_IT_IS, _ADJOINT = map(ord, "LRLNC")
@@ -102,14 +102,10 @@ def _invert_panel(
 
 def _hand_to_children(fronts: Fronts, front: int, panel: Any, Z_II: Any, width: int, height: int) -> None:
     relative = fronts.relative
-    for place in range(height):
-        fronts.local[fronts.rows[fronts.row_starts[front] + place]] = place
+    number_rows(fronts, front)
     for index in range(fronts.child_starts[front], fronts.child_starts[front + 1]):
         child = fronts.children[index]
-        first_row = fronts.row_starts[child] + fronts.pivot_starts[child + 1] - fronts.pivot_starts[child]
-        size = fronts.row_starts[child + 1] - first_row
-        for row in range(size):
-            relative[row] = fronts.local[fronts.rows[first_row + row]]
+        size = place_child(fronts, child, 0)
         for column in range(size):
             own = relative[column]
             source = shifted(panel, own * height)

@@ -60,8 +60,7 @@ def factorise(
             width = pivot_starts[front + 1] - first
             height = row_starts[front + 1] - row_starts[front]
             panel = shifted(values, member * size + panel_starts[front])
-            for place in range(height):
-                local[rows[row_starts[front] + place]] = place
+            number_rows(fronts, front)
 
             seed = numbers[SEED]
             for entry in range(width * height):
@@ -119,15 +118,28 @@ def _lower_panel(panel: Any, width: int, height: int, lift: float, negligible: f
         target[0] = reciprocal
 
 
+def number_rows(fronts: Fronts, front: int) -> None:
+    """Set `local`."""
+    first = fronts.row_starts[front]
+    for place in range(fronts.row_starts[front + 1] - first):
+        fronts.local[fronts.rows[first + place]] = place
+
+
+def place_child(fronts: Fronts, child: int, low: int) -> int:
+    """Set `relative`, counting from the front's row `low`, and return the rows of the update matrix."""
+    first = fronts.row_starts[child] + fronts.pivot_starts[child + 1] - fronts.pivot_starts[child]
+    size = int(fronts.row_starts[child + 1] - first)
+    for row in range(size):
+        fronts.relative[row] = fronts.local[fronts.rows[first + row]] - low
+    return size
+
+
 def _add_children(fronts: Fronts, front: int, target: Any, low: int, high: int, height: int) -> None:
     """Add what the children pass up to the front's columns from `low` to `high`, from row `low` down."""
     relative = fronts.relative
     for index in range(fronts.child_starts[front], fronts.child_starts[front + 1]):
         child = fronts.children[index]
-        first_row = fronts.row_starts[child] + fronts.pivot_starts[child + 1] - fronts.pivot_starts[child]
-        size = fronts.row_starts[child + 1] - first_row
-        for row in range(size):
-            relative[row] = fronts.local[fronts.rows[first_row + row]] - low
+        size = place_child(fronts, child, low)
         for column in range(size):
             if 0 <= relative[column] < high - low:
                 source = shifted(fronts.updates, fronts.update_starts[child] + column * size)

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, TypeVar
 from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
-from gpucg.backends.storage import DType
+from gpucg.backends.storage import BLAS_LETTERS, DType
 from gpucg.forking import COMPILING
-from gpucg.machine import free_address_space
+from gpucg.machine import free_address_space, thread_count
 
 _Result = TypeVar("_Result")
-_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+THREADED_FLOPS = 3e8  # With fewer in one call, waking the threads of BLAS costs more than it saves.
 _OPENMP = 2  # As OpenBLAS names its way of threading.
 # SciPy's wheels give OpenBLAS's names a prefix, and build it with smaller buffers than the default.
 _OPENBLAS_BUFFERS = {"scipy_openblas": 33 << 20, "openblas": 129 << 20}
@@ -30,7 +30,7 @@ def addresses_of(routines: tuple[str, ...], dtype: DType) -> tuple[int, ...]:
     pointer_of = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))
     names = [name if dtype.kind == "c" else name.replace("he", "sy") for name in routines]
     exported = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
-    capsules = [exported[_PREFIXES[dtype.char] + name] for name in names]
+    capsules = [exported[BLAS_LETTERS[dtype.char] + name] for name in names]
     return tuple(pointer_of(capsule, name_of(capsule)) for capsule in capsules)
 
 
@@ -159,6 +159,10 @@ if hasattr(os, "register_at_fork"):
 def threads_allowed_here(most: int) -> int:
     """`most`, or the user's limit for this thread if that is lower. Other threads do not inherit it."""
     return min([most, *(library.threads() for library in _libraries() if library.is_per_thread)])
+
+
+def threads_for(flops: float, most: int | None = None) -> int:
+    return threads_allowed_here(most or thread_count()) if flops > THREADED_FLOPS else 1
 
 
 @contextlib.contextmanager
