@@ -12,7 +12,7 @@ _LEAST_CHANGE = 10  # In roundings of the residuals.
 _ROUGH = 10  # A cost that strays by so many times its expected rounding has spoilt the differences too.
 
 
-class Differences:
+class ForwardDifferences:
     def __init__(self, residuals: Residuals) -> None:
         self.residuals = residuals
         self.xp = residuals.xp

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from gpucg.backends.storage import Array, HostArray
-from gpucg.fitting.differences import Differences
+from gpucg.fitting.differences import ForwardDifferences
 from gpucg.fitting.losses import Loss
 from gpucg.fitting.models import Model
 from gpucg.fitting.residuals import Residuals
-from gpucg.fitting.state import Figures, Limits, State, taken
-from gpucg.fitting.steps import Box, Step, Stepper, norms
+from gpucg.fitting.state import FitFigures, Limits, State, taken
+from gpucg.fitting.steps import FitBounds, Stepper, TrialStep, norms
 from gpucg.fitting.stopping import ending_of, rounding_of_cost
 from gpucg.status import RUNNING, Status
 
@@ -36,11 +36,11 @@ class Marquardt:
         model_of: Callable[[Any, Array], tuple[Model, Any]],
         limits: Limits,
         x: Array,
-        box: Box | None,
+        box: FitBounds | None,
     ) -> None:
         """`model_of` takes J and the residuals, and also gives what the covariance is made from."""
         self.residuals = residuals
-        self.differences = Differences(residuals)
+        self.differences = ForwardDifferences(residuals)
         self.loss = loss
         self.model_of = model_of
         self.limits = limits
@@ -51,7 +51,7 @@ class Marquardt:
         count = x.shape[1]
         self.numbers = np.arange(count)  # Those of the problems that the state holds.
         self.retired: list[tuple[HostArray, State]] = []
-        self.table = np.zeros((len(Figures._fields), count))
+        self.table = np.zeros((len(FitFigures._fields), count))
         self.evaluations = np.zeros(count, np.int64)
         self.information: Any = None
 
@@ -77,8 +77,8 @@ class Marquardt:
             self.state.lower, self.state.upper = (end + xp.zeros_like(x) for end in box)
 
     @property
-    def figures(self) -> Figures:
-        return Figures(*self.table)
+    def figures(self) -> FitFigures:
+        return FitFigures(*self.table)
 
     def run(self, should_stop: Callable[[], bool] | None) -> None:
         xp = self.xp
@@ -99,7 +99,7 @@ class Marquardt:
                 return
             if self.residuals.batch_args and not is_running.all():
                 kept = self._retire(is_running)
-                step = Step(*(taken(xp, each, kept) for each in step))
+                step = TrialStep(*(taken(xp, each, kept) for each in step))
                 must_return = taken(xp, must_return, kept)
                 is_running = is_running[is_running]
                 model = None
@@ -130,7 +130,7 @@ class Marquardt:
         state.information = self.information if self.is_batch else None
         return model
 
-    def _propose(self, model: Model) -> tuple[Step, Array]:
+    def _propose(self, model: Model) -> tuple[TrialStep, Array]:
         """The next trial, and which problems must go back for a usable J. It also ends problems."""
         xp = self.xp
         state = self.state
@@ -163,7 +163,7 @@ class Marquardt:
         self.table[:, self.numbers] = self.backend.to_numpy(xp.stack(rows))
         return step, must_return & (state.status == RUNNING)
 
-    def _try(self, step: Step, must_return: Array) -> Array:
+    def _try(self, step: TrialStep, must_return: Array) -> Array:
         """Evaluate the trial, adapt the radius, and say which problems have moved."""
         xp = self.xp
         state = self.state

@@ -8,12 +8,12 @@ import numpy as np
 from gpucg.backends.storage import Array, Block, HostArray
 from gpucg.fitting.marquardt import Marquardt
 from gpucg.fitting.result import Information, LeastSquaresResult, describe
-from gpucg.fitting.state import Figures
+from gpucg.fitting.state import FitFigures
 from gpucg.nonlinear.monitor import MinimizeState
 from gpucg.status import RUNNING
 
 
-class Monitor:
+class FitMonitor:
     def __init__(
         self, search: Marquardt, callback: Callable[[Any], Any] | None, history: bool, bar: Any
     ) -> None:
@@ -48,7 +48,7 @@ class Monitor:
         search = self.search
         space = self.space
         backend = space.backend
-        figures = Figures(*(np.asarray(space.per_problem(row)) for row in search.table))
+        figures = FitFigures(*(np.asarray(space.per_problem(row)) for row in search.table))
         last = self._snapshot()
         r = search.whole("r")
         assert search.residuals.shape is not None
@@ -76,7 +76,7 @@ class Monitor:
 
     def _snapshot(self) -> MinimizeState:
         space = self.space
-        figures = Figures(*(space.per_problem(row.copy())[()] for row in self.search.table))
+        figures = FitFigures(*(space.per_problem(row.copy())[()] for row in self.search.table))
         return MinimizeState(
             iteration=int(np.max(figures.iterations)),
             x=self._like_x0("x"),
@@ -96,7 +96,7 @@ class Monitor:
         last = self.search.figures
         length = int(last.iterations.max()) + 1
         table = np.tile(np.array([last.gradient_norm, last.cost])[:, None, :], (1, length, 1))
-        for figures in map(Figures._make, self.log):
+        for figures in map(FitFigures._make, self.log):
             table[:, figures.iterations.astype(int), np.arange(self.space.count)] = (
                 figures.gradient_norm,
                 figures.cost,

@@ -14,11 +14,11 @@ from gpucg.display import announcing, progress_bar
 from gpucg.fitting.losses import LOSSES, Loss, Rho
 from gpucg.fitting.marquardt import Marquardt
 from gpucg.fitting.models import DenseModel, Model, OperatorModel, SparseModel, StackModel
-from gpucg.fitting.monitor import Monitor
+from gpucg.fitting.monitor import FitMonitor
 from gpucg.fitting.residuals import Residuals
 from gpucg.fitting.result import LeastSquaresResult
 from gpucg.fitting.state import Limits
-from gpucg.fitting.steps import Box
+from gpucg.fitting.steps import FitBounds
 from gpucg.linear.shifted import ShiftedSolver
 from gpucg.nonlinear import bounds as box_of
 from gpucg.nonlinear.directions.hessian import is_sparse
@@ -137,11 +137,11 @@ def least_squares(
         x = backend.cast(space.block("x0", x0).array, backend.sum_dtype, copy=True)
         box = None
         if ends:
-            checked = box_of.Box(space, *ends)
-            box = Box(*(backend.cast(end, backend.sum_dtype) for end in (checked.lower, checked.upper)))
+            checked = box_of.FitBounds(space, *ends)
+            box = FitBounds(*(backend.cast(end, backend.sum_dtype) for end in (checked.lower, checked.upper)))
             x = box.clip(backend.xp, x)
         search = Marquardt(residuals, robust, _Modeller(space, robust, M), limits, x, box)
-        monitor = Monitor(search, callback, history, bar)
+        monitor = FitMonitor(search, callback, history, bar)
         search.run(monitor if callback or history or progress else None)
         result = monitor.result()
     result = structure.shown(result) if structure else result

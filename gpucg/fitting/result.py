@@ -11,7 +11,7 @@ from gpucg.backends.choice import backend_of
 from gpucg.backends.host import HOST
 from gpucg.backends.storage import Array, epsilon
 from gpucg.fitting.models import OperatorModel
-from gpucg.fitting.state import Figures
+from gpucg.fitting.state import FitFigures
 from gpucg.nonlinear.result import MinimizeResult
 from gpucg.status import Status
 
@@ -94,7 +94,7 @@ class LeastSquaresResult(MinimizeResult):
             return home.asarray(found if self.status.ndim else found[0, ...])
 
 
-def describe(figures: Figures, gtol: float) -> str:
+def describe(figures: FitFigures, gtol: float) -> str:
     """The figures have the shape of the problems."""
     status = figures.status.astype(int)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from gpucg.backends.storage import Array, HostArray
-from gpucg.fitting.steps import Box
+from gpucg.fitting.steps import FitBounds
 
 
 class Limits(NamedTuple):
@@ -38,8 +38,8 @@ class State:
     information: Array = None  # Only a batch keeps it here.
 
     @property
-    def box(self) -> Box | None:
-        return None if self.lower is None else Box(self.lower, self.upper)
+    def box(self) -> FitBounds | None:
+        return None if self.lower is None else FitBounds(self.lower, self.upper)
 
     def at(self, xp: Any, positions: Array) -> "State":
         arrays = {name: each for name, each in vars(self).items() if each is not None and name != "r"}
@@ -51,7 +51,7 @@ def taken(xp: Any, array: Array, positions: Array) -> Array:
     return xp.take(array, positions, axis=array.ndim - 1)
 
 
-class Figures(NamedTuple):
+class FitFigures(NamedTuple):
     """What the host knows of each problem."""
 
     status: HostArray

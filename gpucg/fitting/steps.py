@@ -10,7 +10,7 @@ _BLIND_ATTEMPTS = 5  # Where looking at the steps would mean waiting for the dev
 _BOUND_PASSES = 2
 
 
-class Box(NamedTuple):
+class FitBounds(NamedTuple):
     lower: Array
     upper: Array
 
@@ -22,7 +22,7 @@ class Box(NamedTuple):
         return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     x: Array
     predicted: Array  # The fall of the model.
     is_whole: Array  # Neither the radius nor a new bound has shortened it.
@@ -36,14 +36,14 @@ class Stepper(NamedTuple):
     xp: Any
     may_look: bool  # A look at the device's arrays costs no wait that matters.
 
-    def step(self, model: Model, x: Array, weights: Array, radius: Array, box: Box | None) -> Step:
+    def step(self, model: Model, x: Array, weights: Array, radius: Array, box: FitBounds | None) -> TrialStep:
         """The weights are the reciprocals of the variables' scales, and zero for those that are held."""
         xp = self.xp
         gradient_norm = norms(xp, weights * model.gradient)
         t, is_whole = self._within(model.damped(weights, None), radius, gradient_norm, model.most_attempts)
         point = x + weights * t
         if box is None:
-            return Step(point, self._fall(model, point - x), is_whole)
+            return TrialStep(point, self._fall(model, point - x), is_whole)
 
         # The variables that cross a bound stay there, and the others adapt. The best such point is taken.
         best = inside = box.clip(xp, point)
@@ -66,7 +66,7 @@ class Stepper(NamedTuple):
             new_fall = self._fall(model, inside - x)
             best = xp.where(new_fall > fall, inside, best)
             fall = xp.where(new_fall > fall, new_fall, fall)
-        return Step(best, fall, is_whole)
+        return TrialStep(best, fall, is_whole)
 
     def _fall(self, model: Model, s: Array) -> Array:
         return -self.xp.sum(model.gradient * s, axis=0) - model.curvature(s) / 2

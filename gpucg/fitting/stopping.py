@@ -4,7 +4,7 @@ from typing import Any
 
 from gpucg.backends.storage import Array
 from gpucg.fitting.state import Limits, State
-from gpucg.fitting.steps import Step, norms
+from gpucg.fitting.steps import TrialStep, norms
 from gpucg.status import Status
 
 # A gradient counts as zero if it promises less than so many rounding errors of the cost.
@@ -19,7 +19,14 @@ def rounding_of_cost(xp: Any, state: State, lengths: Array, eps: float) -> Array
 
 
 def ending_of(
-    xp: Any, state: State, step: Step, slopes: Array, cosine: Array, noise: Array, eps: float, limits: Limits
+    xp: Any,
+    state: State,
+    step: TrialStep,
+    slopes: Array,
+    cosine: Array,
+    noise: Array,
+    eps: float,
+    limits: Limits,
 ) -> Array:
     """The status before this step is tried. The slopes are the sizes of the free variables' gradient."""
     is_small = (step.predicted <= limits.gtol**2 * state.cost) & (cosine <= limits.gtol)

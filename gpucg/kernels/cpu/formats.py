@@ -82,12 +82,12 @@ class _HostPacker:
 
 
 def _as_diagonals(matrix: Csr, dtype: DType) -> Packed | None:
-    if _is_scattered(matrix) or not (found := as_diagonals(_HostPacker(), matrix, dtype)):
+    if _has_too_many_diagonals(matrix) or not (found := as_diagonals(_HostPacker(), matrix, dtype)):
         return None
     return Packed(found.starts, found.values, None, found.offsets, len(found.offsets), EVEN_CUTS)
 
 
-def _is_scattered(matrix: Csr) -> bool:
+def _has_too_many_diagonals(matrix: Csr) -> bool:
     """Whether a few rows alone lie on too many diagonals. That spares a pass over most other matrices."""
     n = matrix.shape[0]
     if n < 100 * _SAMPLED_ROWS:

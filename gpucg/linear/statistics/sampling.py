@@ -22,7 +22,7 @@ _LEAST_FOR_CONTROL = 8  # Fewer probes cannot spare a degree of freedom for the 
 _LEAST_SPREAD = 1e-5  # Controls that spread less may be mostly rounding errors.
 
 
-class Figures(NamedTuple):
+class ProbeFigures(NamedTuple):
     """Each has an entry for each matrix."""
 
     values: HostArray  # Those of log det(M A).
@@ -46,7 +46,7 @@ class Sampling:
         self._is_thinned = np.zeros(shape[0], bool)  # Only the scouts go on.
         self._when_thinned = np.zeros(shape)
 
-    def figures(self) -> Figures:
+    def figures(self) -> ProbeFigures:
         quadrature = self.quadrature
         latest = self._for_whole_matrix(quadrature.values)
         samples = np.where(self._is_thinned[:, None], self._when_thinned, latest)
@@ -57,7 +57,7 @@ class Sampling:
         rounding = quadrature.epsilon * (self.roundings + np.abs(values)) + self.rows * quadrature.accuracy
         excess = self._for_whole_matrix(quadrature.excess)
         bias = np.where(self._is_thinned, excess[:, : self.scouts].mean(axis=1), excess.mean(axis=1))
-        return Figures(values + corrections, np.sqrt(errors**2 + their_errors**2 + rounding**2), bias)
+        return ProbeFigures(values + corrections, np.sqrt(errors**2 + their_errors**2 + rounding**2), bias)
 
     def close_settled(self, rtol: float | None) -> None:
         """Close the probes that need no further steps. What they have found then stays as it is."""

@@ -87,7 +87,7 @@ class Method:
     def direction(self, objective: Objective, x: Block, placement: Placement) -> Direction:
         space = objective.space
         if self.name in _DENSE and not (self.name == "newton" and self.hess):  # That may turn out sparse.
-            dense.require_room(self.name, space)
+            dense.require_few_variables(self.name, space)
         g = space.zeros()
         M = self._preconditioner(space, placement)
         hessian = Hessian(objective, self.hess, self.hessp)

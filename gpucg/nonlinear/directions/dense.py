@@ -20,7 +20,7 @@ _SPARSE_RTOL = 1e-8
 Modification = Callable[[Any, Array, Array], Array]
 
 
-def require_room(method: str, space: Space) -> None:
+def require_few_variables(method: str, space: Space) -> None:
     if space.count * space.rows**2 > MOST_ENTRIES:
         size = space.count * space.rows**2 * space.dtype.itemsize / 2**30
         raise ValueError(
@@ -63,7 +63,7 @@ class Newton(_Dense):
         if is_sparse(given):
             proposal = self.sparse.solve(given, self.x, self.g, _SPARSE_RTOL)
         else:
-            require_room("newton", self.space)
+            require_few_variables("newton", self.space)
             proposal = self.modified_solve(self.hessian.matrices(self.x, given), self.modification)
         self.kernels.axpby(proposal, 1.0 * ~problems.each.direction.follows_failure, proposal)
         return proposal
@@ -76,7 +76,7 @@ class Newton(_Dense):
         if is_sparse(given):
             H = ColumnMap(self.space, self.hessian.action_of(given))
             return find_negative_curvature(self.space, H, ColumnMap(self.space, self.space.copy), stationary)
-        require_room("newton", self.space)
+        require_few_variables("newton", self.space)
         values, vectors = xp.linalg.eigh(self.finite_or_zero(self.hessian.matrices(self.x, given)))
         negative = values[:, 0] < -(epsilon(self.space.dtype) ** 0.5) * xp.abs(values[:, -1])
         found = stationary & self.space.backend.to_numpy(negative)

@@ -11,14 +11,14 @@ from gpucg.comm.partition import Partition
 from gpucg.kernels.portable.sparse import DEPENDS, INFLUENCES, SparseKernels, peak
 from gpucg.preconditioners.multigrid import formulas
 from gpucg.preconditioners.multigrid.formulas import KEY_BITS, KEY_MASK
-from gpucg.preconditioners.multigrid.strength import Graph
+from gpucg.preconditioners.multigrid.strength import StrongCouplings
 
 _EITHER = DEPENDS | INFLUENCES
 _LEAST_HUB_LENGTH = 100
 _HUB_LENGTH = 10  # Times the mean length of a row, on top of that.
 
 
-def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
+def pmis(sparse: SparseKernels, graph: StrongCouplings, keys: Array) -> Array:
     """Which rows and ghosts are coarse, after De Sterck, Yang and Heys (2006).
 
     A hub is always coarse. Interpolating through it would couple all its neighbours.
@@ -39,7 +39,7 @@ def pmis(sparse: SparseKernels, graph: Graph, keys: Array) -> Array:
             return is_coarse.view(bool)
 
 
-def aggregates(sparse: SparseKernels, graph: Graph, keys: Array) -> tuple[Array, Array, Partition]:
+def aggregates(sparse: SparseKernels, graph: StrongCouplings, keys: Array) -> tuple[Array, Array, Partition]:
     """Each node's aggregate, or −1 if it is only weakly coupled; the roots here; and who has which root.
 
     Roots are three or more steps apart.

@@ -16,20 +16,22 @@ AGGREGATION = 0.25
 WITHOUT_NODES = 0.05  # It is low so that a node's unknowns, which are not known, still end up together.
 
 
-class Graph(NamedTuple):
+class StrongCouplings(NamedTuple):
     rows: LocalRows
     flags: Array
     influence: Array  # How many rows depend on each.
 
 
-def classical(sparse: SparseKernels, A: LocalRows, diagonal: Array, sums: Array, least: Array) -> Graph:
+def classical(
+    sparse: SparseKernels, A: LocalRows, diagonal: Array, sums: Array, least: Array
+) -> StrongCouplings:
     """The strong couplings of Ruge and Stüben (1987): −aᵢⱼ ≥ θ max(−aᵢₖ)."""
     return _graph(sparse, A, sparse.each(formulas.strength_bound, diagonal, sums, least, _CLASSICAL))
 
 
 def between_nodes(
     sparse: SparseKernels, A: LocalRows, diagonal: Array, nodes: LocalRows | None, threshold: float
-) -> Graph:
+) -> StrongCouplings:
     """By the norms of the diagonally scaled blocks. `nodes` marks each unknown's, if a node has several."""
     xp = sparse.xp
     scale = A.halo.extended(xp.where(diagonal > 0, diagonal, np.inf) ** -0.5)
@@ -42,5 +44,5 @@ def between_nodes(
     return _graph(sparse, squares, xp.where(least < -1e-6, threshold**2 * least, -np.inf))
 
 
-def _graph(sparse: SparseKernels, A: LocalRows, bounds: Array) -> Graph:
-    return Graph(A, *sparse.strength(A.matrix, A.halo.extended(bounds)))
+def _graph(sparse: SparseKernels, A: LocalRows, bounds: Array) -> StrongCouplings:
+    return StrongCouplings(A, *sparse.strength(A.matrix, A.halo.extended(bounds)))
