@@ -10,6 +10,7 @@ MODULES = (
     "preconditioned",
     "races",
     "real_systems",
+    "scaling",
     "small",
     "regret",
     "recycling",

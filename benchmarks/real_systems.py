@@ -25,17 +25,6 @@ def choosing():
         unit, b = equilibrated(lambda A=A, B=B: (A, B[:, 1]))
         plain, scaled = (gpucg.solve(*system, M="amg").iterations for system in ((A, B[:, 1]), (unit, b)))
         report(f"{name} with a unit diagonal: multigrid's iterations", scaled / plain, 1.3, at_most=True)
-    sizes = []
-    for side in (316, 1000):
-        A = gpucg.gallery.poisson((side, side))
-        tracemalloc.start()
-        gpucg.Solver(A, M="cholesky")
-        sizes.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    detail = f"{sizes[1] / 2**20:,.0f} MiB at 1000²"
-    report(
-        "a 2-D factor's peak memory at ten times the unknowns", sizes[1] / sizes[0], 14, detail, at_most=True
-    )
 
 
 def setup():
