@@ -108,16 +108,20 @@ def stack():
     A = problems.dense_stack()
     B = np.random.default_rng(0).standard_normal((*A.shape[:2], 1))
 
-    def loop():
-        return [scipy.sparse.linalg.cg(matrix, b, rtol=1e-8) for matrix, b in zip(A, B, strict=True)]
-
-    gpucg.solve(A[:100], B[:100])
-    (seconds, result), (peer, _), (direct, _) = race(
-        partial(gpucg.solve, A, B), loop, partial(np.linalg.solve, A, B), rounds=2
-    )
+    runs = partial(gpucg.solve, A, B), partial(np.linalg.solve, A, B)
+    runs[0]()
+    (seconds, result), (peer, X) = race(*runs, rounds=7)
     require_solved(A, B, result.x)
-    detail = f"{seconds:.2f} s; numpy.linalg.solve {direct:.2f} s"
-    report("10,000 dense systems of size 64", peer / seconds, 20, detail)
+    require_solved(A, B, X)
+    report(
+        "10,000 dense systems of size 64, against numpy.linalg.solve", peer / seconds, 1.5, f"{seconds:.2f} s"
+    )
+    for count, n in (100_000, 8), (20_000, 24), (1000, 150):
+        roots = np.random.default_rng(0).standard_normal((count, n, n))
+        A, B = roots @ roots.mT / n + 0.05 * np.eye(n), roots[:, :, :1].copy()
+        (seconds, result), (peer, _) = race(partial(gpucg.solve, A, B), partial(np.linalg.solve, A, B))
+        require_solved(A, B, result.x)
+        report(f"{count:,} of size {n}", peer / seconds, None, f"{seconds:.2f} s")
 
 
 def memory():
