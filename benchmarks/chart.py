@@ -1,4 +1,4 @@
-"""The picture of a race."""
+"""The pictures of the races."""
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -32,7 +32,20 @@ KINDS = {
     "slam": "pose graph",
     "interior_point": "interior-point step",
     "smoothing": "Whittaker smoother",
+    "bundle": "bundle adjustment",
+    "pedigree": "animal breeding",
+    "spacetime": "space-time field",
+    "chip": "a chip's power grid",
+    "optical_flow": "optical flow",
+    "trend": "trend filter",
 }
+SETS = {
+    "workloads": "large, mostly\nlike diffusion",
+    "hard": "large and hard",
+    "varied": "large and varied",
+    "public": "small public\nmatrices",
+}
+MARKS = {"1": ("one right-hand side", "o", "#0b62d6", -0.17), "16": ("16 of them", "D", "#e69f00", 0.17)}
 LANE = 0.16  # Of a system's row. Each contender has its own, so that no bar hides another.
 LONGEST = 4  # The axis ends at so many times gpucg's time.
 
@@ -53,6 +66,35 @@ def draw_race(seconds, sizes, path):
         frameon=False,
         title=f"Seconds to a relative residual of 1e-8, set-up included. {processor()}.",
     )
+    _save(figure, path)
+
+
+def draw_summary(seconds_by_set, path):
+    """A mark for each system, at gpucg's speed over the best rival's."""
+    figure = Figure(figsize=(7.2, 3.1), layout="constrained", facecolor="white")
+    panel = figure.subplots()
+    for columns, (label, marker, colour, offset) in MARKS.items():
+        places = [
+            (lead(runs)[0], row + offset)
+            for row, name in enumerate(SETS)
+            for runs in seconds_by_set[name][columns].values()
+        ]
+        panel.scatter(*zip(*places, strict=True), 30, colour, marker, label=label, alpha=0.75, linewidths=0)
+    panel.axvline(1, color="black", linewidth=0.8)
+    panel.set_xscale("log")
+    ticks = [0.1, 0.2, 0.5, 1, 2, 5, 10, 20]
+    panel.set_xticks(ticks, [f"{tick:g}×" for tick in ticks])
+    panel.minorticks_off()
+    panel.set_yticks(range(len(SETS)), SETS.values())
+    panel.set(ylim=(len(SETS) - 0.5, -0.5), xlabel="← the best rival is faster    |    gpucg is faster →")
+    panel.xaxis.set_label_coords(1, -0.13, transform=panel.get_xaxis_transform())
+    panel.grid(axis="x", linewidth=0.4, alpha=0.5)
+    panel.set_axisbelow(True)
+    panel.legend(loc="upper left", frameon=False)
+    _save(figure, path)
+
+
+def _save(figure, path):
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "gpucg"}):
         figure.savefig(path, metadata={"Date": None, "Creator": None} if path.endswith(".svg") else None)
 

@@ -6,7 +6,7 @@ import math
 import statistics
 
 from benchmarks import contenders
-from benchmarks.chart import lead
+from benchmarks.chart import CONTENDERS, SETS, draw_race, draw_summary, lead
 from benchmarks.choice_workloads import CHOICES
 from benchmarks.hard_workloads import HARD
 from benchmarks.harness import geometric_mean, report, require, shared_matrices
@@ -138,4 +138,22 @@ def public():
     race_rivals("public", stems, [*rivals()[0], contenders.splu, contenders.splu_symmetric], (1.3, 1.3), 0.5)
 
 
-SECTIONS = [workloads, hard, varied, public]
+def charts():
+    """From the last run of each race."""
+    records = {name: json.loads(_record_of(name).read_text()) for name in SETS if _record_of(name).exists()}
+    large = [name for name in SETS if name != "public"]
+    if len(records) < len(SETS) or not all(_has_every_rival(records[name]) for name in large):
+        print(f"The charts are kept, as they need the races {', '.join(SETS)} with all the rivals.")
+        return
+    for name in large:
+        draw_race(records[name]["seconds"], records[name]["sizes"], f"docs/{name}.svg")
+    draw_summary({name: record["seconds"] for name, record in records.items()}, "docs/speed.svg")
+    print("The charts in docs/ are redrawn.")
+
+
+def _has_every_rival(record):
+    systems = record["seconds"]["1"].values()
+    return bool(systems) and all(runs.keys() == CONTENDERS.keys() for runs in systems)
+
+
+SECTIONS = [workloads, hard, varied, public, charts]
