@@ -22,7 +22,7 @@ from gpucg.linear.chunks import run
 from gpucg.linear.determinants import on_callers_terms
 from gpucg.linear.options import SetupOptions, SolveOptions
 from gpucg.linear.report.assembly import report
-from gpucg.linear.report.monitor import FitMonitor, monitor_for
+from gpucg.linear.report.monitor import Monitor, monitor_for
 from gpucg.linear.report.outcome import Outcome
 from gpucg.linear.result import SolveResult, SolveState
 from gpucg.linear.system.problem import Problem
@@ -170,7 +170,7 @@ def _polished(problem: Problem, outcome: Outcome) -> Outcome:
 
 
 def _result(
-    problem: Problem, outcome: Outcome, monitor: FitMonitor | None, stopwatch: clock.Clock
+    problem: Problem, outcome: Outcome, monitor: Monitor | None, stopwatch: clock.Clock
 ) -> SolveResult:
     # Aᴴ A is never indefinite, so only rounding can have made it seem so.
     outcome.status[outcome.status == Status.NOT_POSITIVE_DEFINITE] = Status.STAGNATED

@@ -137,7 +137,7 @@ def least_squares(
         x = backend.cast(space.block("x0", x0).array, backend.sum_dtype, copy=True)
         box = None
         if ends:
-            checked = box_of.FitBounds(space, *ends)
+            checked = box_of.Box(space, *ends)
             box = FitBounds(*(backend.cast(end, backend.sum_dtype) for end in (checked.lower, checked.upper)))
             x = box.clip(backend.xp, x)
         search = Marquardt(residuals, robust, _Modeller(space, robust, M), limits, x, box)
