@@ -46,8 +46,8 @@ class Cholesky(Preconditioner):
     ----------
     ordering : {"auto", "minimum-degree", "nested-dissection"}
         The order of the multifrontal method: that of Amestoy, Davis and Duff (1996), or nested dissection.
-        ``"auto"`` starts with the likelier one, and tries the other too if the factor is large. For a sparse
-        matrix, naming one rules out LAPACK and SuperLU.
+        ``"auto"`` starts with the likelier one, and tries the other too if the factor is large and A does not
+        prove to be a mesh. For a sparse matrix, naming one rules out LAPACK and SuperLU.
 
     Examples
     --------
