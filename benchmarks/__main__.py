@@ -9,6 +9,7 @@ MODULES = (
     "linear",
     "preconditioned",
     "races",
+    "libraries",
     "real_systems",
     "scaling",
     "small",
