@@ -10,11 +10,13 @@ import gpucg
 from benchmarks.harness import race, report, require
 
 JACOBI_STEPS = 60
-# The smaller of each pair already outgrows the cache. The factor's ordering is named, so both get one form.
+# The factor's ordering is named, so both sizes get one form.
 FRONTS = gpucg.preconditioners.Cholesky("nested-dissection")
 CASES = (
-    ("Jacobi, 3-D", "jacobi", (64, 64, 64), (138, 138, 138)),
-    ("multigrid, 3-D", "amg", (64, 64, 64), (138, 138, 138)),
+    ("Jacobi, 3-D, from the cache", "jacobi", (64, 64, 64), (138, 138, 138)),
+    ("Jacobi, 3-D", "jacobi", (128, 128, 128), (276, 276, 276)),
+    ("multigrid, 3-D, from the cache", "amg", (64, 64, 64), (138, 138, 138)),
+    ("multigrid, 3-D", "amg", (100, 100, 100), (215, 215, 215)),
     ("multigrid, 2-D", "amg", (500, 500), (1581, 1581)),
     ("the factor, 2-D", FRONTS, (400, 400), (1265, 1265)),
     ("the factor, 3-D", FRONTS, (33, 33, 33), (71, 71, 71)),
