@@ -40,7 +40,7 @@ _DISSECTION_FIRST = 1
 _SECOND_ORDERING = 4
 # These bound the flops of a mesh's factor. They were measured on meshes in two and three dimensions.
 _LEAST_FLOPS_OF_MESH = 2000  # For each unknown. A graph with fewer is thin, or nearly a tree.
-_MOST_GUESSED = 20  # Times the unknowns times the entries of A, of which the true flops stay below 1.
+_MOST_GUESSED = 10  # Times the unknowns times the entries of A, of which the true flops stay below 1.
 _MOST_UNDERESTIMATE = 5
 _SHARED_DISSECTION = 30_000  # With so many nodes, threads dissect a mesh as fast as minimum degree orders it.
 
@@ -122,6 +122,11 @@ class Analysis:
             self.n, guess_flops(*self._on_host, self.loops) if self.pattern else self.n**3 / 3
         )
 
+    @property
+    def is_wider_than_mesh(self) -> bool:
+        """Whether a ball grows faster in A's graph than it could in three dimensions."""
+        return self.guessed_size.flops > _MOST_GUESSED * self.n * self.entries
+
     def best_within(self, seconds: float) -> Ordered:
         """The best of the orderings that finish. One may give up once its factor is sure to take longer."""
         ordering_seconds = self._ordering_seconds(self._graph.nodes, len(self._graph.neighbours))
@@ -143,9 +148,9 @@ class Analysis:
 
     def _suits_dissection(self, ordering_seconds: float) -> bool:
         """It is the better on a mesh. On a small one it is also the slower, and must repay that."""
-        flops = self.guessed_size.flops
-        if flops > _MOST_GUESSED * self.n * self.entries:
+        if self.is_wider_than_mesh:
             return False
+        flops = self.guessed_size.flops
         is_shared = self.loops.threads > 1 and self._graph.nodes >= _SHARED_DISSECTION
         is_large = self.timing.of_all(self.guessed_size) > _DISSECTION_FIRST * ordering_seconds
         return is_large or (is_shared and flops > _LEAST_FLOPS_OF_MESH * self.n)

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.spatial
 from numpy.testing import assert_array_equal
 
 import gpucg
 from gpucg.backends.host import HOST
 from gpucg.factor import analysis
 from gpucg.factor.graph import hub_degree
+from gpucg.linear.auto import constants
 from gpucg.linear.auto.forecast import Forecast
-from gpucg.linear.auto.rungs import FrontsRung, MultigridRung
+from gpucg.linear.auto.rungs import Demand, FrontsRung, MultigridRung
 from gpucg.preconditioners import AMG, factorising
 from tests.support.problems import (
     definite,
@@ -65,6 +67,18 @@ def test_stack_of_small_matrices_is_factorised_at_once(count, n):
     result = gpucg.solve(A, b)
     assert (result.preconditioner, result.iterations.max()) == ("cholesky", 1)
     assert relative_residual(A, b, result.x) < 1e-12
+
+
+@pytest.mark.parametrize(("dimensions", "penalty"), [(2, 1), (3, 1), (6, constants.WIDE_PENALTY)])
+def test_multigrid_is_quoted_dearer_on_neighbours_in_many_dimensions(dimensions, penalty):
+    n = 20_000
+    points = noise((n, dimensions))
+    neighbours = scipy.spatial.KDTree(points).query(points, 9)[1][:, 1:]
+    W = scipy.sparse.csr_array((np.ones(8 * n), neighbours.ravel(), 8 * np.arange(n + 1)), (n, n))
+    A = scipy.sparse.csr_array(scipy.sparse.csgraph.laplacian(W + W.T) + 1e-3 * scipy.sparse.eye_array(n))
+    rung = MultigridRung(gpucg.Solver(A, M="jacobi")._setups.made[None].candidates)
+    demand = Demand(columns=1, digits=8)
+    assert rung.expected(demand) == pytest.approx(penalty * rung.least(demand))
 
 
 def test_easy_stack_of_large_matrices_is_not_factorised(orderings):

@@ -133,8 +133,7 @@ class MultigridRung(Rung):
 
     def expected(self, demand: Demand) -> float:
         seconds = self._price() + self._slowdown() * self._cycles(demand)
-        has_hubs = outlook(self.A, self.context).has_hubs
-        return demand.compiling + seconds * (constants.HUB_PENALTY if has_hubs else 1)
+        return demand.compiling + seconds * (constants.WIDE_PENALTY if self._is_wider_than_mesh() else 1)
 
     def risk(self) -> float:
         """Matting and smoothing splines pass for finite elements, and then take ten times the cycles."""
@@ -157,6 +156,15 @@ class MultigridRung(Rung):
 
     def _cycles(self, demand: Demand) -> float:
         return constants.STEPS_PER_DIGIT * demand.digits * self._jacobi_step(demand)
+
+    def _is_wider_than_mesh(self) -> bool:
+        """Hubs show in the rows. Many dimensions show in a ball, which only the CPU grows for nothing."""
+        if outlook(self.A, self.context).has_hubs:
+            return True
+        if self.A.comm.distributed:
+            return False
+        analysis = analysis_of(FrontsRung.preconditioner.ordering, self.A, self.context)
+        return analysis.timing.is_tuned and analysis.is_wider_than_mesh
 
     def _slowdown(self) -> float:
         """The cycles that a solve should take, over those that it takes on a Laplacian."""
