@@ -1,5 +1,6 @@
 """The compiled CPU kernels among threads, processes, signals and caches."""
 
+import _thread
 import multiprocessing
 import os
 import signal
@@ -20,6 +21,7 @@ from numpy.testing import assert_array_equal
 import gpucg
 from gpucg import machine
 from gpucg.kernels.cpu.runtime import library
+from gpucg.kernels.cpu.runtime.threads import run_uninterrupted
 from gpucg.kernels.select import kernels_for
 from gpucg.machine import available_cores, thread_count
 from tests.support.problems import noise
@@ -408,3 +410,18 @@ def test_name_of_a_processor_does_not_add_features(monkeypatch):
     host_features = processor.__wrapped__()[1]
     monkeypatch.setenv("NUMBA_CPU_NAME", "skylake-avx512")
     assert processor.__wrapped__() == ("skylake-avx512", host_features)
+
+
+def test_an_interrupt_that_wakes_no_lock_still_cancels_a_job():
+    """Ctrl-C on Windows is of this kind."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    cancelled = threading.Event()
+    seen = []
+
+    def job():
+        threading.Timer(0.2, _thread.interrupt_main).start()
+        seen.append(cancelled.wait(10))
+
+    with pytest.raises(KeyboardInterrupt):
+        run_uninterrupted(job, cancelled.set)
+    assert seen == [True]

@@ -28,6 +28,7 @@ from gpucg import clock
 from gpucg.display import announce_compiling
 from gpucg.forking import COMPILING
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
+from gpucg.kernels.cpu.runtime.threads import wait_for
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
@@ -73,7 +74,7 @@ def _out_of_reach_of_signals(job: Callable[[], None]) -> None:
         ).start()
     except RuntimeError:  # The interpreter is shutting down, or allows no more threads.
         run()
-    error = errors.get()
+    error = wait_for(errors)
     if error:
         raise error
 

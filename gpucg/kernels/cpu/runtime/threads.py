@@ -13,8 +13,10 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
+_Item = TypeVar("_Item")
+_POLLING_SECONDS = 0.1
 _Job: TypeAlias = tuple[Callable[[int], None], int]
 _local = threading.local()
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
@@ -83,6 +85,13 @@ def run_parallel(task: Callable[[int], None], parts: int) -> None:
     task(0)
 
 
+def wait_for(items: queue.SimpleQueue[_Item]) -> _Item:
+    """The next item. Ctrl-C on Windows wakes no lock, so Python must get a turn now and then."""
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return items.get(timeout=_POLLING_SECONDS)
+
+
 def run_jobs(jobs: Sequence[Callable[[], None]], threads: int) -> None:
     """Each thread takes the next job until none is left. After an error or Ctrl-C, no new job starts."""
     waiting = collections.deque(jobs)
@@ -106,7 +115,7 @@ def run_jobs(jobs: Sequence[Callable[[], None]], threads: int) -> None:
     try:
         run_parallel(work, max(1, min(threads, len(jobs))))
         for _ in jobs:
-            error = endings.get()
+            error = wait_for(endings)
             if error:
                 raise error
     finally:
@@ -135,7 +144,7 @@ def run_uninterrupted(job: Callable[[], None], cancel: Callable[[], None]) -> No
         """The deputy takes its jobs in order, so it answers once it has finished the earlier ones."""
         answers: queue.SimpleQueue[int] = queue.SimpleQueue()
         deputies[0].put((answers.put, 0))
-        answers.get()
+        wait_for(answers)
 
     try:
         deputies[0].put((work, 0))
