@@ -23,6 +23,7 @@ html_show_copyright = False
 
 CONTENTS = {
     "Manual": [
+        "docs/alternatives",
         "docs/linear",
         "docs/preconditioners",
         "docs/statistics",
