@@ -71,7 +71,7 @@ def draw_race(seconds, sizes, path):
 
 def draw_summary(seconds_by_set, path):
     """A mark for each system, at gpucg's speed over the best rival's."""
-    figure = Figure(figsize=(7.2, 3.1), layout="constrained", facecolor="white")
+    figure = Figure(figsize=(7.2, 3.3), layout="constrained", facecolor="white")
     panel = figure.subplots()
     for columns, (label, marker, colour, offset) in MARKS.items():
         places = [
@@ -90,7 +90,7 @@ def draw_summary(seconds_by_set, path):
     panel.xaxis.set_label_coords(1, -0.13, transform=panel.get_xaxis_transform())
     panel.grid(axis="x", linewidth=0.4, alpha=0.5)
     panel.set_axisbelow(True)
-    panel.legend(loc="upper left", frameon=False)
+    figure.legend(loc="outside upper right", ncols=len(MARKS), frameon=False)
     _save(figure, path)
 
 
