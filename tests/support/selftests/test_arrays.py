@@ -39,6 +39,11 @@ def test_sorting() -> None:
     agree(lambda xp, x, k: (xp.sort(x), xp.argsort(k, kind="stable"), xp.lexsort(k.reshape(3, -1))), x, _KEYS)
 
 
+def test_descending_sort_is_stable_and_puts_nan_last() -> None:
+    same(cupy.sort(cupy.asarray([1.0, np.nan, 3.0, 2.0]), descending=True), np.array([3.0, 2.0, 1.0, np.nan]))
+    same(cupy.argsort(cupy.asarray([0, 5, 0, 5], np.uint8), descending=True), np.array([1, 3, 0, 2]))
+
+
 def test_partition() -> None:
     agree(lambda xp, x: (xp.sort(xp.partition(x, 9)[:10]), xp.sort(xp.argpartition(x, 9)[:10])), _REALS)
 
