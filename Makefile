@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST_CUPY := 14.2.0
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test bench lint docs notebooks gpu-notebooks gpu-bench platforms frameworks nvrtc12 clean
+.PHONY: run test bench lint docs notebooks gpu-notebooks gpu-bench platforms frameworks nvrtc12 oldest-cupy clean
 
 run: $(VENV)/.device
 	$(BIN)/python -m benchmarks.demo $(ARGS)
@@ -43,6 +44,11 @@ frameworks: $(VENV)/.frameworks
 
 nvrtc12: $(VENV)/.nvrtc12
 
+# The check passes where it finds no GPU, so its report must name this CuPy too.
+oldest-cupy: $(VENV)/.oldest-cupy
+	report=$$(PYTHONPATH=$(VENV)/oldest-cupy $(BIN)/python -m tests.support.gpu $(BIN)/gpucg check); \
+	status=$$?; echo "$$report"; [ $$status = 0 ] && echo "$$report" | grep --quiet 'cupy $(OLDEST_CUPY)'
+
 clean:
 	rm -rf $(VENV)
 
@@ -65,6 +71,10 @@ $(VENV)/.test: $(VENV)/.device
 # CUDA 13 cannot compile for Pascal. CUDA 12's compiler is kept apart, where CuPy does not look.
 $(VENV)/.nvrtc12: $(VENV)/.package
 	$(PIP) --upgrade --target $(VENV)/nvrtc12 'nvidia-cuda-nvrtc-cu12>=12.9,<13'
+	touch $@
+
+$(VENV)/.oldest-cupy: $(VENV)/.test
+	$(PIP) --upgrade --no-deps --target $(VENV)/oldest-cupy 'cupy-cuda13x==$(OLDEST_CUPY)'
 	touch $@
 
 # Only optiprofiler's copy of the CUTEst problems is used, and that needs none of its dependencies.

@@ -22,7 +22,7 @@ bash ci/smoke.sh
 make notebooks gpu-notebooks frameworks nvrtc12
 make test ARGS=-rfEs
 make gpu-bench ARGS="gpu sectors" # Its other counts compile an earlier release, which takes ten minutes.
-make platforms
+make oldest-cupy platforms
 if [ ! -d "$matrices" ]; then
     echo "Skipped: the tests on real matrices, because $matrices does not exist. See docs/matrices.md."
 fi
