@@ -31,7 +31,7 @@ WIDTHS = 13, 7, 2, 26, 8, 8, 8, 8, 9, 14
 LEGEND = """
 Seconds to a true residual of 1e-8, with A and b on the device and x brought to the host. "default" is solve
 with its set-up, and "second" a Solver's later solve. CuPy's cg has Jacobi, and is timed on two columns and
-scaled up. cuDSS orders, factorises and solves, if nvmath-python is installed.
+scaled up. cuDSS orders, factorises and solves, if it is installed.
 A > marks a time after which the residual was still over 1e-7."""
 
 
@@ -49,7 +49,16 @@ def _print_row(*cells):
 
 
 def _has_cudss():
-    return not _is_standin() and importlib.util.find_spec("nvmath") is not None
+    """CuPy brings nvmath-python from 14.3 on, but not the library that it calls."""
+    from cuda import pathfinder
+
+    if _is_standin() or importlib.util.find_spec("nvmath") is None:
+        return False
+    try:
+        pathfinder.load_nvidia_dynamic_lib("cudss")
+    except pathfinder.DynamicLibNotFoundError:
+        return False
+    return True
 
 
 def _cudss(A, B):
