@@ -88,8 +88,13 @@ def options_for(architecture, compilation):
 
     include = Path(cupy.__file__).parent / "_core/include"
     folders = [include, *(include / "cupy/_cccl" / part for part in ("cub", "thrust", "libcudacxx"))]
-    options = [*compilation.options, *(f"-I{folder}" for folder in folders)]
-    return list(dict.fromkeys([*options, f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]))
+    added_by_cupy = [
+        *(f"-I{folder}" for folder in folders),
+        "-ftz=true",
+        "--device-as-default-execution-space",
+    ]
+    options = [*compilation.options, *added_by_cupy, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    return list(dict.fromkeys(options))
 
 
 def compiled_for(architecture, compilation):
