@@ -82,7 +82,7 @@ def test_gaps_are_named() -> None:
         cupy.cublas.iamax(cupy.zeros(3))
     with refused("does not implement cusolverDnXgeev"):
         cupy.linalg.eigvals(cupy.zeros((2, 2)))
-    with refused("does not implement cusparseSp(SM|MatSetAttribute)"):
+    with refused("does not implement cusparseSpMatSetAttribute"):
         cupyx.cusparse.spsm(cupyx.scipy.sparse.csr_matrix(cupy.asarray(np.eye(2))), cupy.zeros(2))
     with refused("does not implement Generator.poisson"):
         cupy.random.default_rng(0).poisson(cupy.zeros(3)).get()
