@@ -28,7 +28,7 @@ from gpucg import clock
 from gpucg.display import announce_compiling
 from gpucg.forking import COMPILING
 from gpucg.kernels.cpu.runtime.target import processor, target_machine
-from gpucg.kernels.cpu.runtime.threads import wait_for
+from gpucg.kernels.cpu.runtime.threads import try_to_start, wait_for
 from gpucg.kernels.protocol import CompileError
 
 _DIGEST_BYTES = 32
@@ -68,11 +68,10 @@ def _out_of_reach_of_signals(job: Callable[[], None]) -> None:
         else:
             errors.put(None)
 
-    try:
-        threading.Thread(
-            target=contextvars.copy_context().run, args=(run,), name="gpucg compiler", daemon=False
-        ).start()
-    except RuntimeError:  # The interpreter is shutting down, or allows no more threads.
+    thread = threading.Thread(
+        target=contextvars.copy_context().run, args=(run,), name="gpucg compiler", daemon=False
+    )
+    if not try_to_start(thread):
         run()
     error = wait_for(errors)
     if error:

@@ -22,6 +22,17 @@ _local = threading.local()
 _current_core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if sys.platform == "linux" else None
 
 
+def try_to_start(thread: threading.Thread) -> bool:
+    """False if the interpreter is shutting down, or the system allows no more threads."""
+    try:
+        thread.start()
+    except RuntimeError as error:
+        if "new thread" not in str(error):  # A signal's handler has raised it while `start` waited.
+            raise
+        return False
+    return True
+
+
 def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
     while job := jobs.get():
         job[0](job[1])
@@ -40,9 +51,7 @@ class _ThreadPool:
         while len(self.queues) < helpers:
             jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
             helper = threading.Thread(target=_serve, args=(jobs,), name="gpucg", daemon=True)
-            try:
-                helper.start()
-            except RuntimeError:
+            if not try_to_start(helper):
                 return
             weakref.finalize(self, jobs.put, None).atexit = False
             self.queues.append(jobs)

@@ -1,0 +1,64 @@
+"""What a signal's handler raises must not be taken for a fault that gpucg works around."""
+
+import contextlib
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from gpucg.kernels.cpu.runtime import library, threads
+
+
+@contextlib.contextmanager
+def passes_on(kind, *, raised_in):
+    """Raise as the first function of this name returns, which a real signal would hit only now and then."""
+    error = kind("from a signal")
+
+    def interrupt(frame, event, function):
+        name = function.__name__ if event == "c_return" else frame.f_code.co_name
+        if event.endswith("return") and name == raised_in:
+            raise error
+
+    sys.setprofile(interrupt)
+    try:
+        with pytest.raises(kind) as caught:
+            yield
+    finally:
+        sys.setprofile(None)
+    assert caught.value is error
+
+
+def start_the_compiler():
+    library._out_of_reach_of_signals(lambda: None)
+
+
+def start_a_helper():
+    threads._ThreadPool().grow(1)
+
+
+@pytest.mark.parametrize("start", [start_the_compiler, start_a_helper])
+def test_error_while_a_thread_starts_is_no_refusal(start):
+    with passes_on(RuntimeError, raised_in="start"):
+        start()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse the size itself")
+def test_caller_does_the_work_of_threads_that_the_system_refuses():
+    workers = []
+
+    def work():
+        workers.append(threading.get_ident())
+
+    def use_threads():
+        before = threading.stack_size(1 << 60)
+        try:
+            library._out_of_reach_of_signals(work)
+            threads.run_jobs([work, work], threads=2)
+        finally:
+            threading.stack_size(before)
+        return threading.get_ident()
+
+    with ThreadPoolExecutor(1) as pool:  # A new thread has no helpers yet.
+        caller = pool.submit(use_threads).result()
+    assert workers == [caller] * 3
