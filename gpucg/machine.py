@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 _GROUPS = Path("/sys/fs/cgroup")
@@ -14,18 +15,33 @@ _THREAD_VARIABLES = ("GPUCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"
 _USUAL_MEMORY = 32 << 30  # It is assumed where the system does not tell.
 
 
+@contextlib.contextmanager
+def ignoring_system_errors() -> Iterator[None]:
+    try:
+        yield
+    except TimeoutError:  # The user's time limit is an OSError too.
+        raise
+    except OSError:
+        pass
+
+
+def _lines_of(path: Path | str) -> list[str]:
+    """There are none where the system lacks the file, or hides it."""
+    with ignoring_system_errors():
+        return Path(path).read_text().splitlines()
+    return []
+
+
 def control_group(*names: str) -> list[str]:
-    """The contents of these files in this process's control groups and in all above them."""
+    """The lines of these files in this process's control groups and in all above them."""
     groups = {Path()}
     found = []
-    with contextlib.suppress(OSError):
-        for line in _MEMBERSHIP.read_text().splitlines():
-            group = Path(line.split(":", 2)[-1].lstrip("/"))
-            groups |= {group, *group.parents}
+    for line in _lines_of(_MEMBERSHIP):
+        group = Path(line.split(":", 2)[-1].lstrip("/"))
+        groups |= {group, *group.parents}
     for name in map(Path, names):  # In the first version of control groups, each controller has a folder.
         for group in sorted(groups):
-            with contextlib.suppress(OSError):
-                found.append((_GROUPS / name.parent / group / name.name).read_text().strip())
+            found += _lines_of(_GROUPS / name.parent / group / name.name)
     return found
 
 
@@ -59,7 +75,7 @@ def _physical_memory() -> int:
     """That of the machine, or what its container allows if that is less."""
     limits = control_group("memory.max", "memory/memory.limit_in_bytes")
     sizes = [int(limit) for limit in limits if limit.isdigit()]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
+    with contextlib.suppress(AttributeError, ValueError), ignoring_system_errors():
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min(sizes, default=_USUAL_MEMORY)
 
@@ -84,7 +100,7 @@ def free_address_space() -> int:
     """What ulimit still lets this process map. Pages count even if they are never touched."""
     try:
         rooms = [limit - 1024 * _kilobytes(_STATUS, name) for name, limit in _virtual_limits().items()]
-    except (OSError, LookupError):
+    except LookupError:
         rooms = []
     return min(rooms, default=sys.maxsize)
 
@@ -94,11 +110,11 @@ def free_memory() -> int:
     try:
         available = _kilobytes("/proc/meminfo", "MemAvailable")
         resident = _kilobytes(_STATUS, "VmRSS")
-    except (OSError, LookupError):
+    except LookupError:
         return total_memory() // 2
     return min(1024 * available, _physical_memory() - 1024 * resident, free_address_space())
 
 
 def _kilobytes(path: str, name: str) -> int:
-    fields = dict(line.split(":", 1) for line in Path(path).read_text().splitlines() if ":" in line)
+    fields = dict(line.split(":", 1) for line in _lines_of(path) if ":" in line)
     return int(fields[name].split()[0])

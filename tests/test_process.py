@@ -188,6 +188,27 @@ def test_any_limit_on_virtual_memory_gives_the_answer_or_memory_error(kind):
     assert set(output.split()) == {"MemoryError", "True"}
 
 
+def test_superlu_that_is_refused_memory_raises_memory_error():
+    output = run("""
+        import contextlib, resource
+        from gpucg.factor.lapack.superlu import _lu
+        A = gpucg.gallery.poisson((700, 700)).tocsc()
+        _lu(A[:9, :9], needs_ordering=True)
+        limit = 1024 * gpucg.machine._kilobytes("/proc/self/status", "VmSize") + (1 << 20)
+        resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+        ballast = []
+        with contextlib.suppress(MemoryError):  # The heap may have room of its own.
+            while True:
+                ballast.append(bytes(1 << 19))
+        ballast.pop()
+        try:
+            _lu(A, needs_ordering=True)
+        except MemoryError as error:
+            print(error)
+    """)
+    assert "SuperLU has run out of memory" in output
+
+
 def test_finding_blas_searches_no_libraries_and_the_search_finds_the_same():
     run("""
         import ctypes

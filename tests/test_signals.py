@@ -7,6 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+import gpucg
+from gpucg import machine
+from gpucg.backends import cupy
+from gpucg.factor.lapack import superlu
 from gpucg.kernels.cpu.runtime import library, threads
 
 
@@ -62,3 +66,46 @@ def test_caller_does_the_work_of_threads_that_the_system_refuses():
     with ThreadPoolExecutor(1) as pool:  # A new thread has no helpers yet.
         caller = pool.submit(use_threads).result()
     assert workers == [caller] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems are not asked")
+@pytest.mark.parametrize(
+    ("ask", "function"),
+    [
+        (machine.free_memory, "read_text"),
+        (machine.total_memory, "read_text"),
+        (machine.total_memory, "sysconf"),
+        (machine.free_address_space, "getrlimit"),
+    ],
+)
+def test_time_limit_is_no_silence_of_the_system(ask, function):
+    with passes_on(TimeoutError, raised_in=function):
+        ask()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems keep helpers on any core")
+def test_time_limit_is_no_refusal_of_a_core():
+    pool = threads._ThreadPool()
+    pool.grow(1)
+    with passes_on(TimeoutError, raised_in="sched_getaffinity"):
+        pool.avoid_this_core()
+
+
+def test_error_during_superlu_is_no_lack_of_memory():
+    """Python runs the handler once the factorisation returns, so this is where a long wait ends."""
+    with passes_on(RuntimeError, raised_in="gstrf"):
+        superlu._lu(gpucg.gallery.poisson((5, 5)).tocsc(), needs_ordering=True)
+
+
+@pytest.mark.parametrize("function", ["import_module", "_backend"])
+@pytest.mark.parametrize("open_gpu", [cupy.open_device, cupy.select_device])
+def test_time_limit_is_no_missing_gpu(cuda, monkeypatch, open_gpu, function):
+    monkeypatch.setattr(cupy, "_backend", cupy._backend.__wrapped__)
+    with passes_on(TimeoutError, raised_in=function):
+        open_gpu(0)
+
+
+def test_time_limit_is_no_failed_self_test(cuda):
+    backend = cupy.CudaBackend(cuda.backend.cupy, 0)
+    with passes_on(TimeoutError, raised_in="test"):
+        _ = backend.reductions

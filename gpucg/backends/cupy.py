@@ -28,6 +28,8 @@ def open_device(number: int | None) -> "CudaBackend":
     """The backend for a device; None is CuPy's current one."""
     try:
         cupy = importlib.import_module("cupy")
+    except TimeoutError:  # The user's time limit is an OSError too.
+        raise
     except (ImportError, OSError) as error:
         cause = (
             "is not installed" if getattr(error, "name", "") == "cupy" else f"cannot be imported ({error})"
@@ -38,7 +40,7 @@ def open_device(number: int | None) -> "CudaBackend":
         if count == 0 or (number or 0) >= count:
             raise CudaUnavailableError(f"cuda:{number or 0} does not exist: the driver reports {count} GPUs.")
         return _backend(cupy, cupy.cuda.Device().id if number is None else number)
-    except CudaUnavailableError:
+    except (CudaUnavailableError, TimeoutError):
         raise
     except Exception as error:  # CuPy has many kinds, from the driver, the compiler and the loader.
         raise CudaUnavailableError(
@@ -52,6 +54,8 @@ def select_device(number: int) -> str:
     try:
         cupy = importlib.import_module("cupy")
         backend = open_device(number % cupy.cuda.runtime.getDeviceCount())
+    except TimeoutError:
+        raise
     except (ImportError, OSError, RuntimeError, ZeroDivisionError):
         return "cpu"
     backend.device.use()
@@ -160,7 +164,7 @@ class CudaBackend(MutableBackend):
             try:
                 reductions = Reductions(self.cupy)
                 reductions.test()
-            except MemoryError:
+            except (MemoryError, TimeoutError):
                 raise
             except Exception as error:  # CuPy has many kinds.
                 warn(

@@ -124,9 +124,11 @@ def _lu(matrix: Any, needs_ordering: bool) -> Any:
     try:
         return splu(matrix, "MMD_AT_PLUS_A" if needs_ordering else "NATURAL", **_OPTIONS)
     except RuntimeError as error:
-        if "singular" not in str(error):
+        if "singular" in str(error):
+            return None
+        if " at line " in str(error):  # SuperLU says where it aborts. A signal's error must pass.
             raise MemoryError(f"SuperLU has run out of memory: {error}") from error
-        return None
+        raise
 
 
 class _Factors:

@@ -15,6 +15,8 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
+from gpucg.machine import ignoring_system_errors
+
 _Item = TypeVar("_Item")
 _POLLING_SECONDS = 0.1
 _Job: TypeAlias = tuple[Callable[[int], None], int]
@@ -63,7 +65,7 @@ class _ThreadPool:
         core = _current_core() if _current_core else None
         if core != self.avoided:
             self.avoided = core
-            with contextlib.suppress(OSError):  # There is no other core, or a sandbox forbids this.
+            with ignoring_system_errors():  # There is no other core, or a sandbox forbids this.
                 for helper in self.helpers:
                     os.sched_setaffinity(helper, os.sched_getaffinity(0) - {core})
 
